@@ -1,0 +1,1 @@
+"""Which way to go: models of the curvature, built from pairs of steps and gradient changes."""

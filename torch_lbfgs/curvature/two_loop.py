@@ -1,0 +1,69 @@
+"""L-BFGS: the two-loop recursion, as four matrix-vector products."""
+
+import torch
+from torch import Tensor
+
+from torch_lbfgs.curvature.history import History
+from torch_lbfgs.curvature.model import DirectionModel
+from torch_lbfgs.curvature.scaling import Scaling
+from torch_lbfgs.space.point import Pair, Point
+from torch_lbfgs.space.vectors import Space
+
+
+class TwoLoop(DirectionModel):
+    """H is the matrix H0 after BFGS updates with the last m pairs.
+
+    The textbook recursion (Nocedal, 1980) multiplies by H in two loops over the pairs:
+
+        q = g
+        for i from newest to oldest:   a_i = s_i'q / s_i'y_i;   q -= a_i y_i
+        r = H0 q
+        for i from oldest to newest:   b_i = a_i - y_i'r / s_i'y_i;   r += b_i s_i
+
+    Write q out in the first loop and it reads R a = S g: back substitution, with R the upper
+    triangle of S Y'. The second is forward substitution with R'. So
+
+        a = inv(R) S g,    r = H0 (g - Y'a),    b = inv(R') (diag(R) a - Y r),    H g = r + S'b,
+
+    which reads each stored vector twice and takes the same few operations for any m.
+    """
+
+    saved = ("history", "scaling")
+
+    def __init__(self, space: Space, size: int, scaling: Scaling) -> None:
+        self.space, self.scaling = space, scaling
+        self.history = History(space, size)
+        self._direction = space.zeros()
+
+    @property
+    def knows_length(self) -> bool:
+        return self.history.count > 0 or self.scaling.knows_length
+
+    def direction(self, point: Point) -> Tensor:
+        Sg = self.history.project(point) if self.history.count else None
+        return self._multiply(-1.0, point.g, Sg, self._direction)
+
+    def inverse_product(self, vector: Tensor) -> Tensor:
+        history = self.history
+        Sv = self.space.dots(history.filled(history.S), vector) if history.count else None
+        return self._multiply(1.0, vector, Sv, torch.empty_like(vector))
+
+    def update(self, pair: Pair) -> None:
+        if pair.is_convex(self.space):
+            self.history.push(pair)
+            self.scaling.update(pair)
+
+    def reset(self) -> None:
+        self.history.clear()
+        self.scaling.reset()
+
+    def _multiply(self, sign: float, g: Tensor, Sg: Tensor | None, out: Tensor) -> Tensor:
+        """Set ``out = sign * H g``. H0 is gamma P, and gamma rides along with the last product."""
+        space, gamma = self.space, self.scaling.gamma
+        if Sg is None:
+            return self.scaling.apply_(out.copy_(g)).mul_(sign * gamma)
+        S, Y, R_inverse, sy = self.history.active()
+        a = R_inverse.mv(Sg)
+        r = self.scaling.apply_(space.combine(1.0, g, -a, Y, out))
+        b = R_inverse.T.mv((sy * a).sub_(space.dots(Y, r), alpha=gamma))
+        return space.combine(sign * gamma, r, b.mul_(sign), S, out)

@@ -1,0 +1,1 @@
+"""The public classes: arguments, groups and checkpoints. No numerics."""

@@ -1,0 +1,163 @@
+"""The ``LBFGS`` class."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torch_lbfgs.curvature.conjugate import Conjugate
+from torch_lbfgs.curvature.memoryless import MemorylessBFGS, Shanno
+from torch_lbfgs.curvature.model import DirectionModel
+from torch_lbfgs.curvature.scaling import Preconditioner, Scalar, Scaling
+from torch_lbfgs.curvature.two_loop import TwoLoop
+from torch_lbfgs.optimizers import checkpoint, stock
+from torch_lbfgs.optimizers.inverse_hessian import WithInverseHessian
+from torch_lbfgs.optimizers.options import Rule, one_of, whole_from
+from torch_lbfgs.optimizers.plan import Plan
+from torch_lbfgs.search.line import LineSearch
+from torch_lbfgs.solver.loop import Solver
+from torch_lbfgs.space.vectors import Space
+
+_DEFAULT_HISTORY = 10
+_SCALINGS: dict[str, Callable[[Space], Scaling]] = {
+    "auto": Scalar,
+    "scalar": Scalar,
+    "identity": Scaling,
+}
+# Each mode, and the initial matrix that defines it.
+_MEMORYLESS: dict[bool | str, tuple[Callable[[Space], DirectionModel], str]] = {
+    True: (MemorylessBFGS, "identity"),
+    "hestenes-stiefel": (Conjugate, "identity"),
+    "shanno": (Shanno, "scalar"),
+}
+
+
+class LBFGS(WithInverseHessian, torch.optim.LBFGS):  # type: ignore[misc]
+    """Limited-memory BFGS, a drop-in for ``torch.optim.LBFGS``.
+
+    With s a move and y the change in the gradient g over it, each iteration searches along
+    -H g, where H is an initial matrix H0 after this update with each of the last m pairs:
+
+        H <- (I - s y' / s'y) H (I - y s' / s'y) + s s' / s'y
+
+    Args:
+        params: Parameters, or groups of them. They are optimized as one vector.
+        lr: The first trial step. A group's ``lr`` scales its block of H0, and 0 freezes it.
+        max_iter: Iterations in one ``step``.
+        max_eval: A hard limit on closure calls in one ``step``. None leaves the searches room.
+        tolerance_grad: Stop when no entry of the gradient is larger. None goes on while the
+            dtype allows progress, whatever the scale of the loss.
+        tolerance_change: Stop when the loss, or every parameter, changes by less. None does not.
+        history_size: torch's name for ``history``.
+        line_search_fn: "strong_wolfe", or None for steps of ``lr`` that are halved only if the
+            loss would rise.
+        history: m, the number of pairs kept. They take 2 m n numbers for n parameters.
+        scaling: H0. "auto", "scalar" (s'y / y'y), "identity", or a function that multiplies a
+            flat vector by your own positive definite matrix.
+        memoryless: In place of a history: True (one update of the identity),
+            "hestenes-stiefel" (conjugate gradients) or "shanno" (a scaled double update).
+        weight_decay: Adds ``weight_decay * |x|^2 / 2`` to the loss. May differ by group.
+        maximize: Maximize the closure's value.
+        c1, c2: The Wolfe constants. c2 defaults to 0.9, or to 0.1 when memoryless.
+
+    Example:
+        >>> x = torch.tensor([-1.2, 1.0], requires_grad=True)
+        >>> def rosenbrock():
+        ...     return (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
+        >>> LBFGS([x]).minimize(rosenbrock).converged
+        True
+        >>> x.detach().round(decimals=3)
+        tensor([1., 1.])
+
+    Reference:
+        J. Nocedal, "Updating quasi-Newton matrices with limited storage", Mathematics of
+        Computation 35 (1980).
+    """
+
+    _method_rules: ClassVar[Mapping[str, Rule]] = {
+        "history_size": whole_from(1),
+        "scaling": one_of(*_SCALINGS) | Rule(callable, "a function"),
+        "memoryless": one_of(False, *_MEMORYLESS),
+    }
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1,
+        max_iter: int = 20,
+        max_eval: int | None = None,
+        tolerance_grad: float | None = None,
+        tolerance_change: float | None = None,
+        history_size: int | None = None,
+        line_search_fn: str | None = "strong_wolfe",
+        *,
+        history: int = _DEFAULT_HISTORY,
+        scaling: str | Callable[[Tensor], Tensor] = "auto",
+        memoryless: bool | str = False,
+        weight_decay: float = 0,
+        maximize: bool = False,
+        c1: float = 1e-4,
+        c2: float | None = None,
+    ) -> None:
+        self._method_rules["history_size"].check("history", history)
+        if history_size is not None and history not in (_DEFAULT_HISTORY, history_size):
+            raise ValueError(
+                f"history={history} and history_size={history_size} are the same option. Give one."
+            )
+        defaults = {
+            "lr": lr,
+            "max_iter": max_iter,
+            "max_eval": max_eval,
+            "tolerance_grad": tolerance_grad,
+            "tolerance_change": tolerance_change,
+            "history_size": history if history_size is None else history_size,
+            "line_search_fn": line_search_fn,
+            "scaling": scaling,
+            "memoryless": memoryless,
+            "weight_decay": weight_decay,
+            "maximize": maximize,
+            "c1": c1,
+            "c2": c2,
+        }
+        super().__init__(params, defaults)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group. The curvature is forgotten, since the vector that it described has grown."""
+        if "history" in param_group:
+            param_group["history_size"] = param_group.pop("history")
+        super().add_param_group(param_group)
+
+    def _check(self, space: Space, options: dict[str, Any]) -> None:
+        if mode := options["memoryless"]:
+            if options["scaling"] not in ("auto", _MEMORYLESS[mode][1]):
+                raise ValueError(
+                    f"memoryless={mode!r} fixes the initial matrix, so leave scaling as 'auto'. "
+                    "For one pair with another scaling, use history=1."
+                )
+            return
+        m = int(options["history_size"])
+        space.require(
+            (2 * m + 5) * space.n + 2 * m * m, f"A history of {m}", "Choose a smaller history."
+        )
+
+    def _build(self, space: Space, options: dict[str, Any]) -> LineSearch:
+        if mode := options["memoryless"]:
+            return LineSearch(_MEMORYLESS[mode][0](space))
+        choice = options["scaling"]
+        scaling = Preconditioner(space, choice) if callable(choice) else _SCALINGS[choice](space)
+        return LineSearch(TwoLoop(space, int(options["history_size"]), scaling))
+
+    def _calls_per_iteration(self, options: dict[str, Any]) -> float:
+        return 3 if options["memoryless"] else super()._calls_per_iteration(options)
+
+    def _unpack(
+        self, state_dict: dict[str, Any], groups: list[dict[str, Any]], options: dict[str, Any]
+    ) -> tuple[Plan, Solver]:
+        if not checkpoint.is_stock(state_dict):
+            return super()._unpack(state_dict, groups, options)
+        plan = self._plan(groups, options)
+        solver = self._new_solver(plan)
+        stock.replay_history(state_dict, plan, solver)
+        return plan, solver

@@ -1,0 +1,103 @@
+"""Checking options, and merging those of the parameter groups."""
+
+import difflib
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+
+class Rule(NamedTuple):
+    """The values that an option takes: a test, and the same in words."""
+
+    allows: Callable[[Any], bool]
+    wording: str
+
+    def check(self, name: str, value: Any) -> None:
+        if not self.allows(value):
+            raise ValueError(f"{name} must be {self.wording}, but is {value!r}.")
+
+    def __or__(self, other: "Rule") -> "Rule":
+        return Rule(
+            lambda value: self.allows(value) or other.allows(value),
+            f"{self.wording}, or {other.wording}",
+        )
+
+
+def one_of(*choices: str | bool | None) -> Rule:
+    return Rule(
+        lambda value: any(isinstance(value, type(c)) and value == c for c in choices),
+        ", ".join(map(repr, choices)),
+    )
+
+
+def whole_from(least: int) -> Rule:
+    # Scripts write budgets as 1e4, and torch lets them.
+    return Rule(
+        lambda value: _is_number(value) and value >= least and value == int(value),
+        f"a whole number of at least {least}",
+    )
+
+
+def _is_number(value: Any) -> bool:
+    if isinstance(value, Tensor):
+        return value.numel() == 1 and math.isfinite(value)
+    return (
+        isinstance(value, Real | Integral) and not isinstance(value, bool) and math.isfinite(value)
+    )
+
+
+NONE = one_of(None)
+FLAG = one_of(False, True)
+NOT_NEGATIVE = Rule(lambda value: _is_number(value) and value >= 0, "a finite number of at least 0")
+FRACTION = Rule(lambda value: _is_number(value) and 0 < value < 1, "between 0 and 1")
+
+COMMON_RULES = {
+    "lr": NOT_NEGATIVE,
+    "max_iter": whole_from(0),
+    "max_eval": whole_from(1) | NONE,
+    "tolerance_grad": NOT_NEGATIVE | NONE,
+    "tolerance_change": NOT_NEGATIVE | NONE,
+    "weight_decay": NOT_NEGATIVE,
+    "maximize": FLAG,
+    "line_search_fn": one_of("strong_wolfe", None),
+    "c1": FRACTION,
+    "c2": FRACTION | NONE,
+}
+PER_GROUP = ("lr", "weight_decay")
+
+
+def merge_groups(
+    groups: Sequence[Mapping[str, Any]], names: Iterable[str], rules: Mapping[str, Rule]
+) -> dict[str, Any]:
+    """Check the named options of every group, and return those that all must share."""
+    shared, disputed = {}, []
+    for name in names:
+        values = [group[name] for group in groups]
+        for value in values:
+            rules[name].check(name, value)
+        if name not in PER_GROUP:
+            shared[name] = values[0]
+            if any(value != values[0] for value in values):
+                disputed.append(f"{name} ({', '.join(map(repr, values))})")
+    if disputed:
+        raise ValueError(
+            f"The parameter groups disagree on {'; '.join(disputed)}. They are optimized as one "
+            f"vector, so only {', '.join(PER_GROUP)} may differ between them."
+        )
+    if shared.get("c2") is not None and shared["c1"] > shared["c2"]:
+        raise ValueError(f"c1 must not exceed c2, but they are {shared['c1']} and {shared['c2']}.")
+    return shared
+
+
+def check_spelling(group: Mapping[str, Any], names: Iterable[str]) -> None:
+    """Refuse a key that is nearly an option. Others pass: schedulers and scripts add their own."""
+    names = list(names)
+    for key in group:
+        if key not in names and (near := difflib.get_close_matches(str(key), names, 1, 0.85)):
+            raise ValueError(
+                f"A parameter group has the unknown option {key!r}. Did you mean {near[0]!r}? "
+                f"The options are {', '.join(names)}."
+            )

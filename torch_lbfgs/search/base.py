@@ -1,0 +1,45 @@
+"""What the loop asks of a search."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from torch_lbfgs.curvature.model import Model
+from torch_lbfgs.search.wolfe import Trial
+from torch_lbfgs.space.objective import Objective
+from torch_lbfgs.space.point import Pair
+from torch_lbfgs.space.stateful import Stateful
+
+
+@dataclass
+class Failure:
+    """A search that found no better point: the slope it began with, and what it saw."""
+
+    slope: float
+    trials: list[Trial]
+
+
+@dataclass(frozen=True)
+class SearchOptions:
+    lr: float = 1.0
+    fixed_steps: bool = False
+    c1: float = 1e-4
+    c2: float | None = None
+
+
+class Search(Stateful, ABC):
+    """Moves the objective to a better point, as its model advises."""
+
+    model: Model
+    options = SearchOptions()
+
+    @abstractmethod
+    def advance(self, objective: Objective) -> Pair | Failure:
+        """Commit a better point and return its pair, or fail."""
+
+    @abstractmethod
+    def retry(self, objective: Objective) -> Pair | Failure:
+        """Do the same by steepest descent, as a model that was reset would."""
+
+    @abstractmethod
+    def reset(self) -> None:
+        """Forget the lengths of past steps."""

@@ -1,0 +1,92 @@
+"""Running a one-dimensional search along a model's direction."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_lbfgs.curvature.model import DirectionModel
+from torch_lbfgs.search.base import Failure, Search
+from torch_lbfgs.search.fixed import FixedStep
+from torch_lbfgs.search.wolfe import Trial, WolfeSearch
+from torch_lbfgs.space.objective import Objective
+from torch_lbfgs.space.point import Pair
+
+MAX_TRIALS = 20
+
+
+class LineSearch(Search):
+    """Searches along the model's direction, and commits the step that it finds."""
+
+    saved = ("gain", "unfinished")
+    model: DirectionModel
+    _direction: Tensor
+
+    def __init__(self, model: DirectionModel) -> None:
+        self.model = model
+        self.reset()
+
+    def reset(self) -> None:
+        self.gain = 0.0  # -step * slope for the last accepted step
+        self.unfinished = 0.0  # the same for the next trial of a search that was cut short
+
+    def advance(self, objective: Objective) -> Pair | Failure:
+        self._direction = self.model.direction(objective.point)
+        return self._search(objective, self._direction, self.model.knows_length)
+
+    def retry(self, objective: Objective) -> Pair | Failure:
+        steepest = objective.space.weigh_(torch.neg(objective.point.g, out=self._direction))
+        return self._search(objective, steepest, knows_length=False)
+
+    def _search(
+        self, objective: Objective, direction: Tensor, knows_length: bool
+    ) -> Pair | Failure:
+        slope, size = objective.space.measure([(objective.point.g, direction)], [direction])
+        if not -math.inf < slope < 0:
+            return Failure(slope, [])
+        # Longer steps could overflow the parameters or the step itself.
+        longest = min(objective.parameters.largest / size, objective.space.limits[1]) / 4
+        rule = self._rule(min(self._first_trial(slope, knows_length), longest), slope, objective)
+        trials: list[Trial] = []
+        best = Trial(0.0, 0.0, slope)
+        self.unfinished = 0.0
+        # Returning to an earlier trial takes a call, so keep one in hand once there is a best.
+        while objective.calls_left > (1 if best.step else 0):
+            trial = Trial(rule.step, *objective.propose(direction, rule.step))
+            trials.append(trial)
+            if rule.accepts(trial):
+                return self._commit(objective, trial.step, slope, size)
+            if trial.finite and trial.change < best.change:
+                best = trial
+            if rule.stuck or not 0 < rule.step <= longest:
+                break
+            if len(trials) == MAX_TRIALS or not objective.calls_left:
+                # Starting afresh next time would repeat the same trials for ever.
+                self.unfinished = -rule.step * slope
+                break
+        if best.step and best is not trials[-1]:
+            best = Trial(best.step, *objective.propose(direction, best.step))
+        if best.finite and best.change < 0:
+            return self._commit(objective, best.step, slope, size)
+        return Failure(slope, trials)
+
+    def _first_trial(self, slope: float, knows_length: bool) -> float:
+        lr = self.options.lr
+        if self.unfinished:
+            return self.unfinished / -slope
+        if knows_length:
+            return lr
+        if self.gain:  # expect the same fall in loss as last time
+            return self.gain / -slope
+        return lr / math.sqrt(-slope)  # down the gradient, this is a move of length lr
+
+    def _rule(self, step: float, slope: float, objective: Objective) -> WolfeSearch | FixedStep:
+        options = self.options
+        if options.fixed_steps:
+            return FixedStep(step, objective.noise)
+        return WolfeSearch(slope, step, objective.noise, options.c1, options.c2 or self.model.c2)
+
+    def _commit(self, objective: Objective, step: float, slope: float, size: float) -> Pair:
+        pair = objective.commit(step, slope, size)
+        self.gain, self.unfinished = pair.gain, 0.0
+        return pair

@@ -1,0 +1,91 @@
+"""What a run did, and why it stopped."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+
+class Status(Enum):
+    """Why a run stopped. ``Result.message`` says what to do about it."""
+
+    GRADIENT_TOLERANCE = "gradient_tolerance"
+    CHANGE_TOLERANCE = "change_tolerance"
+    PRECISION_LIMIT = "precision_limit"
+    MAX_ITER = "max_iter"
+    MAX_EVAL = "max_eval"
+    CALLBACK = "callback"
+    RUNNING = "running"
+    SKIPPED = "skipped"
+    NOT_SMOOTH = "not_smooth"
+    NOT_FINITE = "not_finite"
+    WRONG_GRADIENT = "wrong_gradient"
+    RANDOM_LOSS = "random_loss"
+
+
+MESSAGES = {
+    Status.GRADIENT_TOLERANCE: "Converged: the gradient is within tolerance.",
+    Status.CHANGE_TOLERANCE: (
+        "The last step changed the loss or the parameters by less than tolerance_change. "
+        "Lower it, or leave it None, to go on."
+    ),
+    Status.PRECISION_LIMIT: (
+        "Stopped at the limit of floating-point precision: rounding hides any further progress. "
+        "To go on, use a finer dtype such as float64, or remove any large constant from the loss."
+    ),
+    Status.MAX_ITER: "Reached max_iter. Call again, or raise it, to go on.",
+    Status.MAX_EVAL: "Reached max_eval closure calls. Call again, or raise it, to go on.",
+    Status.CALLBACK: "The callback stopped the run. Call again to go on.",
+    Status.RUNNING: "The run is in progress.",
+    Status.SKIPPED: (
+        "Nothing was updated: every parameter is frozen or has lr=0, or the batch was skipped."
+    ),
+    Status.NOT_SMOOTH: (
+        "Stopped at a kink in the loss, as ReLU, abs and max make. The best point is kept. "
+        "To go on, use a smooth form such as softplus, GELU or Huber."
+    ),
+    Status.NOT_FINITE: (
+        "The loss or its gradient is NaN or infinite at even the shortest step, and the best point "
+        "is kept. Look for a log, sqrt or division at the edge of its domain, or a loss with no "
+        "lower limit."
+    ),
+    Status.WRONG_GRADIENT: (
+        "The gradient does not match the loss, and the best point is kept. Look for gradient "
+        "clipping, a detached term, or a closure that returns another loss than it differentiates."
+    ),
+    Status.RANDOM_LOSS: (
+        "The loss is random: the closure gave two values at the same point. The best point is "
+        "kept. Turn dropout off with model.eval(), and draw samples or batches outside the closure."
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Result:
+    """The outcome of one ``step`` or ``minimize``.
+
+    Attributes:
+        loss: The loss at the parameters as they now stand, weight decay included.
+        grad_norm: The largest magnitude in its gradient.
+        n_iter: Accepted iterations in this call.
+        n_eval: Closure calls in this call.
+        status: Why it stopped.
+        converged: Whether it met a tolerance. If none was given for the gradient, it also counts
+            when rounding stops a run whose gradient has lost half of the dtype's digits.
+    """
+
+    loss: float
+    grad_norm: float
+    n_iter: int
+    n_eval: int
+    status: Status
+    converged: bool = False
+
+    @property
+    def message(self) -> str:
+        """Why the run stopped, and what to do next."""
+        return MESSAGES[self.status]
+
+    def __str__(self) -> str:
+        return (
+            f"loss {self.loss:.6g}, gradient {self.grad_norm:.2g} after {self.n_iter} iterations "
+            f"and {self.n_eval} closure calls. {self.message}"
+        )

@@ -1,0 +1,1 @@
+"""Parameters as one flat vector, closure calls, and all that knows devices and dtypes."""

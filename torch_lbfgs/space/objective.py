@@ -1,0 +1,159 @@
+"""The loss as a function of a flat vector: propose a point, then commit it or go back."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_lbfgs.space.closure import EXAMPLE, Closure
+from torch_lbfgs.space.parameters import Parameters
+from torch_lbfgs.space.point import Pair, Point
+
+
+class Objective:
+    """Minimises ``unit * (sign * loss + sum(decay * x^2) / 2)``.
+
+    ``point`` is the last accepted point and ``trial`` the last proposed one. They trade
+    buffers, so that an iteration allocates no vector.
+    """
+
+    closure: Closure
+    max_eval: float
+
+    def __init__(self, parameters: Parameters) -> None:
+        self.parameters, self.space = parameters, parameters.space
+        self.point, self.trial = Point(self.space), Point(self.space)
+        self.sign = 1.0
+        self.decays = [0.0] * len(parameters.params)
+        self.eps = parameters.eps
+        self._serial = 0
+        self._displaced = False
+
+    @property
+    def calls_left(self) -> float:
+        return self.max_eval - self.closure.calls
+
+    @property
+    def noise(self) -> float:
+        """How far rounding alone may move the loss."""
+        # Sums lose a few units in the last place; half precision can spare only about one.
+        return min(10 * self.eps, 0.01) * abs(self.point.loss)
+
+    def user_loss(self, point: Point) -> float:
+        return self.sign * point.loss / self.space.unit
+
+    def start(self, closure: Closure, loss: Tensor, max_eval: float) -> None:
+        """Take the parameters as they stand, where ``closure`` has just returned ``loss``."""
+        self.closure, self.max_eval = closure, max_eval
+        self.eps = max(self.parameters.eps, torch.finfo(loss.dtype).eps)
+        self._displaced = False
+        point = self.point
+        self.parameters.read(point.x_blocks)
+        self._record(point, loss, None)
+        self._measure(point)
+        if not math.isfinite(point.loss + point.grad_norm):
+            what = "gradient" if math.isfinite(point.loss) else "loss"
+            raise ValueError(
+                f"The {what} is not finite (NaN or infinite) at the starting point, so nothing "
+                "was changed. Check the data, the initial parameters, and any log, sqrt or "
+                "division in the loss; torch.autograd.detect_anomaly() shows where a NaN starts."
+            )
+        if not any(point.used):
+            raise RuntimeError(
+                "The closure left no gradient on any of the optimizer's parameters. Its loss is "
+                f"detached, was computed outside it, or belongs to another model. {EXAMPLE}"
+            )
+
+    def rescale(self) -> bool:
+        """Choose a new unit if squares of the gradient near the dtype's limits. Say if it did."""
+        point, exponent = self.point, math.frexp(self.point.grad_norm)[1]
+        reach = math.log2(self.space.limits[1])
+        if abs(exponent) <= reach / 4:
+            return False
+        # A power of two changes no digit. The unit itself must stay within the dtype.
+        power = max(2 - reach, min(math.log2(self.space.unit) - exponent, reach - 2))
+        factor = 2.0 ** round(power) / self.space.unit
+        if not self.space.limits[0] < factor < self.space.limits[1] or factor == 1:
+            return False
+        self.space.unit *= factor
+        point.loss *= factor
+        point.g.mul_(factor)
+        self._measure(point)
+        return True
+
+    def propose(self, direction: Tensor, step: float) -> tuple[float, float]:
+        """Evaluate x + step * direction. Return the change in loss, and the slope there.
+
+        A gradient that is not finite shows as a slope that is not.
+        """
+        trial = self.trial
+        torch.add(self.point.x, direction, alpha=step, out=trial.x)
+        self._displaced = True
+        self.parameters.write(trial.x_blocks)
+        slope = self._record(trial, self.closure(), direction)
+        return trial.loss - self.point.loss, slope
+
+    def commit(self, step: float, slope: float, size: float) -> Pair:
+        """Accept the last proposal, made along a direction of that ``slope`` and ``size``."""
+        start, end = self.point, self.trial
+        # The closure may have moved the parameters, and s must be the move that happened.
+        self.parameters.read(end.x_blocks)
+        self.point, self.trial = end, start
+        self._displaced = False
+        s = torch.sub(end.x, start.x, out=start.x)
+        y = torch.sub(end.g, start.g, out=start.g)
+        sy, yy = self._measure(end, (s, y), (y, self.space.weighed(y)))
+        return Pair(s, y, sy, yy, step, -step * slope, step * size, start, end)
+
+    def restore(self) -> None:
+        """Put the last accepted point, and its gradient, back into the parameters."""
+        if not self._displaced:
+            return
+        point, scratch = self.point, self.trial
+        self.parameters.write(point.x_blocks)
+        torch.div(point.g, self.space.unit, out=scratch.g)
+        for g, x, decay in zip(scratch.g_blocks, point.x_blocks, self.decays, strict=True):
+            if decay:
+                g.sub_(x, alpha=decay)
+        scratch.g.mul_(self.sign)
+        self.parameters.write_grads(scratch.g_blocks, point.used)
+        self._displaced = False
+
+    def state(self) -> dict[str, Any]:
+        master = self.point.x if self.parameters.has_master else self.point.x.new_empty(0)
+        return {"unit": self.space.unit, "master": master}
+
+    def load(self, state: dict[str, Any]) -> None:
+        self.space.unit = state["unit"]
+        if state["master"].shape == self.point.x.shape:
+            self.point.x.copy_(state["master"])
+
+    def _measure(self, point: Point, *dots: tuple[Tensor, Tensor]) -> list[float]:
+        """Fill in the gradient's norms, and return other inner products from the same transfer."""
+        g = point.g
+        *values, point.gg, point.grad_norm = self.space.measure(
+            [*dots, (g, self.space.weighed(g))], [g]
+        )
+        return values
+
+    def _record(self, point: Point, loss: Tensor, direction: Tensor | None) -> float:
+        """Fill in the loss and the gradient, in one transfer. Return the slope."""
+        self._serial += 1
+        point.serial = self._serial
+        point.used = self.parameters.read_grads(point.g_blocks)
+        if self.sign < 0:
+            point.g.neg_()
+        penalties = []
+        if any(self.decays):
+            blocks = zip(point.g_blocks, point.x_blocks, self.decays, point.used, strict=True)
+            for g, x, decay, used in blocks:
+                if decay and used:
+                    g.add_(x, alpha=decay)
+                    penalties.append(x.view(-1).dot(x.view(-1)) * (decay / 2))
+        if self.space.unit != 1:
+            point.g.mul_(self.space.unit)
+        slope = point.g.new_zeros(()) if direction is None else point.g.dot(direction)
+        value, (slope_value, *penalty) = self.space.fetch(loss, [slope, *penalties])
+        point.loss = self.space.unit * (self.sign * value + sum(penalty))
+        return slope_value

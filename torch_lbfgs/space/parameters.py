@@ -1,0 +1,81 @@
+"""Copying between the user's parameters and the blocks of a flat vector."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_lbfgs.space.vectors import Space
+
+
+def real_view(tensor: Tensor) -> Tensor:
+    """Return the real numbers that a parameter or a gradient holds."""
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def check_supported(params: Sequence[Tensor]) -> None:
+    """Refuse parameters that cannot be joined into one vector."""
+    for param in params:
+        if param.layout != torch.strided:
+            raise ValueError(
+                f"Sparse parameters are not supported (got {param.layout}). Optimize a dense "
+                "tensor of the nonzero values, and build the sparse tensor inside the closure."
+            )
+    devices = sorted({str(param.device) for param in params if param.requires_grad})
+    if len(devices) > 1:
+        raise ValueError(
+            f"The parameters are on several devices ({', '.join(devices)}). Move them to one."
+        )
+
+
+class Parameters:
+    """The parameters being trained, in any mix of layouts and dtypes.
+
+    The flat vector has the finest dtype among them, and at least float32. For a coarser
+    parameter it is thus a master copy that holds digits which the parameter lacks.
+    """
+
+    def __init__(self, params: Sequence[Tensor]) -> None:
+        self.params = list(params)
+        views = self._views()
+        dtypes = {view.dtype for view in views}
+        dtype = torch.float64 if torch.float64 in dtypes else torch.float32
+        device = views[0].device if views else torch.device("cpu")
+        self.space = Space([tuple(view.shape) for view in views], dtype, device)
+        self.has_master = bool(dtypes - {dtype})
+        self.eps = torch.finfo(torch.float32 if self.has_master else dtype).eps
+        self.largest = min(torch.finfo(each).max for each in dtypes | {dtype})
+
+    def write(self, blocks: list[Tensor]) -> None:
+        torch._foreach_copy_(self._views(), blocks)
+
+    def read(self, blocks: list[Tensor]) -> None:
+        if not self.has_master:
+            torch._foreach_copy_(blocks, self._views())
+            return
+        for block, view in zip(blocks, self._views(), strict=True):
+            # Keep the extra digits wherever nobody else has changed the parameter.
+            block.copy_(torch.where(block.to(view.dtype) == view, block, view))
+
+    def read_grads(self, blocks: list[Tensor]) -> list[bool]:
+        """Copy the gradients in, and return which parameters have one."""
+        grads = [param.grad for param in self.params]
+        dense = [
+            block.zero_()
+            if grad is None
+            else real_view(grad.to_dense() if grad.is_sparse else grad)
+            for grad, block in zip(grads, blocks, strict=True)
+        ]
+        torch._foreach_copy_(blocks, dense)
+        return [grad is not None for grad in grads]
+
+    def write_grads(self, blocks: list[Tensor], used: list[bool]) -> None:
+        for param, block, has_grad in zip(self.params, blocks, used, strict=True):
+            param.grad = None
+            if has_grad:
+                param.grad = torch.empty_like(param)
+                real_view(param.grad).copy_(block)
+
+    def _views(self) -> list[Tensor]:
+        # Never cached: scripts replace ``param.data``.
+        return [real_view(param) for param in self.params]

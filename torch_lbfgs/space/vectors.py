@@ -1,0 +1,115 @@
+"""The vector space that the numerics work in."""
+
+import os
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_lbfgs.space import kernels
+
+Shape = tuple[int, ...]
+
+
+class Space:
+    """Flat vectors of length ``n``, made of one block for each parameter.
+
+    Attributes:
+        weights: For each block, its group's ``lr`` over the largest ``lr``.
+        unit: The power of two by which the user's loss is multiplied before the numerics see it.
+    """
+
+    def __init__(self, shapes: Sequence[Shape], dtype: torch.dtype, device: torch.device) -> None:
+        self.shapes = list(shapes)
+        self.sizes = [torch.Size(shape).numel() for shape in shapes]
+        self.n = sum(self.sizes)
+        self.dtype, self.device = dtype, device
+        self.eps = torch.finfo(dtype).eps
+        self.limits = torch.finfo(dtype).tiny, torch.finfo(dtype).max
+        self.weights = [1.0] * len(shapes)
+        self.unit = 1.0
+        # Algebra on m numbers is done in float64, which MPS lacks.
+        self._small_device = torch.device("cpu") if device.type == "mps" else device
+
+    def zeros(self, *rows: int) -> Tensor:
+        """Return a zero vector, or ``rows`` of them."""
+        if self.device.type != "cpu":
+            return torch.zeros(*rows, self.n, dtype=self.dtype, device=self.device)
+        # NumPy asks the system for huge pages, and touches none until it is used.
+        dtype = np.float64 if self.dtype == torch.float64 else np.float32
+        return torch.from_numpy(np.zeros((*rows, self.n), dtype))
+
+    def small_zeros(self, *shape: int) -> Tensor:
+        """Return float64 zeros for the algebra whose size does not grow with ``n``."""
+        return torch.zeros(shape, dtype=torch.float64, device=self._small_device)
+
+    def blocks(self, vector: Tensor) -> list[Tensor]:
+        """Return views of ``vector`` in the parameters' shapes."""
+        parts = vector.split_with_sizes(self.sizes)
+        return [part.view(shape) for part, shape in zip(parts, self.shapes, strict=True)]
+
+    @property
+    def weighted(self) -> bool:
+        return any(weight != 1 for weight in self.weights)
+
+    def weigh_(self, vector: Tensor, power: float = 1.0) -> Tensor:
+        """Multiply each block by its weight to the given power, in place."""
+        if self.weighted:
+            torch._foreach_mul_(self.blocks(vector), [weight**power for weight in self.weights])
+        return vector
+
+    def weighed(self, vector: Tensor) -> Tensor:
+        """Return the weighted vector, which is ``vector`` itself if all weights are 1."""
+        return self.weigh_(vector.clone()) if self.weighted else vector
+
+    def dot(self, left: Tensor, right: Tensor) -> Tensor:
+        """Return the inner product, on the device."""
+        return left.dot(right)
+
+    def dots(self, rows: Tensor, vector: Tensor) -> Tensor:
+        """Return ``rows @ vector`` as small float64 numbers."""
+        return kernels.dots(rows, vector).to(self._small_device).double()
+
+    def combine(
+        self, scale: float, vector: Tensor, coefficients: Tensor, rows: Tensor, out: Tensor
+    ) -> Tensor:
+        """Set ``out = scale * vector + coefficients @ rows``. ``out`` may be ``vector``."""
+        return kernels.combine(
+            scale, vector, coefficients.to(self.dtype).to(self.device), rows, out
+        )
+
+    def measure(
+        self, dots: Sequence[tuple[Tensor, Tensor]] = (), peaks: Sequence[Tensor] = ()
+    ) -> list[float]:
+        """Bring inner products, then largest magnitudes, to the host in one transfer."""
+        scalars = [left.dot(right) for left, right in dots]
+        for vector in peaks:
+            scalars += torch.aminmax(vector)  # many times faster than the infinity norm
+        values = torch.stack(scalars).tolist()
+        lows, highs = values[len(dots) :: 2], values[len(dots) + 1 :: 2]
+        return values[: len(dots)] + [max(-lo, hi) for lo, hi in zip(lows, highs, strict=True)]
+
+    def fetch(self, loss: Tensor, scalars: list[Tensor]) -> tuple[float, list[float]]:
+        """Bring a loss and some scalars of this space to the host in one transfer."""
+        if loss.device != self.device:  # a Python number, or a loss moved to the host
+            return loss.item(), torch.stack(scalars).tolist()
+        value, *rest = torch.stack([loss, *scalars]).tolist()
+        return value, rest
+
+    def require(self, numbers: int, what: str, mend: str) -> None:
+        """Refuse to go on if the device could never hold so many numbers."""
+        needed, capacity = numbers * self.dtype.itemsize, _capacity(self.device)
+        if needed > capacity:
+            raise MemoryError(
+                f"{what} for {self.n} parameters needs {needed} bytes ({needed / 1e9:,.1f} GB), "
+                f"but {self.device} has {capacity / 1e9:,.1f} GB in all. {mend}"
+            )
+
+
+def _capacity(device: torch.device) -> float:
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    if hasattr(os, "sysconf"):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return float("inf")
