@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 
 from torch_lbfgs.space.point import Pair, Point
@@ -34,7 +35,8 @@ class Ring(Stateful):
     def store(self, pair: Pair) -> int:
         """Store a pair, and return its row."""
         row = self.head
-        self.S[row], self.Y[row] = pair.s, pair.y
+        self.S[row].copy_(pair.s)
+        self.Y[row].copy_(pair.y)
         self.count = max(self.count, row + 1)
         self.head = (row + 1) % self.size
         return row
@@ -78,6 +80,7 @@ class History(Ring):
 
     def push(self, pair: Pair) -> None:
         before, self._Sg = self._Sg, None
+        was_full = self.count == self.size
         row = self.store(pair)
         S, _, R_inverse, sy = self.active()
         if (
@@ -88,13 +91,12 @@ class History(Ring):
             and pair.yy >= _SAFE_DIFFERENCE**2 * pair.end.gg
         ):
             # Lukšan and Vlček's saving: the next direction needs S g_new anyway.
-            Sy = self.project(pair.end).clone()
-            Sy[: len(before[1])] -= before[1]
+            Sg = before[1] if was_full else torch.nn.functional.pad(before[1], (0, 1))
+            Sy = self.project(pair.end) - Sg
         else:
             Sy = self.space.dots(S, pair.y)
-        column = R_inverse[:, row].zero_()
-        R_inverse[row] = 0
-        border = R_inverse.mv(Sy)
-        border[row] = -1
-        column.sub_(border, alpha=1 / pair.sy)
-        sy[row] = pair.sy
+        column = R_inverse.select(1, row).zero_()
+        R_inverse[row].zero_()
+        column.sub_(R_inverse.mv(Sy), alpha=1 / pair.sy)
+        column[row].fill_(1 / pair.sy)
+        sy[row].fill_(pair.sy)

@@ -26,6 +26,11 @@ class Scaling(Stateful):
     def gamma(self) -> float:
         return 1 / self.space.unit
 
+    @property
+    def is_uniform(self) -> bool:
+        """Whether P is the identity."""
+        return not self.space.weighted
+
     def apply_(self, vector: Tensor) -> Tensor:
         """Multiply by P, in place."""
         return self.space.weigh_(vector)
@@ -61,6 +66,7 @@ class Preconditioner(Scaling):
     """H0 is the user's own function of a flat vector, exactly as given."""
 
     knows_length = True
+    is_uniform = False
 
     def __init__(self, space: Space, function: Callable[[Tensor], Tensor]) -> None:
         super().__init__(space)

@@ -41,12 +41,12 @@ class TwoLoop(DirectionModel):
 
     def direction(self, point: Point) -> Tensor:
         Sg = self.history.project(point) if self.history.count else None
-        return self._multiply(-1.0, point.g, Sg, self._direction)
+        return self._descend(point.g, Sg, self._direction)
 
     def inverse_product(self, vector: Tensor) -> Tensor:
         history = self.history
         Sv = self.space.dots(history.filled(history.S), vector) if history.count else None
-        return self._multiply(1.0, vector, Sv, torch.empty_like(vector))
+        return self._descend(vector, Sv, torch.empty_like(vector)).neg_()
 
     def update(self, pair: Pair) -> None:
         if pair.is_convex(self.space):
@@ -57,13 +57,16 @@ class TwoLoop(DirectionModel):
         self.history.clear()
         self.scaling.reset()
 
-    def _multiply(self, sign: float, g: Tensor, Sg: Tensor | None, out: Tensor) -> Tensor:
-        """Set ``out = sign * H g``. H0 is gamma P, and gamma rides along with the last product."""
+    def _descend(self, g: Tensor, Sg: Tensor | None, out: Tensor) -> Tensor:
+        """Set ``out = -H g``. H0 is gamma P, and gamma rides along with the last product."""
         space, gamma = self.space, self.scaling.gamma
         if Sg is None:
-            return self.scaling.apply_(out.copy_(g)).mul_(sign * gamma)
+            return self.scaling.apply_(out.copy_(g)).mul_(-gamma)
         S, Y, R_inverse, sy = self.history.active()
-        a = R_inverse.mv(Sg)
-        r = self.scaling.apply_(space.combine(1.0, g, -a, Y, out))
-        b = R_inverse.T.mv((sy * a).sub_(space.dots(Y, r), alpha=gamma))
-        return space.combine(sign * gamma, r, b.mul_(sign), S, out)
+        minus_a = R_inverse.mv(Sg).neg_()
+        if self.scaling.is_uniform:  # nothing comes between the two products with Y
+            Yr = space.combine_then_dots(g, minus_a, Y, out)
+        else:
+            Yr = space.dots(Y, self.scaling.apply_(space.combine(1.0, g, minus_a, Y, out)))
+        minus_b = R_inverse.t().mv(minus_a.mul_(sy).add_(Yr, alpha=gamma))
+        return space.combine(-gamma, out, minus_b, S, out)

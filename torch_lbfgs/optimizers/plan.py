@@ -52,7 +52,7 @@ class Plan:
         rates = [float(group["lr"]) for group in owners]
         lr = max(rates, default=0.0) or 1.0
         objective = solver.objective
-        objective.space.weights = [rate / lr or 1.0 for rate in rates]
+        objective.space.set_weights([rate / lr or 1.0 for rate in rates])
         objective.decays = [float(group["weight_decay"]) for group in owners]
         objective.sign = -1.0 if options["maximize"] else 1.0
         wolfe = {name: options[name] for name in ("c1", "c2") if name in options}

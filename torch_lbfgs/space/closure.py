@@ -1,7 +1,7 @@
 """Calling the user's closure, and explaining its mistakes."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ EXAMPLE = """A closure computes the loss anew and returns it:
 
     optimizer.step(closure)"""
 
+_NUMBERS = (int, float, np.number, np.ndarray)
 _STALE = (
     "The closure uses a loss or a tensor that was computed outside it, so it cannot follow the "
     f"parameters as they move. {EXAMPLE}"
@@ -61,17 +62,16 @@ class Closure:
                 raise RuntimeError(_STALE) from error
             raise
 
-    @contextmanager
-    def modes(self, user: bool) -> Iterator[None]:
+    def modes(self, user: bool) -> AbstractContextManager[Any]:
         """Turn autograd, and autocast if the caller had it on, on for user code or off for ours."""
-        with torch.set_grad_enabled(user):
-            if not self._autocast:
-                yield
-                return
-            # Cached casts of the weights would outlive our updates to them.
-            torch.clear_autocast_cache()
-            with torch.autocast(self._device, torch.get_autocast_dtype(self._device), user):
-                yield
+        return self._autocast_modes(user) if self._autocast else torch.set_grad_enabled(user)
+
+    @contextmanager
+    def _autocast_modes(self, on: bool) -> Iterator[None]:
+        torch.clear_autocast_cache()  # cached casts of the weights would outlive our updates
+        dtype = torch.get_autocast_dtype(self._device)
+        with torch.set_grad_enabled(on), torch.autocast(self._device, dtype, on):
+            yield
 
     def _evaluate(self) -> Tensor:
         returned = self.function()
@@ -87,14 +87,14 @@ class Closure:
         self._last_graph = loss.grad_fn
         if loss.requires_grad and not self._has_grads():
             loss.backward()
-        return loss.detach().reshape(())
+        return loss.detach().reshape(()) if loss.ndim else loss.detach()
 
     def _has_grads(self) -> bool:
         return any(param.grad is not None for param in self.params)
 
 
 def _as_scalar(loss: Any) -> Tensor:
-    if isinstance(loss, int | float | np.number | np.ndarray):
+    if isinstance(loss, _NUMBERS):
         loss = torch.tensor(np.asarray(loss))
     if not isinstance(loss, Tensor):
         given = "None" if loss is None else f"a {type(loss).__name__}"

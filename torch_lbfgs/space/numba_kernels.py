@@ -1,7 +1,7 @@
 """Blocked CPU versions of the products in ``kernels``. Needs the ``fast`` extra.
 
-A block of the vector stays in the first-level cache while the rows stream past it, four at a
-time. Sums are split by block and not by thread, so results do not depend on the thread count.
+A block of the vector stays in the cache while the rows stream past it, four at a time. Sums
+are split by block and not by thread, so results do not depend on the thread count.
 """
 
 import threading
@@ -14,74 +14,114 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-BLOCK = 4096
+from torch_lbfgs.space.kernels import Kernels
+
+BLOCK = 8192
 
 # Reordering sums lets them vectorise. Full fastmath would also assume that there is no NaN.
-_compile = numba.njit(parallel=True, cache=True, fastmath={"reassoc", "contract"})
+_MATH = {"reassoc", "contract"}
+_parallel = numba.njit(parallel=True, cache=True, fastmath=_MATH)
+_serial = numba.njit(cache=True, fastmath=_MATH)
+_blocks: Any = numba.prange
 # Numba's fallback thread pool aborts the process if two threads enter it at once.
 _lock = threading.Lock()
 
 
-def dots(rows: Tensor, vector: Tensor) -> Tensor:
-    by_block = np.empty((-(-len(vector) // BLOCK), len(rows)))
-    _launch(_dots, rows.numpy(), vector.numpy(), by_block)
+class CompiledKernels(Kernels):
+    def dots(self, rows: Tensor, vector: Tensor) -> Tensor:
+        return _launch(_dots, rows, vector.numpy())
+
+    def combine(
+        self, scale: float, vector: Tensor, weights: Tensor, rows: Tensor, out: Tensor
+    ) -> None:
+        _launch(_combine, rows, *_arrays(scale, vector, weights, out), False)
+
+    def combine_then_dots(
+        self, vector: Tensor, weights: Tensor, rows: Tensor, out: Tensor
+    ) -> Tensor:
+        # Each block of the rows is still in the cache for its second use.
+        return _launch(_combine, rows, *_arrays(1.0, vector, weights, out), True)
+
+
+def _arrays(scale: float, vector: Tensor, weights: Tensor, out: Tensor) -> tuple[Any, ...]:
+    padded = np.zeros(len(weights) + 3, out.numpy().dtype)
+    padded[:-3] = weights.numpy()
+    return padded.dtype.type(scale), vector.numpy(), padded, out.numpy()
+
+
+def _launch(kernel: Callable[..., None], rows: Tensor, *arguments: Any) -> Tensor:
+    by_block = np.zeros((-(-rows.shape[1] // BLOCK), len(rows)))
+    threads = torch.get_num_threads()
+    with _lock:
+        numba.set_num_threads(min(threads, vars(numba.config)["NUMBA_NUM_THREADS"]))
+        kernel(rows.numpy(), *arguments, by_block)
+    if torch.get_num_threads() != threads:  # starting Numba's pool can resize torch's
+        torch.set_num_threads(threads)
     return torch.from_numpy(by_block.sum(axis=0))
 
 
-def combine(
-    scale: float, vector: Tensor, coefficients: Tensor, rows: Tensor, out: Tensor
-) -> Tensor:
-    _launch(_combine, scale, vector.numpy(), coefficients.numpy(), rows.numpy(), out.numpy())
-    return out
+@_serial
+def _four_rows(rows: NDArray, first: int, lo: int) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+    # Past the end, repeat the last row: it is in the cache by then.
+    last, hi = len(rows) - 1, lo + BLOCK
+    return (
+        rows[first, lo:hi],
+        rows[min(first + 1, last), lo:hi],
+        rows[min(first + 2, last), lo:hi],
+        rows[min(first + 3, last), lo:hi],
+    )
 
 
-def _launch(kernel: Callable[..., None], *arguments: Any) -> None:
-    threads = torch.get_num_threads()
-    with _lock:
-        numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
-        kernel(*arguments)
-    if torch.get_num_threads() != threads:  # starting Numba's pool can resize torch's
-        torch.set_num_threads(threads)
+@_serial
+def _block_dots(rows: NDArray, lo: int, v: NDArray, out: NDArray) -> None:
+    for first in range(0, len(rows), 4):
+        a, b, c, d = _four_rows(rows, first, lo)
+        av = bv = cv = dv = rows.dtype.type(0)
+        for at in range(len(v)):
+            av += a[at] * v[at]
+            bv += b[at] * v[at]
+            cv += c[at] * v[at]
+            dv += d[at] * v[at]
+        for offset in range(min(4, len(rows) - first)):
+            out[first + offset] = (av, bv, cv, dv)[offset]
 
 
-@_compile
+@_serial
+def _block_add(rows: NDArray, lo: int, weights: NDArray, v: NDArray) -> None:
+    for first in range(0, len(rows), 4):
+        a, b, c, d = _four_rows(rows, first, lo)
+        wa, wb, wc, wd = weights[first : first + 4]
+        for at in range(len(v)):
+            v[at] += wa * a[at] + wb * b[at] + wc * c[at] + wd * d[at]
+
+
+@_parallel
 def _dots(rows: NDArray, vector: NDArray, by_block: NDArray) -> None:
-    last = len(rows) - 1
-    for block in numba.prange(len(by_block)):  # type: ignore[attr-defined]
-        lo, hi = block * BLOCK, (block + 1) * BLOCK
-        v = vector[lo:hi]
-        for i in range(0, len(rows), 4):
-            # Past the end, repeat the last row: it is in the cache by then.
-            j, k, m = min(i + 1, last), min(i + 2, last), min(i + 3, last)
-            a, b, c, d = rows[i, lo:hi], rows[j, lo:hi], rows[k, lo:hi], rows[m, lo:hi]
-            av = bv = cv = dv = rows.dtype.type(0)
-            for at in range(len(v)):
-                av += a[at] * v[at]
-                bv += b[at] * v[at]
-                cv += c[at] * v[at]
-                dv += d[at] * v[at]
-            by_block[block, i], by_block[block, j] = av, bv
-            by_block[block, k], by_block[block, m] = cv, dv
+    for block in _blocks(len(by_block)):
+        lo = block * BLOCK
+        _block_dots(rows, lo, vector[lo : lo + BLOCK], by_block[block])
 
 
-@_compile
-def _combine(scale: float, vector: NDArray, weights: NDArray, rows: NDArray, out: NDArray) -> None:
-    last = len(rows) - 1
-    padded = np.zeros(len(rows) + 3, rows.dtype)
-    padded[: len(rows)] = weights
-    factor = rows.dtype.type(scale)
-    for block in numba.prange((len(vector) + BLOCK - 1) // BLOCK):  # type: ignore[attr-defined]
-        lo, hi = block * BLOCK, (block + 1) * BLOCK
-        source, target = vector[lo:hi], out[lo:hi]
-        # Summing apart from ``out``, which may be ``vector``, lets these loops vectorise.
-        total = np.empty(len(source), rows.dtype)
-        for at in range(len(total)):
-            total[at] = factor * source[at]
-        for i in range(0, len(rows), 4):
-            j, k, m = min(i + 1, last), min(i + 2, last), min(i + 3, last)
-            a, b, c, d = rows[i, lo:hi], rows[j, lo:hi], rows[k, lo:hi], rows[m, lo:hi]
-            wa, wb, wc, wd = padded[i], padded[i + 1], padded[i + 2], padded[i + 3]
-            for at in range(len(total)):
-                total[at] += wa * a[at] + wb * b[at] + wc * c[at] + wd * d[at]
-        for at in range(len(total)):
-            target[at] = total[at]
+@_parallel
+def _combine(
+    rows: NDArray,
+    scale: float,
+    vector: NDArray,
+    weights: NDArray,
+    out: NDArray,
+    then_dots: bool,
+    by_block: NDArray,
+) -> None:
+    in_place = vector.ctypes.data == out.ctypes.data
+    for block in _blocks(len(by_block)):
+        lo = block * BLOCK
+        source, target = vector[lo : lo + BLOCK], out[lo : lo + BLOCK]
+        if in_place:  # a loop over two names for one array would not vectorise
+            for at in range(len(target)):
+                target[at] *= scale
+        else:
+            for at in range(len(target)):
+                target[at] = scale * source[at]
+        _block_add(rows, lo, weights, target)
+        if then_dots:
+            _block_dots(rows, lo, target, by_block[block])

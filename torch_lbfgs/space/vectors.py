@@ -1,5 +1,6 @@
 """The vector space that the numerics work in."""
 
+import contextlib
 import os
 from collections.abc import Sequence
 
@@ -7,9 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_lbfgs.space import kernels
+from torch_lbfgs.space.kernels import Kernels
 
 Shape = tuple[int, ...]
+
+# Below this length torch's own products are about as quick, and not worth a compilation.
+COMPILED_FROM = 250_000
 
 
 class Space:
@@ -27,8 +31,9 @@ class Space:
         self.dtype, self.device = dtype, device
         self.eps = torch.finfo(dtype).eps
         self.limits = torch.finfo(dtype).tiny, torch.finfo(dtype).max
-        self.weights = [1.0] * len(shapes)
+        self.set_weights([1.0] * len(shapes))
         self.unit = 1.0
+        self._kernels = _kernels_for(self.n, device)
         # Algebra on m numbers is done in float64, which MPS lacks.
         self._small_device = torch.device("cpu") if device.type == "mps" else device
 
@@ -49,9 +54,9 @@ class Space:
         parts = vector.split_with_sizes(self.sizes)
         return [part.view(shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
-    @property
-    def weighted(self) -> bool:
-        return any(weight != 1 for weight in self.weights)
+    def set_weights(self, weights: list[float]) -> None:
+        self.weights = weights
+        self.weighted = any(weight != 1 for weight in weights)
 
     def weigh_(self, vector: Tensor, power: float = 1.0) -> Tensor:
         """Multiply each block by its weight to the given power, in place."""
@@ -69,15 +74,20 @@ class Space:
 
     def dots(self, rows: Tensor, vector: Tensor) -> Tensor:
         """Return ``rows @ vector`` as small float64 numbers."""
-        return kernels.dots(rows, vector).to(self._small_device).double()
+        return self._small(self._kernels.dots(rows, vector))
 
     def combine(
-        self, scale: float, vector: Tensor, coefficients: Tensor, rows: Tensor, out: Tensor
+        self, scale: float, vector: Tensor, weights: Tensor, rows: Tensor, out: Tensor
     ) -> Tensor:
-        """Set ``out = scale * vector + coefficients @ rows``. ``out`` may be ``vector``."""
-        return kernels.combine(
-            scale, vector, coefficients.to(self.dtype).to(self.device), rows, out
-        )
+        """Set ``out = scale * vector + weights @ rows``. ``out`` may be ``vector``."""
+        self._kernels.combine(scale, vector, weights, rows, out)
+        return out
+
+    def combine_then_dots(
+        self, vector: Tensor, weights: Tensor, rows: Tensor, out: Tensor
+    ) -> Tensor:
+        """Set ``out = vector + weights @ rows``, and return ``rows @ out``."""
+        return self._small(self._kernels.combine_then_dots(vector, weights, rows, out))
 
     def measure(
         self, dots: Sequence[tuple[Tensor, Tensor]] = (), peaks: Sequence[Tensor] = ()
@@ -105,6 +115,19 @@ class Space:
                 f"{what} for {self.n} parameters needs {needed} bytes ({needed / 1e9:,.1f} GB), "
                 f"but {self.device} has {capacity / 1e9:,.1f} GB in all. {mend}"
             )
+
+    def _small(self, products: Tensor) -> Tensor:
+        return (products.cpu() if products.is_mps else products).double()
+
+
+def _kernels_for(n: int, device: torch.device) -> Kernels:
+    if device.type == "cpu" and n >= COMPILED_FROM:
+        # Numba may be missing, or have nowhere to keep its compiled code.
+        with contextlib.suppress(ImportError, RuntimeError):
+            from torch_lbfgs.space.numba_kernels import CompiledKernels
+
+            return CompiledKernels()
+    return Kernels()
 
 
 def _capacity(device: torch.device) -> float:

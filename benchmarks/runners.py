@@ -1,0 +1,78 @@
+"""Every optimizer behind one signature: run on these parameters for so many closure calls."""
+
+import contextlib
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+import torch
+from threadpoolctl import threadpool_limits
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector
+
+Closure = Callable[[], Tensor]  # clears the gradients, calls backward, and returns the loss
+Runner = Callable[[list[Tensor], Closure, int], object]
+
+
+class Finished(Exception):
+    """Raised by a closure to end a run."""
+
+
+def run_until_finished(runner: Runner, params: list[Tensor], closure: Closure, calls: int) -> None:
+    # Failures show in the tables; the optimizers' own warnings about them would garble those.
+    with contextlib.suppress(Finished), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        runner(params, closure, calls)
+
+
+def ours(optimizer: Callable[..., Any], **options: Any) -> Runner:
+    return lambda params, closure, calls: optimizer(params, **options).minimize(
+        closure, max_eval=calls
+    )
+
+
+def stock(history: int = 100) -> Runner:
+    """torch.optim.LBFGS with its line search on and its tolerances off."""
+    return lambda params, closure, calls: torch.optim.LBFGS(
+        params, 1, calls, calls, 0, 0, history, "strong_wolfe"
+    ).step(closure)
+
+
+def adam(lr: float) -> Runner:
+    def run(params: list[Tensor], closure: Closure, calls: int) -> None:
+        optimizer = torch.optim.Adam(params, lr)
+        for _ in range(calls):
+            optimizer.step(closure)  # type: ignore[arg-type]
+
+    return run
+
+
+def scipy_method(method: str, extra: dict[str, Any] | None = None, **options: Any) -> Runner:
+    def run(params: list[Tensor], closure: Closure, calls: int) -> object:
+        def function(x: np.ndarray) -> tuple[float, np.ndarray]:
+            with torch.no_grad():
+                parts = torch.from_numpy(x).split([param.numel() for param in params])
+                for param, part in zip(params, parts, strict=True):
+                    param.copy_(part.view_as(param))
+            loss = closure().item()
+            return loss, flat_gradient(params).cpu().double().numpy()
+
+        start = parameters_to_vector(params).detach().cpu().double().numpy()
+        limits = {"maxiter": calls} | ({"maxfun": calls} if method == "L-BFGS-B" else {})
+        # Left at its default, SciPy's thread pool fights torch's and slows SciPy down.
+        with threadpool_limits({"libscipy_openblas": 1}):
+            return scipy.optimize.minimize(
+                function, start, jac=True, method=method, options=options | limits, **(extra or {})
+            )
+
+    return run
+
+
+def scipy_lbfgs(history: int = 10, **extra: Any) -> Runner:
+    return scipy_method("L-BFGS-B", extra, maxcor=history, ftol=0, gtol=0)
+
+
+def flat_gradient(params: list[Tensor]) -> Tensor:
+    return torch.cat([param.grad.reshape(-1) for param in params if param.grad is not None])

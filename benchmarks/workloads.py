@@ -1,0 +1,197 @@
+"""Training problems. Each builder takes a seed and a device."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+
+import torch
+from sklearn.datasets import load_breast_cancer, load_sample_image
+from torch import Tensor, nn
+from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
+
+from examples import burgers as burgers_example
+from examples import fine_tune as resnet
+from examples.burgers import network
+
+Field = Callable[[Tensor, Tensor], Tensor]
+
+
+@dataclass
+class Task:
+    params: list[Tensor]
+    loss: Callable[[], Tensor]
+    score: Callable[[], float]  # relative L2 error, or held-out accuracy
+
+    def closure(self) -> Tensor:
+        for param in self.params:
+            param.grad = None
+        loss = self.loss()
+        loss.backward(inputs=self.params)
+        return loss.detach()
+
+
+def relative_error(guess: Tensor, exact: Tensor) -> float:
+    return float((guess.detach() - exact).norm() / exact.norm())
+
+
+def burgers(seed: int, device: str) -> Task:
+    net = network([2, 20, 20, 20, 1], seed).to(device)
+    x, t = (each.to(device) for each in burgers_example.collocation_points(4096, seed))
+    *grid, exact = burgers_example.exact_solution()
+    return Task(
+        list(net.parameters()),
+        lambda: burgers_example.residual(net, x, t).square().mean(),
+        lambda: relative_error(burgers_example.predict(net, *grid), exact),
+    )
+
+
+def derivatives(u: Tensor, *variables: Tensor) -> tuple[Tensor, ...]:
+    return torch.autograd.grad(u.sum(), variables, create_graph=True)
+
+
+def laplacian(u: Tensor, x: Tensor, y: Tensor) -> Tensor:
+    u_x, u_y = derivatives(u, x, y)
+    return derivatives(u_x, x)[0] + derivatives(u_y, y)[0]
+
+
+def on_unit_square(
+    operator: Callable[[Tensor, Tensor, Tensor], Tensor],
+    exact: Field,
+    seed: int,
+    device: str,
+    width: int = 20,
+    points: int = 1024,
+    dtype: torch.dtype = torch.float64,
+) -> Task:
+    """Solve operator(u) = operator(exact), where the exact solution is 0 on the boundary."""
+    net = network([2, width, width, width, 1], seed).to(device, dtype)
+
+    def solution(x: Tensor, y: Tensor) -> Tensor:
+        return 16 * x * (1 - x) * y * (1 - y) * net(torch.stack([2 * x - 1, 2 * y - 1], 1))[:, 0]
+
+    sobol = torch.quasirandom.SobolEngine(2, scramble=True, seed=seed)
+    x, y = (each.clone().requires_grad_() for each in sobol.draw(points, dtype=dtype).to(device).T)
+    source = operator(exact(x, y), x, y).detach()
+    side = torch.linspace(0, 1, 101, dtype=dtype, device=device)
+    grid = torch.cartesian_prod(side, side).T
+    return Task(
+        list(net.parameters()),
+        lambda: (operator(solution(x, y), x, y) - source).square().mean(),
+        lambda: relative_error(solution(*grid), exact(*grid)),
+    )
+
+
+def waves(across: int, up: int) -> Field:
+    return lambda x, y: torch.sin(across * math.pi * x) * torch.sin(up * math.pi * y)
+
+
+poisson = partial(on_unit_square, laplacian, waves(1, 2))
+helmholtz = partial(on_unit_square, lambda u, x, y: laplacian(u, x, y) + u, waves(1, 4), width=32)
+allen_cahn = partial(
+    on_unit_square,
+    lambda u, x, y: 0.01 * laplacian(u, x, y) + u - u**3,
+    lambda x, y: torch.tanh(3 * waves(1, 1)(x, y)),
+)
+
+
+def classifier(
+    model: nn.Module, inputs: Tensor, labels: Tensor, count: int, penalty: Callable[..., Tensor]
+) -> Task:
+    """Train on the first ``count`` rows, and score on the rest."""
+    return Task(
+        list(model.parameters()),
+        lambda: cross_entropy(model(inputs[:count]), labels[:count]) + penalty(model),
+        lambda: float((model(inputs[count:]).argmax(1) == labels[count:]).float().mean()),
+    )
+
+
+@cache
+def fashion_features(train: str, count: int, device: str) -> tuple[Tensor, Tensor]:
+    pixels, labels, _ = resnet.fashion_mnist(count + 1000)
+    front, _ = resnet.pretrained(10, train)
+    return resnet.features(front, pixels, 64, device), labels.to(device)
+
+
+def pretrained(train: str, count: int, seed: int, device: str) -> Task:
+    inputs, labels = fashion_features(train, count, device)
+    _, model = resnet.pretrained(10, train)
+    *_, head = model.children()
+    head.load_state_dict(network([512, 10], seed)[0].state_dict())
+    return classifier(model.to(device), inputs, labels, count, resnet.penalty)
+
+
+def logistic(seed: int, device: str) -> Task:
+    pixels, labels, _ = resnet.fashion_mnist(4000)
+    inputs = pixels.flatten(1).to(device, torch.float64)
+    model = network([784, 10], seed).to(device)
+    return classifier(model, inputs, labels.to(device), 3000, resnet.penalty)
+
+
+def squared_parameters(model: nn.Module) -> Tensor:
+    return 1e-3 * torch.stack([param.square().sum() for param in model.parameters()]).sum()
+
+
+def relu(seed: int, device: str) -> Task:
+    pixels, labels, _ = resnet.fashion_mnist(4000)
+    model = network([784, 32, 10], seed).to(device, torch.float32)
+    model[1] = nn.ReLU()
+    inputs = pixels.flatten(1).to(device)
+    return classifier(model, inputs, labels.to(device), 3000, squared_parameters)
+
+
+def convnet(seed: int, device: str) -> Task:
+    pixels, labels, _ = resnet.digits()
+    torch.manual_seed(seed)
+    first, second = nn.Conv2d(1, 8, 3), nn.Conv2d(8, 16, 3, stride=2)
+    model = nn.Sequential(first, nn.GELU(), second, nn.GELU(), nn.Flatten(), nn.Linear(64, 10))
+    return classifier(model.to(device), pixels.to(device), labels.to(device), 1200, resnet.penalty)
+
+
+def unscaled(seed: int, device: str) -> Task:
+    inputs, labels = (torch.tensor(each).to(device) for each in load_breast_cancer(return_X_y=True))
+    model = nn.Linear(30, 1, dtype=torch.float64, device=device)
+    for param in model.parameters():
+        nn.init.zeros_(param)
+    return Task(
+        list(model.parameters()),
+        lambda: (
+            binary_cross_entropy_with_logits(model(inputs)[:, 0], labels.double())
+            + resnet.penalty(model)
+        ),
+        lambda: float(((model(inputs)[:, 0] > 0) == labels).float().mean()),
+    )
+
+
+def denoise(seed: int, device: str) -> Task:
+    """Smoothed total variation on a 512 by 512 colour photograph: a cheap closure, a huge n."""
+    photo = torch.tensor(load_sample_image("china.jpg")).permute(2, 0, 1)[None] / 255
+    clean = nn.functional.interpolate(photo, (512, 512), mode="bilinear")[0].contiguous()
+    torch.manual_seed(seed)
+    noisy = (clean + 0.1 * torch.randn(clean.shape)).to(device)
+    image = noisy.clone().requires_grad_()
+
+    def loss() -> Tensor:
+        edges = sum((image.diff(dim=dim).square() + 1e-4).sqrt().sum() for dim in (1, 2))
+        return (image - noisy).square().sum() / 2 + 0.05 * edges
+
+    return Task([image], loss, lambda: relative_error(image.cpu(), clean))
+
+
+# Each builder, with its budget of closure calls.
+WORKLOADS: dict[str, tuple[Callable[[int, str], Task], int]] = {
+    "burgers": (burgers, 3000),
+    "poisson": (poisson, 1500),
+    "poisson-wide": (partial(poisson, width=128, points=512), 750),
+    "poisson-32": (partial(poisson, dtype=torch.float32), 1500),
+    "probe": (partial(pretrained, "head", 4000), 300),
+    "fine-tune": (partial(pretrained, "last-block", 200), 100),
+    "logistic": (logistic, 300),
+    "relu": (relu, 750),
+    "unscaled": (unscaled, 300),
+    "denoise": (denoise, 100),
+    # No constant in the library was chosen on these three.
+    "helmholtz": (helmholtz, 1000),
+    "allen-cahn": (allen_cahn, 1000),
+    "convnet": (convnet, 300),
+}
