@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from torch_lbfgs.curvature.blocks import diagonal_blocks, kronecker_blocks
+from torch_lbfgs.curvature.learned import Learned
 from torch_lbfgs.curvature.conjugate import Conjugate
 from torch_lbfgs.curvature.memoryless import MemorylessBFGS, Shanno
 from torch_lbfgs.curvature.model import DirectionModel
@@ -22,7 +24,9 @@ from torch_lbfgs.space.vectors import Space
 
 _DEFAULT_HISTORY = 10
 _SCALINGS: dict[str, Callable[[Space], Scaling]] = {
-    "auto": Scalar,
+    "auto": lambda space: Learned(space, kronecker_blocks(space, spare_images=True)),
+    "kronecker": lambda space: Learned(space, kronecker_blocks(space)),
+    "diagonal": lambda space: Learned(space, diagonal_blocks(space)),
     "scalar": Scalar,
     "identity": Scaling,
 }
@@ -54,8 +58,9 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):  # type: ignore[misc]
         line_search_fn: "strong_wolfe", or None for steps of ``lr`` that are halved only if the
             loss would rise.
         history: m, the number of pairs kept. They take 2 m n numbers for n parameters.
-        scaling: H0. "auto", "scalar" (s'y / y'y), "identity", or a function that multiplies a
-            flat vector by your own positive definite matrix.
+        scaling: H0. "kronecker" and "diagonal" are learned from the pairs, and "auto" chooses
+            between them by each parameter's shape. "scalar" is the textbook s'y / y'y. Also
+            "identity", or a function that multiplies a flat vector by a positive definite matrix.
         memoryless: In place of a history: True (one update of the identity),
             "hestenes-stiefel" (conjugate gradients) or "shanno" (a scaled double update).
         weight_decay: Adds ``weight_decay * |x|^2 / 2`` to the loss. May differ by group.

@@ -49,6 +49,13 @@ class Space:
         """Return float64 zeros for the algebra whose size does not grow with ``n``."""
         return torch.zeros(shape, dtype=torch.float64, device=self._small_device)
 
+    def to_small(self, tensor: Tensor) -> Tensor:
+        return (tensor.cpu() if tensor.is_mps else tensor).double()
+
+    def matrix(self, *shape: int) -> Tensor:
+        """Return zeros of any shape, in the dtype and on the device of the vectors."""
+        return torch.zeros(shape, dtype=self.dtype, device=self.device)
+
     def blocks(self, vector: Tensor) -> list[Tensor]:
         """Return views of ``vector`` in the parameters' shapes."""
         parts = vector.split_with_sizes(self.sizes)
@@ -72,9 +79,12 @@ class Space:
         """Return the inner product, on the device."""
         return left.dot(right)
 
+    def mean(self, vector: Tensor) -> Tensor:
+        return vector.mean()
+
     def dots(self, rows: Tensor, vector: Tensor) -> Tensor:
         """Return ``rows @ vector`` as small float64 numbers."""
-        return self._small(self._kernels.dots(rows, vector))
+        return self.to_small(self._kernels.dots(rows, vector))
 
     def combine(
         self, scale: float, vector: Tensor, weights: Tensor, rows: Tensor, out: Tensor
@@ -87,7 +97,7 @@ class Space:
         self, vector: Tensor, weights: Tensor, rows: Tensor, out: Tensor
     ) -> Tensor:
         """Set ``out = vector + weights @ rows``, and return ``rows @ out``."""
-        return self._small(self._kernels.combine_then_dots(vector, weights, rows, out))
+        return self.to_small(self._kernels.combine_then_dots(vector, weights, rows, out))
 
     def measure(
         self, dots: Sequence[tuple[Tensor, Tensor]] = (), peaks: Sequence[Tensor] = ()
@@ -116,8 +126,6 @@ class Space:
                 f"but {self.device} has {capacity / 1e9:,.1f} GB in all. {mend}"
             )
 
-    def _small(self, products: Tensor) -> Tensor:
-        return (products.cpu() if products.is_mps else products).double()
 
 
 def _kernels_for(n: int, device: torch.device) -> Kernels:

@@ -1,0 +1,145 @@
+"""Cutting the flat vector into matrices, and choosing by shape what each side can afford."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_lbfgs.curvature.bases import Basis, FullBasis, LeadingBasis
+from torch_lbfgs.space.stateful import Stateful
+from torch_lbfgs.space.vectors import Shape, Space
+
+# The longest side with a full basis, and the rank for longer ones. The first that fits is used.
+_TIERS = ((256, 32), (128, 32), (64, 16), (16, 8), (0, 0))
+# The bases may hold n numbers, or this many if that is more.
+_ALLOWANCE = 2_000_000
+# Longer sides, such as a vocabulary, keep their axes.
+_LONGEST_SIDE = 8192
+# No convolution kernel is this wide, so a tensor that is must be an image or a field.
+_IMAGE_SIDE = 32
+
+
+class Cut(NamedTuple):
+    """Slices of the flat vector that stand side by side as a matrix with so many rows."""
+
+    rows: int
+    slices: list[slice]
+
+    @property
+    def columns(self) -> int:
+        return sum(part.stop - part.start for part in self.slices) // self.rows
+
+
+class Block(Stateful):
+    """A matrix within the flat vector, with a basis for each side."""
+
+    saved = ("left", "right")
+
+    def __init__(self, cut: Cut, left: Basis, right: Basis) -> None:
+        self.cut, self.left, self.right = cut, left, right
+        self.shape = (left.width, right.width)
+        self.learns = type(left) is not Basis or type(right) is not Basis
+        # Iterations between refreshes. A vector's is cheap; a full side's costs its cube.
+        widest = max((side.size for side in (left, right) if type(side) is FullBasis), default=0)
+        self.period = 3 if cut.rows == 1 else 10 if widest <= 128 else 20
+
+    def gather(self, vector: Tensor) -> Tensor:
+        parts = self._parts(vector)
+        return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+    def scatter(self, matrix: Tensor, vector: Tensor) -> None:
+        parts = self._parts(vector)
+        pieces = matrix.split_with_sizes([part.shape[1] for part in parts], 1)
+        for part, piece in zip(parts, pieces, strict=True):
+            part.copy_(piece)
+
+    def analyse(self, matrix: Tensor) -> Tensor:
+        return self.right.analyse(self.left.analyse(matrix.t()).t())
+
+    def synthesise(self, coordinates: Tensor) -> Tensor:
+        return self.right.synthesise(self.left.synthesise(coordinates.t()).t())
+
+    def observe(self, matrix: Tensor, decay: float) -> None:
+        self.left.observe(matrix.t(), decay)
+        self.right.observe(matrix, decay)
+
+    def refresh(self, variance: Tensor, trust: Tensor) -> None:
+        self.left.refresh(variance.t(), trust)
+        self.right.refresh(variance, trust)
+
+    def pool(self, variance: Tensor, trust: Tensor) -> None:
+        self.left.pool(variance.t(), trust)
+        self.right.pool(variance, trust)
+
+    def _parts(self, vector: Tensor) -> list[Tensor]:
+        return [vector[part].view(self.cut.rows, -1) for part in self.cut.slices]
+
+
+def diagonal_blocks(space: Space) -> list[Block]:
+    """The whole vector on its own axes."""
+    return [Block(Cut(1, [slice(0, space.n)]), Basis(space, 1), Basis(space, space.n))]
+
+
+def kronecker_blocks(space: Space, spare_images: bool = False) -> list[Block]:
+    """A block for each weight matrix with its bias, and one for all other small parameters.
+
+    Args:
+        spare_images: Keep large images and fields diagonal. Their closures cost a few
+            operations an entry, far less than a change of basis.
+    """
+    cuts = _cut(space.shapes, spare_images)
+    allowance = max(space.n, _ALLOWANCE)
+    for tier in _TIERS:
+        ranks = [_ranks(cut, *tier) for cut in cuts]
+        held = sum(
+            (2 * size if rank is None else 3 * rank) * size
+            for cut, pair in zip(cuts, ranks, strict=True)
+            for size, rank in zip((cut.rows, cut.columns), pair, strict=True)
+        )
+        if held <= allowance:
+            break
+    blocks = [
+        Block(cut, _basis(space, cut.rows, left), _basis(space, cut.columns, right))
+        for cut, (left, right) in zip(cuts, ranks, strict=True)
+    ]
+    return blocks if any(block.learns for block in blocks) else diagonal_blocks(space)
+
+
+def _cut(shapes: Sequence[Shape], spare_images: bool) -> list[Cut]:
+    cuts: list[Cut] = []
+    loose: list[slice] = []
+    end, bias_size = 0, None
+    for shape in shapes:
+        size = math.prod(shape)
+        part = slice(end, end := end + size)
+        sides = [side for side in shape if side > 1]
+        is_image = len(sides) >= 2 and min(sides[-2:]) >= _IMAGE_SIDE
+        is_image = is_image and (len(shape) > 2 or len(shapes) == 1)
+        if len(sides) <= 1 and size == bias_size:
+            cuts[-1].slices.append(part)  # a bias is the weight of an input that is always 1
+        elif size > _LONGEST_SIDE and (len(sides) == 1 or (is_image and spare_images)):
+            cuts.append(Cut(1, [part]))
+        elif len(sides) >= 2:
+            cuts.append(Cut(size // sides[-1] if is_image else sides[0], [part]))
+        elif size:
+            loose.append(part)
+        bias_size = cuts[-1].rows if len(sides) >= 2 and cuts[-1].rows > 1 else None
+    return [*cuts, Cut(1, loose)] if loose else cuts
+
+
+def _ranks(cut: Cut, longest_full: int, rank: int) -> list[int | None]:
+    """For each side, the number of leading directions to learn, or None for all."""
+    # A vector shows one row an iteration: too few to fill a full basis.
+    longest_full = longest_full if cut.rows > 1 else 0
+    return [
+        0 if size == 1 or size > _LONGEST_SIDE else None if size <= longest_full else min(rank, size)
+        for size in (cut.rows, cut.columns)
+    ]
+
+
+def _basis(space: Space, size: int, rank: int | None) -> Basis:
+    if rank is None:
+        return FullBasis(space, size)
+    return LeadingBasis(space, size, rank) if rank else Basis(space, size)
