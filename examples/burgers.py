@@ -34,7 +34,9 @@ def network(widths: Sequence[int], seed: int) -> nn.Sequential:
 
 def collocation_points(count: int, seed: int) -> tuple[Tensor, Tensor]:
     """Return x and t, crowded toward x = 0 where the shock forms."""
-    unit = torch.quasirandom.SobolEngine(2, scramble=True, seed=seed).draw(count, dtype=torch.float64)
+    unit = torch.quasirandom.SobolEngine(2, scramble=True, seed=seed).draw(
+        count, dtype=torch.float64
+    )
     z = 2 * unit[:, 0] - 1
     return z / 4 + 3 * z**3 / 4, unit[:, 1].clone()
 

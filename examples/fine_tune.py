@@ -101,7 +101,9 @@ def pretrained(classes: int, train: str, weights: str = "hub") -> tuple[nn.Modul
         net = torchvision.models.resnet18(weights="IMAGENET1K_V1")
     else:
         net = torchvision.models.resnet18()
-        net.load_state_dict(load_file(hf_hub_download("timm/resnet18.a1_in1k", "model.safetensors")))
+        net.load_state_dict(
+            load_file(hf_hub_download("timm/resnet18.a1_in1k", "model.safetensors"))
+        )
     *body, pool, _ = net.children()
     layers = [*body, pool, nn.Flatten(), nn.Linear(512, classes)]
     cut = {"head": -1, "last-block": -4, "all": 0}[train]

@@ -134,7 +134,11 @@ def _ranks(cut: Cut, longest_full: int, rank: int) -> list[int | None]:
     # A vector shows one row an iteration: too few to fill a full basis.
     longest_full = longest_full if cut.rows > 1 else 0
     return [
-        0 if size == 1 or size > _LONGEST_SIDE else None if size <= longest_full else min(rank, size)
+        0
+        if size == 1 or size > _LONGEST_SIDE
+        else None
+        if size <= longest_full
+        else min(rank, size)
         for size in (cut.rows, cut.columns)
     ]
 

@@ -16,6 +16,11 @@ _FIRST_FLOOR, _LOWEST_FLOOR, _HIGHEST_FLOOR = 3.0, 1e-10, 100.0
 _DOUBTED, _TRUSTED = 1e-2, 3e-4
 # No direction is taken to be flatter than this multiple of the curvature along the last step.
 _FLATTEST = 3.0
+# v remembers the last quarter of the run, within these numbers of pairs: the curvature changes
+# quickly at first, and later a longer sum has less noise.
+_SHORTEST_MEMORY, _LONGEST_MEMORY = 20, 150
+# How much of its last value gamma keeps. A steadier H0 keeps the steps closer to conjugate.
+_INERTIA = 0.8
 # Past this length, passes over the vector cost enough that P is rebuilt only now and then.
 _LARGE, _LARGE_STRIDE = 200_000, 5
 
@@ -26,16 +31,16 @@ class Learned(Scaling):
     For conjugate steps on a quadratic, the sum of u u' with u = y / sqrt(s'y) is the Hessian.
     So the u of all pairs, long after the history has dropped them, estimate it. Each block
     learns the eigenvectors of its Kronecker factors, and v is a decaying sum of u^2 in that
-    basis. gamma makes y'H0 y = s'y, as for the scalar.
+    basis. gamma is a running average of the value that makes y'H0 y = s'y.
 
-    The floor says how far v is believed. Each new u is first treated as a Gaussian sample with
-    variances v + floor, and the floor takes one step up the likelihood. Where v predicts well
-    it sinks; where v is noise it rises, and H0 tends to the scalar.
+    The floor says how far v is believed. Each new pair tests v before it joins the sum, and the
+    floor takes one step toward a better score. Where v predicts well the floor sinks; where v is
+    noise it rises, and H0 tends to the scalar. See ``_adapt_floor`` for the score.
 
-    All of this stays on the device, and it needs no transfer to the host.
+    All of this stays on the device.
     """
 
-    saved = ("blocks", "variance", "inverse", "touched", "log_floor", "scalar", "count")
+    saved = ("blocks", "variance", "inverse", "touched", "log_floor", "level", "scalar", "count")
     is_uniform = False
     gamma = 1.0  # folded into ``inverse``
 
@@ -47,13 +52,10 @@ class Learned(Scaling):
         self.variance, self.inverse, self._squares = (
             space.matrix(sum(self._sizes)) for _ in range(3)
         )
-        self._variances, self._inverses, self._block_squares = map(
-            self._by_block, (self.variance, self.inverse, self._squares)
-        )
+        self._variances, self._inverses = map(self._by_block, (self.variance, self.inverse))
         self.touched = space.matrix(space.n if self._mixes else 0).bool()
-        self.log_floor = space.matrix()
-        # About 50 pairs are remembered, or fewer if fewer span the space.
-        self._decay = 1 - 1 / min(max(space.n, 10), 50)
+        self.log_floor, self.level = space.matrix(), space.matrix()
+        self._has_matrices = any(block.cut.rows > 1 for block in blocks)
         self._stride = _LARGE_STRIDE if space.n > _LARGE else 1
         self.reset()
 
@@ -62,6 +64,7 @@ class Learned(Scaling):
         self.variance.zero_()
         self.inverse.fill_(1)
         self.touched.zero_()
+        self.level.zero_()
         self.log_floor.fill_(math.log(_FIRST_FLOOR))
         for block in self.blocks:
             block.left.reset()
@@ -84,30 +87,32 @@ class Learned(Scaling):
         rebuild = self.count % self._stride == 0 or self.count < self._stride
         if rebuild:
             self._refresh_bases()
-        self._measure(pair.y, pair.sy, learn=True)
+        self._square(pair.y, pair.sy, self._squares, observe=True)
         if rebuild and self.count > 2:
-            self._adapt_floor()
+            self._adapt_floor(pair)
         torch.add(self._squares, self.variance, alpha=self._decay, out=self.variance)
         if rebuild:
             self._rebuild(pair)
-        if self.space.weighted:
-            self._measure(self.space.weigh_(pair.y.clone(), 0.5), pair.sy, learn=False)
-        self.inverse.div_(self.space.dot(self._squares, self.inverse))
+        self._set_gamma(pair)
         if self._mixes:
             self.touched.logical_or_(pair.y.bool())
             self.scalar = pair.sy / pair.yy
 
-    def _measure(self, y: Tensor, sy: float, learn: bool) -> None:
-        """Set ``_squares`` to u^2 in the bases."""
-        u = torch.mul(y, sy**-0.5, out=None if self._mixes else self._squares)
+    @property
+    def _decay(self) -> float:
+        memory = min(max(self.count / 4, _SHORTEST_MEMORY), _LONGEST_MEMORY)
+        return 1 - 1 / min(memory, max(self.space.n, 10))  # n pairs already span the space
+
+    def _square(self, vector: Tensor, sy: float, out: Tensor, observe: bool = False) -> Tensor:
+        """Set ``out`` to the squares of vector / sqrt(s'y) in the bases."""
         if not self._mixes:
-            u.square_()
-            return
-        for block, squares in zip(self.blocks, self._block_squares, strict=True):
-            matrix = block.gather(u)
+            return torch.mul(vector, sy**-0.5, out=out).square_()
+        for block, squares in zip(self.blocks, self._by_block(out), strict=True):
+            matrix = block.gather(vector) * sy**-0.5
             torch.square(block.analyse(matrix), out=squares)
-            if learn:
+            if observe:
                 block.observe(matrix, self._decay)
+        return out
 
     def _refresh_bases(self) -> None:
         for index, (block, variance) in enumerate(zip(self.blocks, self._variances, strict=True)):
@@ -116,15 +121,26 @@ class Learned(Scaling):
             if block.learns and turn == 0 and self.count >= block.period:
                 block.refresh(variance, self._trust())
 
-    def _adapt_floor(self) -> None:
-        """Step along the derivative of the log likelihood by log(floor)."""
-        floor = self._floor()
-        share = torch.add(self.variance, floor, out=self.inverse).reciprocal_().mul_(floor)
-        # The floor's share of each variance: as the sample weighs it, and as the model expects.
-        expected = self.space.mean(share)
-        norm = self.space.dot(self._squares, share)
-        seen = self.space.dot(self._squares, share.square_()) / norm
-        self.log_floor.add_((seen - expected).nan_to_num_(), alpha=self._stride**0.5)
+    def _adapt_floor(self, pair: Pair) -> None:
+        """Step down the derivative of a score by log(floor), with P = 1 / (v + floor).
+
+        For weight matrices the score is log(u'P u) - mean(log P): the likelihood of u as a
+        Gaussian sample. It is bold, which suits networks. For plain vectors, which promise no
+        structure, it is log(y'P y s'inv(P) s), which is least when P y is parallel to s.
+        """
+        space, floor = self.space, self._floor()
+        total = torch.add(self.variance, floor, out=self.inverse)
+        # Each derivative is a difference of two averages of the floor's share in v + floor.
+        if self._has_matrices:
+            rate, share = 1.5, total.reciprocal_().mul_(floor)
+            expected = space.mean(share)
+        else:
+            moves = self._square(pair.s, pair.sy, torch.empty_like(total))
+            expected = floor * space.mean(moves) / space.mean(moves.mul_(total))
+            rate, share = 5.0, total.reciprocal_().mul_(floor)
+        norm = space.dot(self._squares, share)
+        seen = space.dot(self._squares, share.square_()) / norm
+        self.log_floor.add_((seen - expected).nan_to_num_(0, 0, 0), alpha=rate * self._stride**0.5)
         self.log_floor.clamp_(math.log(_LOWEST_FLOOR), math.log(_HIGHEST_FLOOR))
 
     def _rebuild(self, pair: Pair) -> None:
@@ -138,6 +154,18 @@ class Learned(Scaling):
         gamma = 1 / self.space.dot(self._squares, inverse.reciprocal_())
         curvature = pair.sy / self.space.dot(pair.s, pair.s)
         inverse.reciprocal_().add_((_FLATTEST * gamma * curvature).nan_to_num_(0, 0)).reciprocal_()
+
+    def _set_gamma(self, pair: Pair) -> None:
+        space = self.space
+        if space.weighted:
+            self._square(space.weigh_(pair.y.clone(), 0.5), pair.sy, self._squares)
+        # The average is of log(v'H0), which a change of the floor or of the bases disturbs little.
+        present = space.dot(self.variance, self.inverse)
+        wanted = (present / space.dot(self._squares, self.inverse)).log_()
+        self.level.lerp_(wanted, 1 - _INERTIA if self.count > 4 and self._has_matrices else 1.0)
+        # Overshoots come in runs, and each costs a closure call.
+        self.level.add_(math.log(min(pair.shortened, 1)) / 2)
+        self.inverse.mul_(self.level.exp() / present)
 
     def _floor(self) -> Tensor:
         return self.log_floor.exp() * self.space.mean(self.variance)

@@ -46,16 +46,18 @@ class LineSearch(Search):
             return Failure(slope, [])
         # Longer steps could overflow the parameters or the step itself.
         longest = min(objective.parameters.largest / size, objective.space.limits[1]) / 4
-        rule = self._rule(min(self._first_trial(slope, knows_length), longest), slope, objective)
+        rule = self._rule(min(self._first_trial(objective.point.gg, slope, knows_length), longest), slope, objective)
         trials: list[Trial] = []
         best = Trial(0.0, 0.0, slope)
-        self.unfinished = 0.0
         # Returning to an earlier trial takes a call, so keep one in hand once there is a best.
         while objective.calls_left > (1 if best.step else 0):
             trial = Trial(rule.step, *objective.propose(direction, rule.step))
             trials.append(trial)
+            self.unfinished = 0.0
             if rule.accepts(trial):
-                return self._commit(objective, trial.step, slope, size)
+                pair = self._commit(objective, trial, slope, size)
+                pair.shortened = trial.step / trials[0].step if knows_length else 1.0
+                return pair
             if trial.finite and trial.change < best.change:
                 best = trial
             if rule.stuck or not 0 < rule.step <= longest:
@@ -67,10 +69,10 @@ class LineSearch(Search):
         if best.step and best is not trials[-1]:
             best = Trial(best.step, *objective.propose(direction, best.step))
         if best.finite and best.change < 0:
-            return self._commit(objective, best.step, slope, size)
+            return self._commit(objective, best, slope, size)
         return Failure(slope, trials)
 
-    def _first_trial(self, slope: float, knows_length: bool) -> float:
+    def _first_trial(self, gg: float, slope: float, knows_length: bool) -> float:
         lr = self.options.lr
         if self.unfinished:
             return self.unfinished / -slope
@@ -78,7 +80,7 @@ class LineSearch(Search):
             return lr
         if self.gain:  # expect the same fall in loss as last time
             return self.gain / -slope
-        return lr / math.sqrt(-slope)  # down the gradient, this is a move of length lr
+        return lr * math.sqrt(gg) / -slope  # down the gradient, this is a move of length lr
 
     def _rule(self, step: float, slope: float, objective: Objective) -> WolfeSearch | FixedStep:
         options = self.options
@@ -86,7 +88,8 @@ class LineSearch(Search):
             return FixedStep(step, objective.noise)
         return WolfeSearch(slope, step, objective.noise, options.c1, options.c2 or self.model.c2)
 
-    def _commit(self, objective: Objective, step: float, slope: float, size: float) -> Pair:
-        pair = objective.commit(step, slope, size)
+    def _commit(self, objective: Objective, trial: Trial, slope: float, size: float) -> Pair:
+        pair = objective.commit(trial.step, slope, size)
+        pair.slope = trial.step * trial.slope
         self.gain, self.unfinished = pair.gain, 0.0
         return pair

@@ -6,6 +6,7 @@ from torch_lbfgs.search.base import Failure
 from torch_lbfgs.search.wolfe import Trial
 from torch_lbfgs.solver.result import Status
 from torch_lbfgs.space.objective import Objective
+from torch_lbfgs.space.point import Pair
 
 # A change in loss counts as evidence only when it is this far above rounding.
 _CLEAR = 100
@@ -14,7 +15,7 @@ _CLEAR = 100
 def diagnose(failure: Failure, noise: float) -> Status:
     """Name the cause from the trials alone. Rounding is what remains when nothing else fits."""
     trials = sorted(failure.trials)
-    if trials and not trials[0].finite:
+    if not math.isfinite(failure.slope) or (trials and not trials[0].finite):
         return Status.NOT_FINITE
     rising = [trial for trial in trials if trial.finite and trial.change > _CLEAR * noise]
     for short, middle, long in zip(rising, rising[1:], rising[2:], strict=False):
@@ -35,6 +36,15 @@ def is_random(objective: Objective, failure: Failure) -> bool:
         return False
     change, _ = objective.propose(objective.point.g, 0.0)
     return margin < abs(change) < math.inf
+
+
+def outruns_slopes(pair: Pair, objective: Objective, extent: float) -> bool:
+    """Whether the loss fell far faster than its slope at either end, as under clipping."""
+    if pair.start is None or pair.end is None:
+        return False
+    fall = pair.start.loss - pair.end.loss
+    resolved = fall > _CLEAR * objective.noise and pair.size > math.sqrt(objective.eps) * extent
+    return resolved and fall > 3 * max(pair.gain, -pair.slope)
 
 
 def _in_proportion(*trials: Trial) -> bool:

@@ -3,12 +3,15 @@
 from collections.abc import Callable
 
 from torch_lbfgs.search.base import Failure, Search
-from torch_lbfgs.solver.diagnosis import diagnose, is_random
+from torch_lbfgs.solver.diagnosis import diagnose, is_random, outruns_slopes
 from torch_lbfgs.solver.result import Result, Status
 from torch_lbfgs.solver.stopping import Limits, Monitor
 from torch_lbfgs.space.objective import Objective
 from torch_lbfgs.space.point import Pair
 from torch_lbfgs.space.stateful import Stateful
+
+# A cliff in the loss can outrun its slopes once. So many times in a row, the slopes are wrong.
+_SUSPICIOUS = 3
 
 
 class Solver(Stateful):
@@ -31,10 +34,9 @@ class Solver(Stateful):
 
     def run(self, limits: Limits, observe: Callable[[Result], bool]) -> Result:
         """Iterate from the objective's start. ``observe`` sees each point, and may stop the run."""
-        objective, n_iter = self.objective, 0
+        objective, n_iter, outruns = self.objective, 0, 0
         self.fault = None
-        if objective.rescale():
-            self.reset()
+        self._keep_in_range(fresh=not self.monitor.first_grad)
         status = self.monitor.start(objective, limits)
         try:
             while status is None and n_iter < limits.max_iter and objective.calls_left:
@@ -43,14 +45,27 @@ class Solver(Stateful):
                     status = outcome
                     break
                 n_iter += 1
-                self.model.update(outcome)
+                if not self.monitor.is_rounding(objective, outcome):
+                    self.model.update(outcome)
                 status = self.monitor.check(objective, outcome, limits)
+                outruns = (
+                    outruns + 1 if outruns_slopes(outcome, objective, self.monitor.extent) else 0
+                )
+                if outruns == _SUSPICIOUS:
+                    self.fault = Status.WRONG_GRADIENT
                 if observe(self._result(n_iter, Status.RUNNING, limits)):
                     status = status or Status.CALLBACK
+                if status is None:
+                    self._keep_in_range(fresh=False)
         finally:  # also when the closure raises, or on Ctrl-C
             objective.restore()
         spent = Status.MAX_ITER if n_iter >= limits.max_iter else Status.MAX_EVAL
         return self._result(n_iter, status or spent, limits)
+
+    def _keep_in_range(self, fresh: bool) -> None:
+        if self.objective.rescale(fresh) and not fresh:
+            self.model.reset()
+            self.search.reset()
 
     def _advance(self) -> Pair | Status:
         """Move to a better point, or say why there is none."""
@@ -65,26 +80,28 @@ class Solver(Stateful):
         second = self.search.retry(objective)
         if isinstance(second, Failure):
             return self._explain(outcome, second)
+        second.from_model = False
         # Blame the model only if doing without it truly helped: at the limit of precision
         # every search fails, and the curvature is still worth having.
         if not outcome.trials or objective.point.loss < loss - noise:
             self.model.reset()
         return second
 
-    def _explain(self, *failures: Failure) -> Status:
+    def _explain(self, first: Failure, second: Failure) -> Status:
         objective = self.objective
-        causes = [diagnose(failure, objective.noise) for failure in failures if failure.trials]
-        status = next(
-            (c for c in causes if c is not Status.PRECISION_LIMIT), Status.PRECISION_LIMIT
-        )
-        if status is Status.WRONG_GRADIENT and self.monitor.nearly_flat(objective):
-            status = Status.PRECISION_LIMIT  # what is left of the gradient is rounding error
-        if status is Status.WRONG_GRADIENT or (
-            status is Status.NOT_FINITE and objective.calls_left
-        ):
+        status = diagnose(first, objective.noise) if first.trials else Status.PRECISION_LIMIT
+        if status is Status.PRECISION_LIMIT:
+            status = diagnose(second, objective.noise)
+        if status is Status.WRONG_GRADIENT:
+            if self.monitor.nearly_flat(objective):
+                status = Status.PRECISION_LIMIT  # what is left of the gradient is rounding error
+            elif objective.closure_moved_trial():
+                status = Status.NOT_SMOOTH
+        if not objective.calls_left and status is not Status.WRONG_GRADIENT:
+            return Status.MAX_EVAL  # the search was cut short, and may yet succeed
+        if status in (Status.WRONG_GRADIENT, Status.NOT_FINITE):
             self.fault = status
-            return status
-        return status if objective.calls_left else Status.MAX_EVAL
+        return status
 
     def _result(self, n_iter: int, status: Status, limits: Limits) -> Result:
         objective, point = self.objective, self.objective.point

@@ -39,8 +39,9 @@ MESSAGES = {
         "Nothing was updated: every parameter is frozen or has lr=0, or the batch was skipped."
     ),
     Status.NOT_SMOOTH: (
-        "Stopped at a kink in the loss, as ReLU, abs and max make. The best point is kept. "
-        "To go on, use a smooth form such as softplus, GELU or Huber."
+        "Stopped at a kink in the loss, as ReLU, abs, max and clamping make. The best point is "
+        "kept. To go on, use a smooth form such as softplus, GELU or Huber, and give LBFGS bounds "
+        "in place of clamping parameters in the closure."
     ),
     Status.NOT_FINITE: (
         "The loss or its gradient is NaN or infinite at even the shortest step, and the best point "
@@ -82,6 +83,8 @@ class Result:
     @property
     def message(self) -> str:
         """Why the run stopped, and what to do next."""
+        if self.converged and self.status is Status.PRECISION_LIMIT:
+            return "Converged to the limit of floating-point precision."
         return MESSAGES[self.status]
 
     def __str__(self) -> str:

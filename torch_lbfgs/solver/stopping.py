@@ -11,6 +11,7 @@ from torch_lbfgs.space.stateful import Stateful
 # Steps taken on slopes alone cannot be judged one at a time, since the gradient does not fall
 # steadily. After this many with no new low in the loss or the gradient, they are only noise.
 _PATIENCE = 30
+_CLEARLY_LOWER = 0.7
 
 
 @dataclass(frozen=True)
@@ -39,43 +40,50 @@ class Monitor(Stateful):
         self.idle = 0
 
     def start(self, objective: Objective, limits: Limits) -> Status | None:
-        point = objective.point
-        self.first_grad = self.first_grad or point.grad_norm
-        self.extent = max(self.extent, *objective.space.measure(peaks=[point.x]))
-        if point.loss != self.last_loss:  # a new objective, or parameters moved from outside
-            self.last_loss = self.best_loss = point.loss
-            self.best_grad, self.idle = point.grad_norm, 0
-        return Status.GRADIENT_TOLERANCE if self._is_flat(objective, limits) else None
+        loss, grad = _in_user_units(objective)
+        self.first_grad = self.first_grad or grad
+        self.extent = max(self.extent, objective.extent)
+        if loss != self.last_loss:  # a new objective, or parameters moved from outside
+            self.last_loss = self.best_loss = loss
+            self.best_grad, self.idle = grad, 0
+        return Status.GRADIENT_TOLERANCE if grad <= (limits.tolerance_grad or 0) else None
 
     def check(self, objective: Objective, pair: Pair, limits: Limits) -> Status | None:
-        point, eps = objective.point, objective.space.eps
-        change = abs(point.loss - self.last_loss) / objective.space.unit
-        improved = point.loss < self.best_loss or point.grad_norm < self.best_grad
-        self.idle = 0 if improved else self.idle + 1
-        self.last_loss, self.best_loss = point.loss, min(self.best_loss, point.loss)
-        self.best_grad = min(self.best_grad, point.grad_norm)
+        loss, grad = _in_user_units(objective)
+        change, flatter = abs(loss - self.last_loss), grad < _CLEARLY_LOWER * self.best_grad
+        self.idle = 0 if flatter or loss < self.best_loss else self.idle + 1
+        self.last_loss, self.best_loss = loss, min(self.best_loss, loss)
+        self.best_grad = grad if flatter else self.best_grad
         self.extent = max(self.extent, pair.size)
 
-        # A small gradient is not enough: after a wild start, it is small far from the minimum.
-        settled = pair.size <= eps * self.extent
-        vanished = limits.tolerance_grad is None and point.grad_norm <= eps * self.first_grad
-        if self._is_flat(objective, limits) or (settled and vanished):
+        if grad <= (limits.tolerance_grad or 0):
             return Status.GRADIENT_TOLERANCE
         tolerance = limits.tolerance_change
         if tolerance is not None and (change < tolerance or pair.size <= tolerance):
             return Status.CHANGE_TOLERANCE
-        if self.idle >= (2 if settled else _PATIENCE):
+        # A small gradient is not enough: after a wild start, it is small far from the minimum.
+        eps = objective.space.eps
+        settled = pair.size <= eps * self.extent
+        vanished = limits.tolerance_grad is None and grad <= eps * self.first_grad
+        if self.idle >= _PATIENCE or (settled and (vanished or self.idle >= 2)):
             return Status.PRECISION_LIMIT
         return None
 
+    def is_rounding(self, objective: Objective, pair: Pair) -> bool:
+        """Whether the move was too slight for its y to say anything about curvature."""
+        slight = pair.size <= 10 * objective.space.eps * self.extent
+        return slight and pair.gain <= objective.noise
+
     def nearly_flat(self, objective: Objective) -> bool:
         """Whether the gradient has lost half of the dtype's digits since the run began."""
-        return objective.point.grad_norm <= math.sqrt(objective.parameters.eps) * self.first_grad
+        return _in_user_units(objective)[1] <= math.sqrt(objective.parameters.eps) * self.first_grad
 
     def converged(self, status: Status, objective: Objective, limits: Limits) -> bool:
         if status is Status.PRECISION_LIMIT:
             return limits.tolerance_grad is None and self.nearly_flat(objective)
         return status in (Status.GRADIENT_TOLERANCE, Status.CHANGE_TOLERANCE)
 
-    def _is_flat(self, objective: Objective, limits: Limits) -> bool:
-        return objective.point.grad_norm / objective.space.unit <= (limits.tolerance_grad or 0)
+
+def _in_user_units(objective: Objective) -> tuple[float, float]:
+    point, unit = objective.point, objective.space.unit
+    return point.loss / unit, point.grad_norm / unit

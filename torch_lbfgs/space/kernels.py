@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+
 class Kernels:
     """Products of a few long rows with a vector, in plain torch."""
 
@@ -22,5 +23,3 @@ class Kernels:
         """Set ``out = vector + weights @ rows``, and return ``rows @ out``."""
         self.combine(1.0, vector, weights, rows, out)
         return self.dots(rows, out)
-
-

@@ -1,6 +1,7 @@
 """The loss as a function of a flat vector: propose a point, then commit it or go back."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -27,6 +28,7 @@ class Objective:
         self.sign = 1.0
         self.decays = [0.0] * len(parameters.params)
         self.eps = parameters.eps
+        self.extent = 0.0  # the largest magnitude in x when the run began
         self._serial = 0
         self._displaced = False
 
@@ -50,8 +52,11 @@ class Objective:
         self._displaced = False
         point = self.point
         self.parameters.read(point.x_blocks)
-        self._record(point, loss, None)
-        self._measure(point)
+        self._read_gradient(point)
+        g = point.g
+        point.gg, point.grad_norm, self.extent = self._read_loss(
+            point, loss, (g, self.space.weighed(g)), [g, point.x]
+        )
         if not math.isfinite(point.loss + point.grad_norm):
             what = "gradient" if math.isfinite(point.loss) else "loss"
             raise ValueError(
@@ -65,11 +70,14 @@ class Objective:
                 f"detached, was computed outside it, or belongs to another model. {EXAMPLE}"
             )
 
-    def rescale(self) -> bool:
-        """Choose a new unit if squares of the gradient near the dtype's limits. Say if it did."""
+    def rescale(self, fresh: bool) -> bool:
+        """Choose a new unit if squares of the gradient near the dtype's limits. Say if it did.
+
+        A new unit costs the curvature, so it comes readily only while that is ``fresh``.
+        """
         point, exponent = self.point, math.frexp(self.point.grad_norm)[1]
         reach = math.log2(self.space.limits[1])
-        if abs(exponent) <= reach / 4:
+        if abs(exponent) <= reach * (1 if fresh else 3) / 8:
             return False
         # A power of two changes no digit. The unit itself must stay within the dtype.
         power = max(2 - reach, min(math.log2(self.space.unit) - exponent, reach - 2))
@@ -91,7 +99,9 @@ class Objective:
         torch.add(self.point.x, direction, alpha=step, out=trial.x)
         self._displaced = True
         self.parameters.write(trial.x_blocks)
-        slope = self._record(trial, self.closure(), direction)
+        loss = self.closure()
+        self._read_gradient(trial)
+        (slope,) = self._read_loss(trial, loss, (trial.g, direction))
         return trial.loss - self.point.loss, slope
 
     def commit(self, step: float, slope: float, size: float) -> Pair:
@@ -105,6 +115,12 @@ class Objective:
         y = torch.sub(end.g, start.g, out=start.g)
         sy, yy = self._measure(end, (s, y), (y, self.space.weighed(y)))
         return Pair(s, y, sy, yy, step, -step * slope, step * size, start, end)
+
+    def closure_moved_trial(self) -> bool:
+        """Whether the closure's last call changed the parameters, as by clamping them."""
+        placed = self.trial.x.clone()
+        self.parameters.read(self.trial.x_blocks)
+        return self.space.measure(peaks=[placed.sub_(self.trial.x)])[0] > 0
 
     def restore(self) -> None:
         """Put the last accepted point, and its gradient, back into the parameters."""
@@ -137,23 +153,30 @@ class Objective:
         )
         return values
 
-    def _record(self, point: Point, loss: Tensor, direction: Tensor | None) -> float:
-        """Fill in the loss and the gradient, in one transfer. Return the slope."""
+    def _read_gradient(self, point: Point) -> None:
         self._serial += 1
         point.serial = self._serial
         point.used = self.parameters.read_grads(point.g_blocks)
         if self.sign < 0:
             point.g.neg_()
-        penalties = []
-        if any(self.decays):
-            blocks = zip(point.g_blocks, point.x_blocks, self.decays, point.used, strict=True)
-            for g, x, decay, used in blocks:
-                if decay and used:
-                    g.add_(x, alpha=decay)
-                    penalties.append(x.view(-1).dot(x.view(-1)) * (decay / 2))
+        for g, x, decay in self._decayed(point):
+            g.add_(x, alpha=decay)
         if self.space.unit != 1:
             point.g.mul_(self.space.unit)
-        slope = point.g.new_zeros(()) if direction is None else point.g.dot(direction)
-        value, (slope_value, *penalty) = self.space.fetch(loss, [slope, *penalties])
-        point.loss = self.space.unit * (self.sign * value + sum(penalty))
-        return slope_value
+
+    def _read_loss(
+        self, point: Point, loss: Tensor, dot: tuple[Tensor, Tensor], peaks: Sequence[Tensor] = ()
+    ) -> list[float]:
+        """Fill in the loss, and return an inner product and peaks from the same transfer."""
+        decayed = self._decayed(point)
+        value, *rest = self.space.measure([*((x, x) for _, x, _ in decayed), dot], peaks, loss)
+        penalty = sum(decay * xx for (*_, decay), xx in zip(decayed, rest, strict=False)) / 2
+        point.loss = self.space.unit * (self.sign * value + penalty)
+        return rest[len(decayed) :]
+
+    def _decayed(self, point: Point) -> list[tuple[Tensor, Tensor, float]]:
+        """Return g, x and the decay for each block that decays. As in torch, unused ones do not."""
+        if not any(self.decays):
+            return []
+        blocks = zip(point.g_blocks, point.x_blocks, self.decays, point.used, strict=True)
+        return [(g.view(-1), x.view(-1), decay) for g, x, decay, used in blocks if decay and used]

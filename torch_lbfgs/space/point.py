@@ -35,6 +35,9 @@ class Pair:
         gain: -g's at the start: the fall in loss that the slope promised.
         size: The largest magnitude in s.
         start, end: The two points, where known. Only the vectors of ``end`` are intact.
+        slope: g's at the end.
+        shortened: ``step`` over the step that the model asked for.
+        from_model: Whether the direction was the model's, and not that of a retry.
     """
 
     s: Tensor
@@ -46,6 +49,9 @@ class Pair:
     size: float = 0.0
     start: Point | None = None
     end: Point | None = None
+    slope: float = 0.0
+    shortened: float = 1.0
+    from_model: bool = True
 
     def is_convex(self, space: Space) -> bool:
         """Whether s'y is positive beyond rounding, as a positive definite update needs."""

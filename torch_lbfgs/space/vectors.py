@@ -100,22 +100,22 @@ class Space:
         return self.to_small(self._kernels.combine_then_dots(vector, weights, rows, out))
 
     def measure(
-        self, dots: Sequence[tuple[Tensor, Tensor]] = (), peaks: Sequence[Tensor] = ()
+        self,
+        dots: Sequence[tuple[Tensor, Tensor]] = (),
+        peaks: Sequence[Tensor] = (),
+        loss: Tensor | None = None,
     ) -> list[float]:
-        """Bring inner products, then largest magnitudes, to the host in one transfer."""
-        scalars = [left.dot(right) for left, right in dots]
+        """Bring a loss, inner products and largest magnitudes to the host, in one transfer."""
+        if loss is not None and loss.device != self.device:  # a Python number, most likely
+            return [loss.item(), *self.measure(dots, peaks)]
+        scalars = [] if loss is None else [loss]
+        scalars += [left.dot(right) for left, right in dots]
+        sums = len(scalars)
         for vector in peaks:
             scalars += torch.aminmax(vector)  # many times faster than the infinity norm
         values = torch.stack(scalars).tolist()
-        lows, highs = values[len(dots) :: 2], values[len(dots) + 1 :: 2]
-        return values[: len(dots)] + [max(-lo, hi) for lo, hi in zip(lows, highs, strict=True)]
-
-    def fetch(self, loss: Tensor, scalars: list[Tensor]) -> tuple[float, list[float]]:
-        """Bring a loss and some scalars of this space to the host in one transfer."""
-        if loss.device != self.device:  # a Python number, or a loss moved to the host
-            return loss.item(), torch.stack(scalars).tolist()
-        value, *rest = torch.stack([loss, *scalars]).tolist()
-        return value, rest
+        values[sums:] = [max(-values[at], values[at + 1]) for at in range(sums, len(values), 2)]
+        return values
 
     def require(self, numbers: int, what: str, mend: str) -> None:
         """Refuse to go on if the device could never hold so many numbers."""
@@ -125,7 +125,6 @@ class Space:
                 f"{what} for {self.n} parameters needs {needed} bytes ({needed / 1e9:,.1f} GB), "
                 f"but {self.device} has {capacity / 1e9:,.1f} GB in all. {mend}"
             )
-
 
 
 def _kernels_for(n: int, device: torch.device) -> Kernels:

@@ -1,0 +1,91 @@
+"""Small problems, and independent statements of the mathematics."""
+
+import io
+from functools import partial
+
+import torch
+
+from torch_lbfgs import LBFGS
+
+# Every way to build an optimizer that must keep the shared contract.
+OPTIMIZERS = {
+    "lbfgs": LBFGS,
+    "lbfgs-scalar": partial(LBFGS, scaling="scalar", history=3),
+    "lbfgs-diagonal": partial(LBFGS, scaling="diagonal"),
+    "memoryless": partial(LBFGS, memoryless=True),
+    "hestenes-stiefel": partial(LBFGS, memoryless="hestenes-stiefel"),
+    "shanno": partial(LBFGS, memoryless="shanno"),
+}
+
+
+def variable(values, dtype=torch.float64, device="cpu"):
+    return torch.as_tensor(values, dtype=dtype, device=device).clone().requires_grad_()
+
+
+def rosenbrock(x):
+    return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
+
+
+def spd_matrix(n, condition=100.0):
+    basis = torch.linalg.qr(torch.randn(n, n, dtype=torch.float64))[0]
+    return basis * condition ** torch.linspace(0, 1, n, dtype=torch.float64) @ basis.T
+
+
+def regression(dtype=torch.float64, device="cpu", seed=0, width=6):
+    """Return a small network and its loss."""
+    torch.manual_seed(seed)
+    layers = [torch.nn.Linear(3, width), torch.nn.Tanh(), torch.nn.Linear(width, 2)]
+    model = torch.nn.Sequential(*layers).to(device, dtype)
+    inputs = torch.randn(40, 3).to(device, dtype)
+    targets = inputs[:, :2].sin()
+    return model, lambda: (model(inputs) - targets).square().mean()
+
+
+def flat(tensors):
+    return torch.cat([tensor.detach().reshape(-1) for tensor in tensors])
+
+
+def through_a_file(state):
+    file = io.BytesIO()
+    torch.save(state, file)
+    file.seek(0)
+    return torch.load(file, weights_only=True)
+
+
+def trace(make, function, x, iterations, **options):
+    """Run an optimizer. Return it, and the points and gradients at its accepted iterates."""
+    points, gradients = [x.detach().clone()], [torch.autograd.grad(function(x), x)[0]]
+
+    def record(result):
+        points.append(x.detach().clone())
+        gradients.append(x.grad.clone())
+
+    optimizer = make([x], **options)
+    optimizer.minimize(lambda: function(x), max_iter=iterations, callback=record)
+    return optimizer, torch.stack(points), torch.stack(gradients)
+
+
+def dense_bfgs(H, S, Y):
+    for s, y in zip(S, Y, strict=True):
+        V = torch.eye(len(s), dtype=s.dtype) - torch.outer(y, s) / (s @ y)
+        H = V.T @ H @ V + torch.outer(s, s) / (s @ y)
+    return H
+
+
+def textbook_two_loop(g, S, Y):
+    q, alphas = g.clone(), []
+    for s, y in zip(S.flip(0), Y.flip(0), strict=True):
+        alphas.append(s @ q / (s @ y))
+        q -= alphas[-1] * y
+    r = q * (S[-1] @ Y[-1]) / (Y[-1] @ Y[-1])
+    for s, y in zip(S, Y, strict=True):
+        r += s * (alphas.pop() - y @ r / (s @ y))
+    return r
+
+
+def as_matrix(operator):
+    return operator @ torch.eye(operator.shape[0], dtype=torch.float64)
+
+
+def assert_parallel(a, b, tolerance=1e-6):
+    torch.testing.assert_close(a / a.norm(), b / b.norm(), atol=tolerance, rtol=0)

@@ -1,0 +1,100 @@
+import copy
+from pathlib import Path
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tests.helpers import OPTIMIZERS, flat, regression, textbook_two_loop, through_a_file
+from torch_lbfgs import LBFGS
+
+
+def trained(make=LBFGS, **options):
+    model, loss = regression(**options)
+    optimizer = make(model.parameters())
+
+    def closure():
+        model.zero_grad()
+        value = loss()
+        value.backward()
+        return value
+
+    optimizer.step(closure)
+    return model, closure, optimizer
+
+
+def saved_run(name):
+    """What tests/checkpoints holds for each optimizer: a checkpoint, and where it leads."""
+    model, closure, optimizer = trained(OPTIMIZERS[name], width=2)
+    saved = copy.deepcopy({"model": model.state_dict(), "optimizer": optimizer.state_dict()})
+    optimizer.minimize(closure, max_iter=2)
+    return {**saved, "next": flat(model.parameters())}
+
+
+@pytest.mark.parametrize(
+    "path", sorted(Path(__file__).with_name("checkpoints").glob("*.pt")), ids=str
+)
+def test_every_released_format_loads_whole(path):
+    for name, saved in torch.load(path, weights_only=True).items():
+        model, loss = regression(width=2)
+        model.load_state_dict(saved["model"])
+        optimizer = OPTIMIZERS[name](model.parameters())
+        optimizer.load_state_dict(saved["optimizer"])
+        optimizer.minimize(loss, max_iter=2)
+        assert_close(flat(model.parameters()), saved["next"], msg=name)
+
+
+def test_the_present_format_has_a_checkpoint_on_file():
+    version = trained()[2].state_dict()["state"][0]["solver"]["format_version"]
+    assert Path(__file__).with_name("checkpoints").joinpath(f"format-{version}.pt").exists()
+
+
+def test_a_torch_checkpoint_goes_on_with_its_history():
+    model, closure, stock = trained(torch.optim.LBFGS)
+    optimizer = LBFGS(model.parameters(), history=4, scaling="scalar")
+    optimizer.load_state_dict(through_a_file(stock.state_dict()))
+    theirs = stock.state[next(model.parameters())]
+    S, Y = torch.stack(theirs["old_stps"][-4:]), torch.stack(theirs["old_dirs"][-4:])
+    g = torch.randn_like(S[0])
+    assert_close(optimizer.inverse_hessian()(g), textbook_two_loop(g, S, Y))
+    assert optimizer.step(closure) > optimizer.result.loss
+    assert optimizer.state_dict()["state"][0]["n_iter"] == 40
+
+
+def edited(**changes):
+    saved = trained()[2].state_dict()
+    saved["state"][0]["solver"].update(changes)
+    return saved
+
+
+@pytest.mark.parametrize(
+    ("foreign", "words"),
+    [
+        (lambda: trained(torch.optim.Adam)[2].state_dict(), "another kind of optimizer"),
+        (lambda: trained(width=5)[2].state_dict(), "another model"),
+        (lambda: trained(torch.optim.LBFGS, width=5)[2].state_dict(), "another model"),
+        (lambda: LBFGS([torch.ones(2, requires_grad=True)]).state_dict(), r"groups have \[1\]"),
+        (lambda: trained()[0].state_dict(), "not an optimizer's checkpoint"),
+        (lambda: edited(format_version=99), "version 99.*Upgrade"),
+        (lambda: edited(values={}), "damaged"),
+        (lambda: trained(lambda p: LBFGS(p, scaling=torch.clone))[2].state_dict(), "same function"),
+    ],
+)
+def test_a_checkpoint_that_does_not_fit_changes_nothing(foreign, words):
+    (model, closure, optimizer), (twin, twin_closure, untouched) = trained(), trained()
+    with pytest.raises(ValueError, match=words):
+        optimizer.load_state_dict(foreign())
+    optimizer.step(closure)
+    untouched.step(twin_closure)
+    assert torch.equal(flat(model.parameters()), flat(twin.parameters()))
+
+
+def test_a_checkpoint_is_a_copy_and_may_name_a_function():
+    model, closure, optimizer = trained(lambda p: LBFGS(p, scaling=lambda v: v / 2))
+    weights, saved = copy.deepcopy(model.state_dict()), optimizer.state_dict()
+    optimizer.step(closure)
+    expected = flat(model.parameters())
+    model.load_state_dict(weights)
+    optimizer.load_state_dict(through_a_file(saved))
+    optimizer.step(closure)
+    assert torch.equal(flat(model.parameters()), expected)

@@ -1,0 +1,136 @@
+"""The learned initial matrix."""
+
+import math
+from functools import partial
+
+import pytest
+import torch
+from torch import nn
+from torch.testing import assert_close
+
+from benchmarks import workloads
+from tests.helpers import as_matrix, flat, regression, rosenbrock, spd_matrix, trace, variable
+from torch_lbfgs import LBFGS
+from torch_lbfgs.curvature.bases import FullBasis, LeadingBasis
+from torch_lbfgs.curvature.blocks import kronecker_blocks
+from torch_lbfgs.curvature.learned import Learned
+from torch_lbfgs.space.vectors import Space
+
+CPU = torch.device("cpu")
+
+
+def calls_to_solve(function, shape, scaling):
+    x = variable(torch.ones(shape))
+    goal = 1e-10 * function(x).item()
+    optimizer = LBFGS([x], scaling=scaling)
+    return optimizer.minimize(lambda: function(x), callback=lambda r: r.loss < goal).n_eval
+
+
+def test_a_diagonal_hessian_is_learned():
+    curvatures = torch.logspace(0, 5, 300).double()
+    solve = partial(calls_to_solve, lambda x: curvatures @ x**2, 300)
+    assert solve("diagonal") < solve("scalar") / 5
+
+
+def test_a_kronecker_hessian_is_learned():
+    left, right = spd_matrix(8, 300), spd_matrix(12, 300)
+    solve = partial(calls_to_solve, lambda x: (x * (left @ x @ right)).sum(), (8, 12))
+    assert solve("kronecker") < solve("diagonal") / 4
+
+
+@pytest.mark.parametrize("make", [FullBasis, partial(LeadingBasis, rank=4)])
+def test_a_basis_finds_the_top_eigenvector_and_keeps_lengths(make):
+    basis, F = make(Space([(10,)], torch.float64, CPU), 10), spd_matrix(10, 1e4)
+    variance = torch.ones(3, basis.width).double()
+    for _ in range(12):
+        basis.observe(torch.linalg.cholesky(F).T, 0.5)
+        basis.refresh(variance, torch.tensor(0.0))
+    assert abs(basis.Q[:, -1] @ torch.linalg.eigh(F)[1][:, -1]) == pytest.approx(1)
+    assert_close(variance.sum(1), torch.full((3,), basis.width).double(), rtol=0.3, atol=0)
+    rows = torch.randn(3, 10).double()
+    assert_close(basis.analyse(rows).norm(), rows.norm())
+    assert_close(basis.synthesise(basis.analyse(rows)), rows)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("scaling", ["auto", "kronecker", "diagonal"])
+def test_every_kind_of_parameter(scaling, dtype, device):
+    if device == "mps" and dtype == torch.float64:
+        pytest.skip("MPS has no float64")
+    layers = [nn.Conv2d(3, 4, 3), nn.Linear(300, 5), nn.Embedding(9000, 2), nn.LayerNorm(7)]
+    params = [*nn.Sequential(*layers).parameters(), torch.tensor(1.0), torch.randn(3, 64, 64)]
+    params = [variable(param.detach(), dtype, device) for param in params]
+    weights = [1 + 9 * torch.rand_like(param) for param in params]
+    result = LBFGS(params, scaling=scaling).minimize(
+        lambda: sum((w * p.square()).sum() for w, p in zip(weights, params, strict=True)),
+        max_eval=80,
+    )
+    assert result.loss < 1e-6
+
+
+def test_the_run_does_not_depend_on_the_scale_of_the_loss():
+    ends = []
+    for scale in (1.0, 2.0**-20, 2.0**300):
+        model, loss = regression()
+        LBFGS(model.parameters()).minimize(lambda s=scale, f=loss: s * f(), max_iter=40)
+        ends.append(flat(model.parameters()))
+    assert_close(ends[1:], [ends[0]] * 2, atol=1e-5, rtol=0)
+
+
+def test_variables_that_behave_alike_cost_no_more_than_one_of_them():
+    def copies(x):
+        return sum(rosenbrock(pair) for pair in x.view(-1, 2))
+
+    _, X, _ = trace(LBFGS, copies, variable([-1.2, 1.0] * 12), 60)
+    assert copies(X[-1]) < 1e-15
+
+
+@pytest.mark.parametrize("failure", ["raises", "nan"])
+def test_a_failed_factorisation_does_not_stop_the_run(monkeypatch, failure):
+    attempts = []
+
+    def eigh(matrix):
+        attempts.append(len(matrix))
+        if failure == "raises":
+            raise torch.linalg.LinAlgError
+        return matrix[0] * math.nan, matrix * math.nan
+
+    monkeypatch.setattr(torch.linalg, "eigh", eigh)
+    model, loss = regression()
+    optimizer = LBFGS(model.parameters())
+    assert optimizer.minimize(loss, max_iter=100).loss < 1e-3
+    assert attempts
+    assert torch.linalg.eigvalsh(as_matrix(optimizer.inverse_hessian())).min() > 0
+
+
+@pytest.mark.parametrize(
+    "shapes",
+    [
+        [(256, 256), (256,)] * 40,
+        [(257, 257), (257,)] * 40,
+        [(8192, 2)] * 30,
+        [(50_000, 64), (512, 512, 3, 3), (10, 8192), (10,)],
+        [(3, 1024, 1024)],
+    ],
+)
+def test_what_it_keeps_leaves_room_for_temporaries_within_the_bound(shapes):
+    space = Space(shapes, torch.float64, torch.device("meta"))
+    learned = Learned(space, kronecker_blocks(space))
+    tensors = [*learned.state().values(), learned._squares]
+    held = sum(each.nbytes for each in tensors if isinstance(each, torch.Tensor))
+    assert held <= 0.65 * max(8 * 8 * space.n, 64e6)
+
+
+def test_resampled_points_keep_the_gain():
+    errors = {}
+    for scaling in ("auto", "scalar"):
+        net = workloads.network([1, 12, 12, 1], 0)
+        optimizer = LBFGS(net.parameters(), max_iter=40, scaling=scaling)
+
+        def loss(x, net=net):
+            return (net(x) - torch.sin(6 * x)).square().mean()
+
+        for _ in range(8):
+            optimizer.step(partial(loss, torch.rand(200, 1).double()))
+        errors[scaling] = loss(torch.linspace(0.02, 0.98, 500).double()[:, None])
+    assert errors["auto"] < errors["scalar"] / 30
