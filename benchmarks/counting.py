@@ -16,6 +16,7 @@ Goal = Callable[[Tensor, Tensor], bool]  # of x and the gradient there
 @dataclass
 class Count:
     calls: int = 0
+    iterations: int = 0
     solved: bool = False
     loss: float = math.inf  # the lowest seen
 
@@ -46,5 +47,5 @@ def count_calls(
             raise runners.Finished
         return loss.detach()
 
-    runners.run_until_finished(runner, [x], closure, budget)
+    count.iterations = runners.run_until_finished(runner, [x], closure, budget)
     return count

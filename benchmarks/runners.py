@@ -20,16 +20,29 @@ class Finished(Exception):
     """Raised by a closure to end a run."""
 
 
-def run_until_finished(runner: Runner, params: list[Tensor], closure: Closure, calls: int) -> None:
+class Iterations:
+    """Counts the iterations of the run in progress, which may end by an exception."""
+
+    count = 0
+
+    @classmethod
+    def tick(cls, _: object, __: object = None) -> None:
+        cls.count += 1
+
+
+def run_until_finished(runner: Runner, params: list[Tensor], closure: Closure, calls: int) -> int:
+    """Return the number of iterations, where the optimizer reports them."""
+    Iterations.count = 0
     # Failures show in the tables; the optimizers' own warnings about them would garble those.
     with contextlib.suppress(Finished), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         runner(params, closure, calls)
+    return Iterations.count
 
 
 def ours(optimizer: Callable[..., Any], **options: Any) -> Runner:
     return lambda params, closure, calls: optimizer(params, **options).minimize(
-        closure, max_eval=calls
+        closure, max_eval=calls, callback=Iterations.tick
     )
 
 
@@ -64,7 +77,13 @@ def scipy_method(method: str, extra: dict[str, Any] | None = None, **options: An
         # Left at its default, SciPy's thread pool fights torch's and slows SciPy down.
         with threadpool_limits({"libscipy_openblas": 1}):
             return scipy.optimize.minimize(
-                function, start, jac=True, method=method, options=options | limits, **(extra or {})
+                function,
+                start,
+                jac=True,
+                method=method,
+                options=options | limits,
+                callback=Iterations.tick,
+                **(extra or {}),
             )
 
     return run
@@ -72,6 +91,14 @@ def scipy_method(method: str, extra: dict[str, Any] | None = None, **options: An
 
 def scipy_lbfgs(history: int = 10, **extra: Any) -> Runner:
     return scipy_method("L-BFGS-B", extra, maxcor=history, ftol=0, gtol=0)
+
+
+def scipy_sr1() -> Runner:
+    def run(params: list[Tensor], closure: Closure, calls: int) -> object:
+        extra = {"hess": scipy.optimize.SR1()}
+        return scipy_method("trust-constr", extra, gtol=0, xtol=1e-300)(params, closure, calls)
+
+    return run
 
 
 def flat_gradient(params: list[Tensor]) -> Tensor:

@@ -5,7 +5,7 @@ from functools import partial
 
 import torch
 
-from torch_lbfgs import LBFGS
+from torch_lbfgs import BFGS, LBFGS, LSR1, ConjugateGradient, LBroyden, NewtonCG, TrustRegion
 
 # Every way to build an optimizer that must keep the shared contract.
 OPTIMIZERS = {
@@ -15,6 +15,19 @@ OPTIMIZERS = {
     "memoryless": partial(LBFGS, memoryless=True),
     "hestenes-stiefel": partial(LBFGS, memoryless="hestenes-stiefel"),
     "shanno": partial(LBFGS, memoryless="shanno"),
+    "self-scaled-broyden": BFGS,
+    "self-scaled-bfgs": partial(BFGS, update="self-scaled-bfgs"),
+    "bfgs": partial(BFGS, update="bfgs"),
+    "dfp": partial(BFGS, update="dfp"),
+    "lbroyden": partial(LBroyden, eta="hoshino", history=4),
+    "lsr1": LSR1,
+    "sr1": TrustRegion,
+    "psb": partial(TrustRegion, update="psb"),
+    "polak-ribiere": partial(ConjugateGradient, beta="polak-ribiere"),
+    "fletcher-reeves": partial(ConjugateGradient, beta="fletcher-reeves"),
+    "scg": partial(ConjugateGradient, history=3),
+    "newton": NewtonCG,
+    "newton-region": partial(NewtonCG, trust_region=True, history=3),
 }
 
 

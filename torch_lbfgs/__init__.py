@@ -1,6 +1,22 @@
 """L-BFGS and the quasi-Newton family for PyTorch."""
 
+from torch_lbfgs.optimizers.bfgs import BFGS
+from torch_lbfgs.optimizers.conjugate_gradient import ConjugateGradient
 from torch_lbfgs.optimizers.lbfgs import LBFGS
+from torch_lbfgs.optimizers.lbroyden import LBroyden
+from torch_lbfgs.optimizers.lsr1 import LSR1
+from torch_lbfgs.optimizers.newton_cg import NewtonCG
+from torch_lbfgs.optimizers.trust_region import TrustRegion
 from torch_lbfgs.solver.result import Result, Status
 
-__all__ = ["LBFGS", "Result", "Status"]
+__all__ = [
+    "BFGS",
+    "LBFGS",
+    "LSR1",
+    "ConjugateGradient",
+    "LBroyden",
+    "NewtonCG",
+    "Result",
+    "Status",
+    "TrustRegion",
+]

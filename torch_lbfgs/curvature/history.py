@@ -1,7 +1,5 @@
 """The last m pairs, and the small matrix that ties them together."""
 
-from typing import ClassVar
-
 import torch
 from torch import Tensor
 
@@ -17,7 +15,7 @@ _SAFE_DIFFERENCE = 0.1
 class Ring(Stateful):
     """Pairs as the rows of S and Y, in buffers where the newest overwrites the oldest."""
 
-    saved: ClassVar[tuple[str, ...]] = ("S", "Y", "count", "head")
+    saved: tuple[str, ...] = ("S", "Y", "count", "head")
 
     def __init__(self, space: Space, size: int) -> None:
         self.space, self.size = space, size
@@ -32,6 +30,9 @@ class Ring(Stateful):
         """Return the rows of ``tensor`` that belong to stored pairs."""
         return tensor if self.count == self.size else tensor[: self.count]
 
+    def oldest_first(self) -> list[int]:
+        return [(self.head + age) % self.count for age in range(self.count)]
+
     def store(self, pair: Pair) -> int:
         """Store a pair, and return its row."""
         row = self.head
@@ -40,6 +41,41 @@ class Ring(Stateful):
         self.count = max(self.count, row + 1)
         self.head = (row + 1) % self.size
         return row
+
+
+class Projection:
+    """The products of a ring's rows with g and with y, for one reading of the rows an iteration.
+
+    This is Lukšan and Vlček's saving: the next direction needs S g_new anyway, and S g_old is
+    known, so S y is their difference.
+    """
+
+    def __init__(self, ring: Ring, rows: Tensor, weighted: bool = False) -> None:
+        self.ring, self.rows, self.weighted = ring, rows, weighted
+        self.forget()
+
+    def forget(self) -> None:
+        self._serial = -1  # of the point whose gradient gave ``_products``
+
+    def of(self, vector: Tensor) -> Tensor:
+        space = self.ring.space
+        return space.dots(
+            self.ring.filled(self.rows), space.weighed(vector) if self.weighted else vector
+        )
+
+    def of_gradient(self, point: Point) -> Tensor:
+        if self._serial != point.serial:
+            self._products, self._serial = self.of(point.g), point.serial
+        return self._products
+
+    def of_new_y(self, pair: Pair) -> Tensor:
+        """Call once the pair is stored. The entry for its own row is not to be used."""
+        known = pair.start is not None and pair.start.serial == self._serial
+        self.forget()
+        if not known or pair.end is None or pair.yy < _SAFE_DIFFERENCE**2 * pair.end.gg:
+            return self.of(pair.y)
+        old, new = self._products, self.of_gradient(pair.end)
+        return new - (old if old.shape == new.shape else torch.nn.functional.pad(old, (0, 1)))
 
 
 class History(Ring):
@@ -59,11 +95,11 @@ class History(Ring):
         super().__init__(space, size)
         self.R_inverse = space.small_zeros(size, size)
         self.sy = space.small_zeros(size)
-        self._Sg: tuple[int, Tensor] | None = None  # S g, under the serial of g's point
+        self.S_times = Projection(self, self.S)
 
     def clear(self) -> None:
         super().clear()
-        self._Sg = None
+        self.S_times.forget()
 
     def active(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Return S, Y, inv(R) and the diagonal of R for the stored pairs."""
@@ -72,31 +108,11 @@ class History(Ring):
         used = slice(self.count)
         return self.S[used], self.Y[used], self.R_inverse[used, used], self.sy[used]
 
-    def project(self, point: Point) -> Tensor:
-        """Return S g, reading S at most once for each point."""
-        if self._Sg is None or self._Sg[0] != point.serial:
-            self._Sg = point.serial, self.space.dots(self.filled(self.S), point.g)
-        return self._Sg[1]
-
     def push(self, pair: Pair) -> None:
-        before, self._Sg = self._Sg, None
-        was_full = self.count == self.size
         row = self.store(pair)
-        S, _, R_inverse, sy = self.active()
-        if (
-            before is not None
-            and pair.start is not None
-            and pair.end is not None
-            and before[0] == pair.start.serial
-            and pair.yy >= _SAFE_DIFFERENCE**2 * pair.end.gg
-        ):
-            # Lukšan and Vlček's saving: the next direction needs S g_new anyway.
-            Sg = before[1] if was_full else torch.nn.functional.pad(before[1], (0, 1))
-            Sy = self.project(pair.end) - Sg
-        else:
-            Sy = self.space.dots(S, pair.y)
+        *_, R_inverse, sy = self.active()
         column = R_inverse.select(1, row).zero_()
         R_inverse[row].zero_()
-        column.sub_(R_inverse.mv(Sy), alpha=1 / pair.sy)
+        column.sub_(R_inverse.mv(self.S_times.of_new_y(pair)), alpha=1 / pair.sy)
         column[row].fill_(1 / pair.sy)
         sy[row].fill_(pair.sy)

@@ -6,10 +6,13 @@ from torch import Tensor
 
 from torch_lbfgs.space.point import Pair, Point
 from torch_lbfgs.space.stateful import Stateful
+from torch_lbfgs.space.vectors import Space
 
 
 class Model(Stateful, ABC):
     """Learns the curvature of the loss from pairs."""
+
+    space: Space
 
     @abstractmethod
     def update(self, pair: Pair) -> None:
@@ -29,7 +32,7 @@ class DirectionModel(Model):
 
     @abstractmethod
     def direction(self, point: Point) -> Tensor:
-        """Return the direction to search, in a buffer that the caller may overwrite."""
+        """Return the direction to search. It is valid until the next call."""
 
     @property
     @abstractmethod
@@ -41,3 +44,31 @@ class DirectionModel(Model):
         raise NotImplementedError(
             "This method keeps no inverse Hessian. Use LBFGS with a history, or memoryless=True."
         )
+
+
+class QuadraticModel(Model):
+    """A model for the trust region: a symmetric B, perhaps indefinite, that stands for the Hessian."""
+
+    @property
+    @abstractmethod
+    def is_ready(self) -> bool:
+        """Whether B has a scale yet. Until it has, the search goes down the gradient."""
+
+    @abstractmethod
+    def product(self, vector: Tensor) -> Tensor | None:
+        """Return B times ``vector`` as a new tensor, or None if that cannot be had."""
+
+    def precondition(self, vector: Tensor) -> Tensor:
+        """Multiply by the inverse of the matrix in whose norm the region is a ball."""
+        return self.space.weighed(vector)
+
+    def prepare(self, point: Point) -> None:
+        """Take note of the point that the next steps start from."""
+
+    def tolerance(self, point: Point) -> float:
+        """The relative residual to which B p = -g is solved. These products cost no calls."""
+        return 1e-6
+
+    def learn_from_rejected(self, pair: Pair) -> None:
+        """A step that failed shows just where B is wrong."""
+        self.update(pair)

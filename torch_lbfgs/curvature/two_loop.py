@@ -40,12 +40,11 @@ class TwoLoop(DirectionModel):
         return self.history.count > 0 or self.scaling.knows_length
 
     def direction(self, point: Point) -> Tensor:
-        Sg = self.history.project(point) if self.history.count else None
+        Sg = self.history.S_times.of_gradient(point) if self.history.count else None
         return self._descend(point.g, Sg, self._direction)
 
     def inverse_product(self, vector: Tensor) -> Tensor:
-        history = self.history
-        Sv = self.space.dots(history.filled(history.S), vector) if history.count else None
+        Sv = self.history.S_times.of(vector) if self.history.count else None
         return self._descend(vector, Sv, torch.empty_like(vector)).neg_()
 
     def update(self, pair: Pair) -> None:

@@ -53,7 +53,7 @@ class QuasiNewton(Optimizer):
             raise ValueError("The optimizer was given no parameters.")
         self._counters()
 
-    def _build(self, space: Space, options: dict[str, Any]) -> Search:
+    def _build(self, objective: Objective, options: dict[str, Any]) -> Search:
         """Return the search, holding its curvature model."""
         raise NotImplementedError
 
@@ -241,7 +241,7 @@ class QuasiNewton(Optimizer):
     def _new_solver(self, plan: Plan, state: dict[str, Any] | None = None) -> Solver:
         objective = Objective(plan.parameters())
         self._check(objective.space, plan.method)
-        solver = Solver(objective, self._build(objective.space, plan.method))
+        solver = Solver(objective, self._build(objective, plan.method))
         if state is not None:
             checkpoint.load_solver(solver, state)
         return solver

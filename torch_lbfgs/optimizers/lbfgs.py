@@ -8,18 +8,19 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_lbfgs.curvature.blocks import diagonal_blocks, kronecker_blocks
-from torch_lbfgs.curvature.learned import Learned
 from torch_lbfgs.curvature.conjugate import Conjugate
+from torch_lbfgs.curvature.learned import Learned
 from torch_lbfgs.curvature.memoryless import MemorylessBFGS, Shanno
 from torch_lbfgs.curvature.model import DirectionModel
 from torch_lbfgs.curvature.scaling import Preconditioner, Scalar, Scaling
 from torch_lbfgs.curvature.two_loop import TwoLoop
 from torch_lbfgs.optimizers import checkpoint, stock
 from torch_lbfgs.optimizers.inverse_hessian import WithInverseHessian
-from torch_lbfgs.optimizers.options import Rule, one_of, whole_from
+from torch_lbfgs.optimizers.options import Rule, arguments, check_history, one_of, whole_from
 from torch_lbfgs.optimizers.plan import Plan
 from torch_lbfgs.search.line import LineSearch
 from torch_lbfgs.solver.loop import Solver
+from torch_lbfgs.space.objective import Objective
 from torch_lbfgs.space.vectors import Space
 
 _DEFAULT_HISTORY = 10
@@ -111,25 +112,10 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):  # type: ignore[misc]
             raise ValueError(
                 f"history={history} and history_size={history_size} are the same option. Give one."
             )
-        defaults = {
-            "lr": lr,
-            "max_iter": max_iter,
-            "max_eval": max_eval,
-            "tolerance_grad": tolerance_grad,
-            "tolerance_change": tolerance_change,
-            "history_size": history if history_size is None else history_size,
-            "line_search_fn": line_search_fn,
-            "scaling": scaling,
-            "memoryless": memoryless,
-            "weight_decay": weight_decay,
-            "maximize": maximize,
-            "c1": c1,
-            "c2": c2,
-        }
-        super().__init__(params, defaults)
+        history_size = history if history_size is None else history_size
+        super().__init__(params, arguments(locals(), "history"))
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Add a group. The curvature is forgotten, since the vector that it described has grown."""
         if "history" in param_group:
             param_group["history_size"] = param_group.pop("history")
         super().add_param_group(param_group)
@@ -142,12 +128,10 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):  # type: ignore[misc]
                     "For one pair with another scaling, use history=1."
                 )
             return
-        m = int(options["history_size"])
-        space.require(
-            (2 * m + 5) * space.n + 2 * m * m, f"A history of {m}", "Choose a smaller history."
-        )
+        check_history(space, options["history_size"])
 
-    def _build(self, space: Space, options: dict[str, Any]) -> LineSearch:
+    def _build(self, objective: Objective, options: dict[str, Any]) -> LineSearch:
+        space = objective.space
         if mode := options["memoryless"]:
             return LineSearch(_MEMORYLESS[mode][0](space))
         choice = options["scaling"]

@@ -2,51 +2,76 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from torch_lbfgs.curvature.model import DirectionModel
-from torch_lbfgs.search.base import Failure, Search
+from torch_lbfgs.search.base import Failure, Search, SearchOptions
 from torch_lbfgs.search.fixed import FixedStep
 from torch_lbfgs.search.wolfe import Trial, WolfeSearch
 from torch_lbfgs.space.objective import Objective
 from torch_lbfgs.space.point import Pair
+from torch_lbfgs.space.stateful import Stateful
 
 MAX_TRIALS = 20
 
 
 class LineSearch(Search):
-    """Searches along the model's direction, and commits the step that it finds."""
+    """Searches along the model's direction."""
 
-    saved = ("gain", "unfinished")
+    saved = ("line",)
     model: DirectionModel
-    _direction: Tensor
 
     def __init__(self, model: DirectionModel) -> None:
-        self.model = model
+        self.model, self.line = model, Line()
+
+    def reset(self) -> None:
+        self.line.reset()
+
+    def advance(self, objective: Objective) -> Pair | Failure:
+        direction = self.model.direction(objective.point)
+        return self.line.along(
+            objective, direction, self.options, self.model.c2, self.model.knows_length
+        )
+
+    def retry(self, objective: Objective) -> Pair | Failure:
+        return self.line.downhill(objective, self.options)
+
+
+class Line(Stateful):
+    """Runs the trials along a direction, and commits the step that it finds."""
+
+    saved = ("gain", "unfinished")
+
+    def __init__(self) -> None:
         self.reset()
 
     def reset(self) -> None:
         self.gain = 0.0  # -step * slope for the last accepted step
         self.unfinished = 0.0  # the same for the next trial of a search that was cut short
 
-    def advance(self, objective: Objective) -> Pair | Failure:
-        self._direction = self.model.direction(objective.point)
-        return self._search(objective, self._direction, self.model.knows_length)
+    def downhill(self, objective: Objective, options: SearchOptions) -> Pair | Failure:
+        steepest = objective.space.weigh_(-objective.point.g)
+        return self.along(objective, steepest, options, DirectionModel.c2, knows_length=False)
 
-    def retry(self, objective: Objective) -> Pair | Failure:
-        steepest = objective.space.weigh_(torch.neg(objective.point.g, out=self._direction))
-        return self._search(objective, steepest, knows_length=False)
-
-    def _search(
-        self, objective: Objective, direction: Tensor, knows_length: bool
+    def along(
+        self,
+        objective: Objective,
+        direction: Tensor,
+        options: SearchOptions,
+        c2: float,
+        knows_length: bool,
     ) -> Pair | Failure:
         slope, size = objective.space.measure([(objective.point.g, direction)], [direction])
         if not -math.inf < slope < 0:
             return Failure(slope, [])
         # Longer steps could overflow the parameters or the step itself.
         longest = min(objective.parameters.largest / size, objective.space.limits[1]) / 4
-        rule = self._rule(min(self._first_trial(objective.point.gg, slope, knows_length), longest), slope, objective)
+        first = min(self._first_trial(objective, slope, options.lr, knows_length), longest)
+        rule = (
+            FixedStep(first, objective.noise)
+            if options.fixed_steps
+            else WolfeSearch(slope, first, objective.noise, options.c1, options.c2 or c2)
+        )
         trials: list[Trial] = []
         best = Trial(0.0, 0.0, slope)
         # Returning to an earlier trial takes a call, so keep one in hand once there is a best.
@@ -72,21 +97,18 @@ class LineSearch(Search):
             return self._commit(objective, best, slope, size)
         return Failure(slope, trials)
 
-    def _first_trial(self, gg: float, slope: float, knows_length: bool) -> float:
-        lr = self.options.lr
+    def _first_trial(
+        self, objective: Objective, slope: float, lr: float, knows_length: bool
+    ) -> float:
         if self.unfinished:
             return self.unfinished / -slope
         if knows_length:
             return lr
         if self.gain:  # expect the same fall in loss as last time
             return self.gain / -slope
-        return lr * math.sqrt(gg) / -slope  # down the gradient, this is a move of length lr
-
-    def _rule(self, step: float, slope: float, objective: Objective) -> WolfeSearch | FixedStep:
-        options = self.options
-        if options.fixed_steps:
-            return FixedStep(step, objective.noise)
-        return WolfeSearch(slope, step, objective.noise, options.c1, options.c2 or self.model.c2)
+        return (
+            lr * math.sqrt(objective.point.gg) / -slope
+        )  # down the gradient, this is a move of length lr
 
     def _commit(self, objective: Objective, trial: Trial, slope: float, size: float) -> Pair:
         pair = objective.commit(trial.step, slope, size)

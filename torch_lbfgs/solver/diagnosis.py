@@ -14,7 +14,7 @@ _CLEAR = 100
 
 def diagnose(failure: Failure, noise: float) -> Status:
     """Name the cause from the trials alone. Rounding is what remains when nothing else fits."""
-    trials = sorted(failure.trials)
+    trials = sorted(trial for trial in failure.trials if trial.change or not trial.finite)
     if not math.isfinite(failure.slope) or (trials and not trials[0].finite):
         return Status.NOT_FINITE
     rising = [trial for trial in trials if trial.finite and trial.change > _CLEAR * noise]

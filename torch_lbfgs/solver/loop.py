@@ -112,4 +112,5 @@ class Solver(Stateful):
             n_eval=objective.closure.calls,
             status=status,
             converged=self.monitor.converged(status, objective, limits),
+            n_hvp=objective.closure.products,
         )

@@ -71,6 +71,7 @@ class Result:
         status: Why it stopped.
         converged: Whether it met a tolerance. If none was given for the gradient, it also counts
             when rounding stops a run whose gradient has lost half of the dtype's digits.
+        n_hvp: Hessian-vector products. Those by finite differences count in ``n_eval`` too.
     """
 
     loss: float
@@ -79,6 +80,7 @@ class Result:
     n_eval: int
     status: Status
     converged: bool = False
+    n_hvp: int = 0
 
     @property
     def message(self) -> str:

@@ -33,15 +33,21 @@ class Closure:
 
     Attributes:
         calls: How often it has been called.
+        products: How many Hessian-vector products were taken of it.
+        graph: With ``keep_graph``, the last loss if it has an autograd graph.
         first_loss: The loss that its first call returned, unchanged.
     """
 
-    def __init__(self, function: Callable[[], Any], params: Sequence[Tensor]) -> None:
+    def __init__(
+        self, function: Callable[[], Any], params: Sequence[Tensor], keep_graph: bool = False
+    ) -> None:
         if not callable(function):
             given = "none" if function is None else f"a {type(function).__name__}"
             raise TypeError(f"This optimizer needs a closure, and was given {given}. {EXAMPLE}")
         self.function, self.params = function, params
-        self.calls = 0
+        self.keep_graph = keep_graph
+        self.graph: Tensor | None = None
+        self.calls = self.products = 0
         self.first_loss: Any = None
         self._last_graph: object = None
         self._device = params[0].device.type
@@ -54,6 +60,7 @@ class Closure:
         for param in self.params:
             param.grad = None
         self.calls += 1
+        self.graph = None
         try:
             with self.modes(user=True):
                 return self._evaluate()
@@ -86,7 +93,9 @@ class Closure:
             raise RuntimeError(_STALE)
         self._last_graph = loss.grad_fn
         if loss.requires_grad and not self._has_grads():
-            loss.backward()
+            loss.backward(retain_graph=self.keep_graph)
+        if self.keep_graph and loss.requires_grad:
+            self.graph = loss
         return loss.detach().reshape(()) if loss.ndim else loss.detach()
 
     def _has_grads(self) -> bool:

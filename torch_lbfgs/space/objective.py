@@ -116,6 +116,17 @@ class Objective:
         sy, yy = self._measure(end, (s, y), (y, self.space.weighed(y)))
         return Pair(s, y, sy, yy, step, -step * slope, step * size, start, end)
 
+    def reject(self, slope: float, size: float) -> Pair:
+        """Return the pair for the last proposal, a full step, without accepting it."""
+        s, y = self.trial.x.sub_(self.point.x), self.trial.g.sub_(self.point.g)
+        sy, yy = self.space.measure([(s, y), (y, self.space.weighed(y))])
+        return Pair(s, y, sy, yy, 1.0, -slope, size)
+
+    @property
+    def is_at_point(self) -> bool:
+        """Whether the closure's last call was at ``point``."""
+        return not self._displaced
+
     def closure_moved_trial(self) -> bool:
         """Whether the closure's last call changed the parameters, as by clamping them."""
         placed = self.trial.x.clone()

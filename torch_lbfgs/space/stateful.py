@@ -1,7 +1,7 @@
 """Saving and restoring the parts of a solver."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any
 
 from torch import Tensor
 
@@ -13,7 +13,7 @@ class Stateful:
     the keys of a checkpoint, so changing one changes the checkpoint format.
     """
 
-    saved: ClassVar[tuple[str, ...]] = ()
+    saved: tuple[str, ...] = ()
 
     def state(self) -> dict[str, Any]:
         """Return the saved attributes under dotted names. Tensors are not copied."""

@@ -1,0 +1,74 @@
+"""The ``TrustRegion`` class."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torch_lbfgs.curvature.secant import DensePSB, DenseSR1
+from torch_lbfgs.optimizers.base import QuasiNewton
+from torch_lbfgs.optimizers.options import (
+    Rule,
+    arguments,
+    check_dense,
+    one_of,
+)
+from torch_lbfgs.search.base import Search
+from torch_lbfgs.search.trust_region import TrustRegionSearch
+from torch_lbfgs.space.objective import Objective
+from torch_lbfgs.space.vectors import Space
+
+_UPDATES = {"sr1": DenseSR1, "psb": DensePSB}
+
+
+class TrustRegion(QuasiNewton):
+    """A trust region on a secant model B of the Hessian, which may be indefinite.
+
+    With s a move, y the change in the gradient over it, and r = y - B s:
+
+        SR1:  B <- B + r r' / r's,    skipped if r is nearly orthogonal to s
+        PSB:  B <- B + (r s' + s r') / s's - r's s s' / (s's)^2
+
+    Args:
+        lr: The length of the first trial move.
+        update: "sr1" or "psb".
+
+    The other arguments are those of ``LBFGS``.
+
+    Example:
+        >>> import torch
+        >>> x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
+        >>> result = TrustRegion([x]).minimize(lambda: (x - 2).cosh().sum())
+        >>> result.converged, round(result.loss, 6)
+        (True, 3.0)
+
+    Reference:
+        J. Nocedal and S. J. Wright, Numerical Optimization, on SR1 and on sparse updates.
+    """
+
+    _method_rules: ClassVar[Mapping[str, Rule]] = {"update": one_of(*_UPDATES)}
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1,
+        max_iter: int = 20,
+        max_eval: int | None = None,
+        tolerance_grad: float | None = None,
+        tolerance_change: float | None = None,
+        *,
+        update: str = "sr1",
+        weight_decay: float = 0,
+        maximize: bool = False,
+    ) -> None:
+        super().__init__(params, arguments(locals()))
+
+    def _check(self, space: Space, options: dict[str, Any]) -> None:
+        check_dense(space)
+
+    def _build(self, objective: Objective, options: dict[str, Any]) -> Search:
+        return TrustRegionSearch(_UPDATES[options["update"]](objective.space))
+
+    def _calls_per_iteration(self, options: dict[str, Any]) -> float:
+        return 2

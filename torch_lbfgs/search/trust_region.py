@@ -1,0 +1,84 @@
+"""The trust region: one radius rule for every quadratic model."""
+
+import math
+
+from torch_lbfgs.curvature.model import QuadraticModel
+from torch_lbfgs.curvature.steihaug import steihaug
+from torch_lbfgs.search.base import Failure, Search
+from torch_lbfgs.search.line import MAX_TRIALS, Line
+from torch_lbfgs.search.wolfe import Trial
+from torch_lbfgs.space.objective import Objective
+from torch_lbfgs.space.point import Pair
+
+# Limits on the ratio of the fall in loss to the fall that the model promised.
+_ACCEPTABLE, _POOR, _GOOD = 1e-4, 0.1, 0.75
+# A trial worse than this is too far away to say anything about the curvature here.
+_MISLEADING = -10.0
+
+
+class TrustRegionSearch(Search):
+    """Minimises the model within a ball, whose radius follows how well the model predicts.
+
+    The first step, and any retry, is a line search down the gradient. It gives the model and
+    the radius their scales, so neither needs a starting value.
+    """
+
+    saved = ("radius", "line")
+    model: QuadraticModel
+
+    def __init__(self, model: QuadraticModel) -> None:
+        self.model, self.line = model, Line()
+        self.radius = 0.0
+
+    def reset(self) -> None:
+        self.radius = 0.0
+        self.line.reset()
+
+    def advance(self, objective: Objective) -> Pair | Failure:
+        model, space, point = self.model, objective.space, objective.point
+        if not (model.is_ready and self.radius):
+            return self.retry(objective)
+        trials: list[Trial] = []
+        slope = 0.0
+        while objective.calls_left and len(trials) < MAX_TRIALS:
+            model.prepare(point)
+            p, fall, length = steihaug(
+                space,
+                point.g,
+                model.product,
+                model.precondition,
+                model.tolerance(point),
+                self.radius,
+            )
+            slope, size = space.measure([(point.g, p)], [p])
+            if not (fall > 0 and slope < 0 and 0 < size < objective.parameters.largest / 4):
+                break
+            change, end_slope = objective.propose(p, 1.0)
+            trials.append(Trial(length, change, end_slope / length))
+            if abs(change) <= objective.noise:
+                if len(trials) > 1 and end_slope < 0.9 * slope:
+                    break  # the region has shrunk until neither loss nor slope changes in it
+                change = (slope + end_slope) / 2  # as in the line search, go by slopes
+            ratio = -change / fall if trials[-1].finite else -math.inf
+            self._resize(ratio, length)
+            if ratio > _ACCEPTABLE:
+                pair = objective.commit(1.0, slope, size)
+                pair.slope, self.line.gain = end_slope, pair.gain
+                return pair
+            if ratio > _MISLEADING:
+                model.learn_from_rejected(objective.reject(slope, size))
+        return Failure(slope, trials)
+
+    def retry(self, objective: Objective) -> Pair | Failure:
+        self.model.prepare(objective.point)
+        outcome = self.line.downhill(objective, self.options)
+        if isinstance(outcome, Pair):
+            (ss,) = objective.space.measure([(outcome.s, outcome.s)])
+            self.radius = 2 * math.sqrt(ss)
+        return outcome
+
+    def _resize(self, ratio: float, length: float) -> None:
+        if ratio < _POOR:
+            self.radius = length * (0.5 if ratio > _MISLEADING else 0.1)
+        elif ratio > _GOOD:
+            self.radius = max(self.radius, 2 * length)
