@@ -17,6 +17,7 @@ from torch.nn.functional import pad
 class Problem:
     loss: Callable[[Tensor], Tensor]
     start: Sequence[float]
+    bounds: tuple[Tensor, Tensor] | None = None
 
 
 def squares(residuals: Callable[[Tensor], Tensor], start: Sequence[float]) -> Problem:

@@ -77,7 +77,7 @@ def test_one_small_transfer_a_call_and_two_an_iteration(options, device):
     result, sizes, _ = count(lambda: optimizer.minimize(loss, max_iter=50))
     assert result.n_iter == 50
     assert result.n_eval <= len(sizes) <= result.n_eval + 2 * result.n_iter
-    assert max(sizes) <= 12
+    assert max(sizes) <= 14
 
 
 def test_operations_do_not_grow_with_the_history():

@@ -79,8 +79,7 @@ class DenseInverse(DirectionModel):
         space, s, y, sy = self.space, pair.s, pair.y, pair.sy
         if not pair.is_convex(space):
             return
-        # b is known for free only when s = -step H g.
-        rule = self.rule if (self.started and pair.from_model) or self.rule is dfp else bfgs
+        rule = self.rule if pair.predicted or self.rule is dfp else bfgs
         if not self.started:
             space.weigh_(self.H.zero_().diagonal().fill_(sy / pair.yy))
             self.started = True
@@ -89,7 +88,7 @@ class DenseInverse(DirectionModel):
         if not 0 < yHy < math.inf:  # rounding has cost H its definiteness
             self.reset()
             return
-        phi, tau = rule(pair.step * pair.gain / sy, yHy / sy, space.n)
+        phi, tau = rule(pair.predicted / sy, yHy / sy, space.n)
         # As a signed sum of squares, the change is symmetric to the last bit.
         v = (s * (yHy / sy) - Hy) * math.sqrt(abs(phi) / (yHy * tau))
         terms = torch.stack([s / math.sqrt(sy), Hy / math.sqrt(yHy * tau), v])

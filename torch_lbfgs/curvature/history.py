@@ -108,11 +108,14 @@ class History(Ring):
         used = slice(self.count)
         return self.S[used], self.Y[used], self.R_inverse[used, used], self.sy[used]
 
-    def push(self, pair: Pair) -> None:
+    def push(self, pair: Pair) -> Tensor:
+        """Store a pair. Return S y, whose entry for that pair is not to be used."""
         row = self.store(pair)
         *_, R_inverse, sy = self.active()
         column = R_inverse.select(1, row).zero_()
         R_inverse[row].zero_()
-        column.sub_(R_inverse.mv(self.S_times.of_new_y(pair)), alpha=1 / pair.sy)
+        Sy = self.S_times.of_new_y(pair)
+        column.sub_(R_inverse.mv(Sy), alpha=1 / pair.sy)
         column[row].fill_(1 / pair.sy)
         sy[row].fill_(pair.sy)
+        return Sy

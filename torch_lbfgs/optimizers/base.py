@@ -170,6 +170,7 @@ class QuasiNewton(Optimizer):
         try:
             check_supported(self._params)
             plan = self._plan(self.param_groups, self._options())
+            plan.check_bounds(self.param_groups)
             self._check(plan.parameters().space, plan.method)
         except Exception:
             self.param_groups.pop()
@@ -265,6 +266,24 @@ class QuasiNewton(Optimizer):
         plan.configure(solver, self.param_groups, self._options())
         return plan, solver
 
+    def _start(self, closure: Closure, options: dict[str, Any], limits: Limits) -> Solver | Result:
+        """Make the first closure call. Return the solver, or the result if nothing can move."""
+        groups = self.param_groups
+        try:
+            with self._plan(groups, options).inside_bounds(groups):
+                loss = closure()
+                # Which parameters take part is known only now that the closure has run.
+                plan = self._plan(groups, options)
+                if plan.is_empty:
+                    return Result(loss.item(), 0.0, 0, 1, Status.SKIPPED)
+                solver = self._solver_for(plan)
+                plan.configure(solver, groups, options)
+                solver.objective.start(closure, loss, limits.max_eval)
+        except SkippedBatch:
+            return Result(math.nan, math.nan, 0, 1, Status.SKIPPED)
+        self._memory.plan, self._memory.solver = plan, solver
+        return solver
+
     @torch.compiler.disable
     def _run(
         self,
@@ -282,21 +301,11 @@ class QuasiNewton(Optimizer):
 
         fault = None
         with closure.modes(user=False):
-            try:
-                # Which parameters take part is known only once the closure has run.
-                loss = closure()
-                plan = self._plan(self.param_groups, options)
-                if plan.is_empty:
-                    result = Result(loss.item(), 0.0, 0, 1, Status.SKIPPED)
-                else:
-                    solver = self._solver_for(plan)
-                    plan.configure(solver, self.param_groups, options)
-                    solver.objective.start(closure, loss, limits.max_eval)
-                    memory.plan, memory.solver = plan, solver
-                    result = solver.run(limits, observe)
-                    fault = solver.fault
-            except SkippedBatch:
-                result = Result(math.nan, math.nan, 0, closure.calls, Status.SKIPPED)
+            started = self._start(closure, options, limits)
+            if isinstance(started, Solver):
+                result, fault = started.run(limits, observe), started.fault
+            else:
+                result = started
         # DeepXDE's loop ends when the count rises by exactly 1, and never if it stands still.
         counters.update(n_iter=n_iter + max(result.n_iter, 1), func_evals=n_eval + result.n_eval)
         memory.result = result

@@ -12,6 +12,7 @@ from torch_lbfgs.curvature.conjugate import Conjugate
 from torch_lbfgs.curvature.learned import Learned
 from torch_lbfgs.curvature.memoryless import MemorylessBFGS, Shanno
 from torch_lbfgs.curvature.model import DirectionModel
+from torch_lbfgs.curvature.projected import Projected
 from torch_lbfgs.curvature.scaling import Preconditioner, Scalar, Scaling
 from torch_lbfgs.curvature.two_loop import TwoLoop
 from torch_lbfgs.optimizers import checkpoint, stock
@@ -66,6 +67,8 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):  # type: ignore[misc]
             "hestenes-stiefel" (conjugate gradients) or "shanno" (a scaled double update).
         weight_decay: Adds ``weight_decay * |x|^2 / 2`` to the loss. May differ by group.
         maximize: Maximize the closure's value.
+        bounds: (lower, upper), each None, a number, or a tensor that broadcasts to every
+            parameter. May differ by group. The closure never sees a point outside them.
         c1, c2: The Wolfe constants. c2 defaults to 0.9, or to 0.1 when memoryless.
 
     Example:
@@ -104,6 +107,7 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):  # type: ignore[misc]
         memoryless: bool | str = False,
         weight_decay: float = 0,
         maximize: bool = False,
+        bounds: tuple[float | Tensor | None, float | Tensor | None] | None = None,
         c1: float = 1e-4,
         c2: float | None = None,
     ) -> None:
@@ -127,6 +131,8 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):  # type: ignore[misc]
                     f"memoryless={mode!r} fixes the initial matrix, so leave scaling as 'auto'. "
                     "For one pair with another scaling, use history=1."
                 )
+            if options["bounded"]:
+                raise ValueError("memoryless does not work with bounds. Use history=1 instead.")
             return
         check_history(space, options["history_size"])
 
@@ -136,7 +142,10 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):  # type: ignore[misc]
             return LineSearch(_MEMORYLESS[mode][0](space))
         choice = options["scaling"]
         scaling = Preconditioner(space, choice) if callable(choice) else _SCALINGS[choice](space)
-        return LineSearch(TwoLoop(space, int(options["history_size"]), scaling))
+        m = int(options["history_size"])
+        if options["bounded"]:
+            return LineSearch(Projected(objective, m, scaling))
+        return LineSearch(TwoLoop(space, m, scaling))
 
     def _calls_per_iteration(self, options: dict[str, Any]) -> float:
         return 3 if options["memoryless"] else super()._calls_per_iteration(options)

@@ -68,8 +68,9 @@ COMMON_RULES = {
     "line_search_fn": one_of("strong_wolfe", None),
     "c1": FRACTION,
     "c2": FRACTION | NONE,
+    "bounds": Rule(lambda value: True, "checked against each parameter"),
 }
-PER_GROUP = ("lr", "weight_decay")
+PER_GROUP = ("lr", "weight_decay", "bounds")
 
 
 def arguments(constructor_locals: Mapping[str, Any], *but: str) -> dict[str, Any]:
@@ -118,6 +119,8 @@ def check_spelling(group: Mapping[str, Any], names: Iterable[str]) -> None:
     """Refuse a key that is nearly an option. Others pass: schedulers and scripts add their own."""
     names = list(names)
     for key in group:
+        if key not in names and key in COMMON_RULES:
+            raise ValueError(f"This optimizer has no option {key!r}. LBFGS has it.")
         if key not in names and (near := difflib.get_close_matches(str(key), names, 1, 0.85)):
             raise ValueError(
                 f"A parameter group has the unknown option {key!r}. Did you mean {near[0]!r}? "

@@ -1,9 +1,14 @@
 """From parameter groups to the problem that a solver sees."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
+
+import torch
 
 from torch_lbfgs.search.base import SearchOptions
 from torch_lbfgs.solver.loop import Solver
+from torch_lbfgs.space.box import Box, Sides, sides_for
 from torch_lbfgs.space.parameters import Parameters, check_supported
 
 
@@ -20,7 +25,7 @@ class Plan:
         self, groups: list[dict[str, Any]], method: dict[str, Any], active: list[int] | None
     ) -> None:
         self.params = [param for group in groups for param in group["params"]]
-        self.method = method
+        self.method = {**method, "bounded": any(g.get("bounds") is not None for g in groups)}
         self._group_of = [index for index, group in enumerate(groups) for _ in group["params"]]
         self.active = self._find_active(groups) if active is None else list(active)
         moving = [self.params[index] for index in self.active]
@@ -55,9 +60,40 @@ class Plan:
         objective.space.set_weights([rate / lr or 1.0 for rate in rates])
         objective.decays = [float(group["weight_decay"]) for group in owners]
         objective.sign = -1.0 if options["maximize"] else 1.0
+        objective.box = None
+        if self.method["bounded"]:
+            sides = [self._sides(groups, index) for index in self.active]
+            objective.box = Box(objective.space, sides) if sides else None
         wolfe = {name: options[name] for name in ("c1", "c2") if name in options}
         fixed_steps = options.get("line_search_fn", "strong_wolfe") is None
         solver.search.options = SearchOptions(lr, fixed_steps, **wolfe)
+
+    def check_bounds(self, groups: list[dict[str, Any]]) -> None:
+        if self.method["bounded"]:
+            for index in range(len(self.params)):
+                self._sides(groups, index)
+
+    @contextmanager
+    def inside_bounds(self, groups: list[dict[str, Any]]) -> Iterator[None]:
+        """Project the parameters into their bounds, and undo that if the start then fails."""
+        before = []
+        try:
+            if self.method["bounded"]:
+                by_hand = not any(param.requires_grad for param in self.params)
+                for index in range(len(self.params)) if by_hand else self.active:
+                    param, sides = self.params[index], self._sides(groups, index)
+                    if not param.is_complex() and not torch.equal(param.clamp(*sides), param):
+                        before.append((param, param.clone()))
+                        param.clamp_(*sides)
+            yield
+        except BaseException:
+            for param, values in before:
+                param.copy_(values)
+            raise
+
+    def _sides(self, groups: list[dict[str, Any]], index: int) -> Sides:
+        group = self._group_of[index]
+        return sides_for(self.params[index], groups[group]["bounds"], f"Parameter group {group}")
 
     def _find_active(self, groups: list[dict[str, Any]]) -> list[int]:
         active, seen = [], set()

@@ -50,7 +50,7 @@ class Line(Stateful):
         self.unfinished = 0.0  # the same for the next trial of a search that was cut short
 
     def downhill(self, objective: Objective, options: SearchOptions) -> Pair | Failure:
-        steepest = objective.space.weigh_(-objective.point.g)
+        steepest = objective.space.weigh_(-objective.point.free_g)
         return self.along(objective, steepest, options, DirectionModel.c2, knows_length=False)
 
     def along(
@@ -81,7 +81,8 @@ class Line(Stateful):
             self.unfinished = 0.0
             if rule.accepts(trial):
                 pair = self._commit(objective, trial, slope, size)
-                pair.shortened = trial.step / trials[0].step if knows_length else 1.0
+                if knows_length:  # then s = -step H g, and so s'inv(H)s = step * gain
+                    pair.shortened, pair.predicted = pair.step / first, pair.step * pair.gain
                 return pair
             if trial.finite and trial.change < best.change:
                 best = trial

@@ -64,6 +64,7 @@ class TrustRegionSearch(Search):
             if ratio > _ACCEPTABLE:
                 pair = objective.commit(1.0, slope, size)
                 pair.slope, self.line.gain = end_slope, pair.gain
+                pair.predicted = 2 * (pair.gain - fall)
                 return pair
             if ratio > _MISLEADING:
                 model.learn_from_rejected(objective.reject(slope, size))

@@ -12,6 +12,9 @@ from torch_lbfgs.space.stateful import Stateful
 
 # A cliff in the loss can outrun its slopes once. So many times in a row, the slopes are wrong.
 _SUSPICIOUS = 3
+# Curvature is kept when the objective changes, unless it proves this many times too high.
+# Updates mend a model that is too flat at once, but one that is too stiff only slowly.
+_STALE = 1e3
 
 
 class Solver(Stateful):
@@ -37,6 +40,7 @@ class Solver(Stateful):
         objective, n_iter, outruns = self.objective, 0, 0
         self.fault = None
         self._keep_in_range(fresh=not self.monitor.first_grad)
+        changed = self.monitor.has_changed(objective)
         status = self.monitor.start(objective, limits)
         try:
             while status is None and n_iter < limits.max_iter and objective.calls_left:
@@ -45,8 +49,7 @@ class Solver(Stateful):
                     status = outcome
                     break
                 n_iter += 1
-                if not self.monitor.is_rounding(objective, outcome):
-                    self.model.update(outcome)
+                self._learn(outcome, after_change=changed and n_iter == 1)
                 status = self.monitor.check(objective, outcome, limits)
                 outruns = (
                     outruns + 1 if outruns_slopes(outcome, objective, self.monitor.extent) else 0
@@ -61,6 +64,13 @@ class Solver(Stateful):
             objective.restore()
         spent = Status.MAX_ITER if n_iter >= limits.max_iter else Status.MAX_EVAL
         return self._result(n_iter, status or spent, limits)
+
+    def _learn(self, pair: Pair, after_change: bool) -> None:
+        if self.monitor.is_rounding(self.objective, pair):
+            return
+        if after_change and pair.predicted > _STALE * abs(pair.sy):
+            self.model.reset()
+        self.model.update(pair)
 
     def _keep_in_range(self, fresh: bool) -> None:
         if self.objective.rescale(fresh) and not fresh:
@@ -80,7 +90,6 @@ class Solver(Stateful):
         second = self.search.retry(objective)
         if isinstance(second, Failure):
             return self._explain(outcome, second)
-        second.from_model = False
         # Blame the model only if doing without it truly helped: at the limit of precision
         # every search fails, and the curvature is still worth having.
         if not outcome.trials or objective.point.loss < loss - noise:

@@ -39,11 +39,15 @@ class Monitor(Stateful):
         self.last_loss = self.best_loss = self.best_grad = math.inf
         self.idle = 0
 
+    def has_changed(self, objective: Objective) -> bool:
+        """Whether the objective is new, or the parameters were moved, since the last step."""
+        return _in_user_units(objective)[0] != self.last_loss
+
     def start(self, objective: Objective, limits: Limits) -> Status | None:
         loss, grad = _in_user_units(objective)
         self.first_grad = self.first_grad or grad
         self.extent = max(self.extent, objective.extent)
-        if loss != self.last_loss:  # a new objective, or parameters moved from outside
+        if self.has_changed(objective):
             self.last_loss = self.best_loss = loss
             self.best_grad, self.idle = grad, 0
         return Status.GRADIENT_TOLERANCE if grad <= (limits.tolerance_grad or 0) else None

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_lbfgs.space.box import Box
 from torch_lbfgs.space.closure import EXAMPLE, Closure
 from torch_lbfgs.space.parameters import Parameters
 from torch_lbfgs.space.point import Pair, Point
@@ -25,6 +26,7 @@ class Objective:
     def __init__(self, parameters: Parameters) -> None:
         self.parameters, self.space = parameters, parameters.space
         self.point, self.trial = Point(self.space), Point(self.space)
+        self.box: Box | None = None
         self.sign = 1.0
         self.decays = [0.0] * len(parameters.params)
         self.eps = parameters.eps
@@ -52,12 +54,14 @@ class Objective:
         self._displaced = False
         point = self.point
         self.parameters.read(point.x_blocks)
+        if self.box:  # the parameters are inside, but a master copy's extra digits may not be
+            self.box.project_(point.x)
         self._read_gradient(point)
-        g = point.g
-        point.gg, point.grad_norm, self.extent = self._read_loss(
-            point, loss, (g, self.space.weighed(g)), [g, point.x]
+        g = self._free_gradient(point)
+        point.gg, point.grad_norm, self.extent, peak = self._read_loss(
+            point, loss, (g, self.space.weighed(g)), [g, point.x, point.g]
         )
-        if not math.isfinite(point.loss + point.grad_norm):
+        if not (math.isfinite(point.loss) and math.isfinite(peak)):
             what = "gradient" if math.isfinite(point.loss) else "loss"
             raise ValueError(
                 f"The {what} is not finite (NaN or infinite) at the starting point, so nothing "
@@ -93,10 +97,12 @@ class Objective:
     def propose(self, direction: Tensor, step: float) -> tuple[float, float]:
         """Evaluate x + step * direction. Return the change in loss, and the slope there.
 
-        A gradient that is not finite shows as a slope that is not.
+        Within bounds, the line is projected onto the box. A gradient that is not finite shows as a slope that is not.
         """
         trial = self.trial
         torch.add(self.point.x, direction, alpha=step, out=trial.x)
+        if self.box:
+            direction = self.box.project_path_(trial.x, direction)
         self._displaced = True
         self.parameters.write(trial.x_blocks)
         loss = self.closure()
@@ -158,11 +164,17 @@ class Objective:
 
     def _measure(self, point: Point, *dots: tuple[Tensor, Tensor]) -> list[float]:
         """Fill in the gradient's norms, and return other inner products from the same transfer."""
-        g = point.g
+        g = self._free_gradient(point)
         *values, point.gg, point.grad_norm = self.space.measure(
             [*dots, (g, self.space.weighed(g))], [g]
         )
         return values
+
+    def _free_gradient(self, point: Point) -> Tensor:
+        point.free_g = point.g
+        if self.box:
+            self.box.restrict(point)
+        return point.free_g
 
     def _read_gradient(self, point: Point) -> None:
         self._serial += 1

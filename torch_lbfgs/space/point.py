@@ -12,15 +12,20 @@ class Point:
 
     Attributes:
         serial: Changes whenever the buffers are refilled, so that caches can tell.
-        grad_norm: The largest magnitude in g.
-        gg: g'g, weighted like ``Pair.yy``.
+        room: With bounds, how far each entry can move against g.
+        free_g: g, with 0 wherever there is no room.
+        grad_norm: The largest magnitude in free_g.
+        gg: Its squared length, weighted like ``Pair.yy``.
         used: Which parameters the loss depended on.
     """
+
+    room: Tensor
 
     def __init__(self, space: Space) -> None:
         self.x, self.g = space.zeros(), space.zeros()
         self.x_blocks, self.g_blocks = space.blocks(self.x), space.blocks(self.g)
         self.loss = self.grad_norm = self.gg = float("nan")
+        self.free_g = self.g
         self.serial = 0
         self.used: list[bool] = []
 
@@ -37,7 +42,7 @@ class Pair:
         start, end: The two points, where known. Only the vectors of ``end`` are intact.
         slope: g's at the end.
         shortened: ``step`` over the step that the model asked for.
-        from_model: Whether the direction was the model's, and not that of a retry.
+        predicted: The s'y that the model expected, or 0 if it did not say.
     """
 
     s: Tensor
@@ -51,7 +56,7 @@ class Pair:
     end: Point | None = None
     slope: float = 0.0
     shortened: float = 1.0
-    from_model: bool = True
+    predicted: float = 0.0
 
     def is_convex(self, space: Space) -> bool:
         """Whether s'y is positive beyond rounding, as a positive definite update needs."""

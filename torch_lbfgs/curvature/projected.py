@@ -1,0 +1,115 @@
+"""L-BFGS within bounds."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_lbfgs.curvature.scaling import Scaling
+from torch_lbfgs.curvature.two_loop import TwoLoop
+from torch_lbfgs.space.objective import Objective
+from torch_lbfgs.space.point import Pair, Point
+
+# Aim a little past a bound, so that the projection lands on it whatever the rounding.
+_OVERSHOOT = 1.001
+# A box more than this many times the size of the parameters says nothing of their scale.
+_LOOSE = 10
+# Columns of the history are copied out about one vector's worth at a time, but no fewer than this.
+_CHUNK = 4096
+
+
+class Projected(TwoLoop):
+    """A two-metric projection: L-BFGS on the free variables, searched along a projected path.
+
+    A variable is held if the step -H0 g would take it to a bound. That is a Cauchy point with no
+    breakpoints to sort, and held variables go straight to their bounds. The others follow L-BFGS
+    with g, H0 and all pairs cut down to them. The search bends the path at the bounds, so any
+    number of bounds can be reached in one step.
+
+    Reference: D. P. Bertsekas, "Projected Newton methods for optimization problems with simple
+    constraints", SIAM Journal on Control and Optimization 20 (1982).
+    """
+
+    saved = (*TwoLoop.saved, "SY", "rest")
+
+    def __init__(self, objective: Objective, size: int, scaling: Scaling) -> None:
+        space = objective.space
+        super().__init__(space, size, scaling)
+        self.objective = objective
+        self.SY = space.small_zeros(size, size)
+        self.rest = space.zeros()  # for how many pairs each variable has not moved
+        self._scratch = space.zeros()
+        self._spans_box = False
+
+    @property
+    def knows_length(self) -> bool:
+        return super().knows_length or self._spans_box
+
+    def direction(self, point: Point) -> Tensor:
+        if not self.history.count:
+            return self._first_direction(point)
+        space, gamma, d, g = self.space, self.scaling.gamma, self._direction, self._scratch
+        reach = self.scaling.apply_(d.copy_(point.free_g)).abs_().mul_(gamma)
+        held = torch.abs(point.room, out=g) <= reach
+        g.copy_(point.g).masked_fill_(held, 0)
+        # The recursion of ``TwoLoop``, on the free variables.
+        S, Y, *_ = self.history.active()
+        R_inverse, sy = self._free_factors(held)
+        a = R_inverse.mv(space.dots(S, g))
+        space.combine(1.0, g, -a, Y, d).masked_fill_(held, 0)
+        if not self.scaling.is_uniform:
+            self.scaling.apply_(d).masked_fill_(held, 0)
+        b = R_inverse.T.mv(sy * a - gamma * space.dots(Y, d))
+        space.combine(-gamma, d, -b, S, d)
+        return torch.where(held, torch.mul(point.room, _OVERSHOOT, out=g), d, out=d)
+
+    def update(self, pair: Pair) -> None:
+        if not pair.is_convex(self.space):
+            return
+        history, row = self.history, self.history.head
+        Sy = history.push(pair)
+        self.SY[: history.count, row] = Sy
+        self.SY[row, row] = pair.sy
+        still = pair.s.logical_not()
+        self.rest.add_(1).masked_fill_(~still, 0)
+        # H0 acts on the free variables, so it must not be fitted to the y of the held ones.
+        y = self._scratch.copy_(pair.y).masked_fill_(still, 0)
+        (yy,) = self.space.measure([(y, self.space.weighed(y))])
+        if (moved := replace(pair, y=y, yy=yy)).is_convex(self.space):
+            self.scaling.update(moved)
+
+    def _free_factors(self, held: Tensor) -> tuple[Tensor, Tensor]:
+        """Return inv(R) and the diagonal of R for the pairs without their held entries."""
+        history, count = self.history, self.history.count
+        S, Y, _, whole_sy = history.active()
+        # Only variables that moved lately have any s to take out, and they are soon few.
+        (lately,) = (held & (self.rest < count)).nonzero(as_tuple=True)
+        taken = S.new_zeros(count, count)
+        for part in lately.split(max(self.space.n // (2 * count), _CHUNK)):
+            taken.addmm_(S.index_select(1, part), Y.index_select(1, part).T)
+        R = self.SY[:count, :count] - self.space.to_small(taken)
+        sy = R.diagonal()
+        # Leave out pairs whose curvature went with those entries.
+        kept = sy > math.sqrt(self.space.eps) * whole_sy
+        both, order = kept[:, None] & kept, history.oldest_first()
+        identity = torch.eye(count).to(R)
+        by_age = R.where(both, identity)[order][:, order]
+        inverse = torch.linalg.solve_triangular(by_age, identity, upper=True)
+        back = sorted(range(count), key=order.__getitem__)
+        return inverse[back][:, back] * both, sy
+
+    def _first_direction(self, point: Point) -> Tensor:
+        """Go downhill. With no pair yet, the width of the box is the best guess at a length."""
+        d = self._descend(point.free_g, None, self._direction)
+        room = point.room.where(point.free_g.bool(), 0)
+        width, extent, size = self.space.measure(peaks=[room, point.x, d])
+        tight = width <= _LOOSE * max(extent, 1) and not self.scaling.knows_length
+        self._spans_box = False
+        if tight and size:
+            d.div_(size)
+            along, dd = self.space.measure([(room, d), (d, d)])
+            self._spans_box = 0 < along < math.inf
+            # Twice the best fit of d to the room, so that most variables reach a bound.
+            d.mul_(2 * along / dd if self._spans_box else 1.0)
+        return d
