@@ -1,11 +1,16 @@
-"""Fine-tune a pretrained ResNet-18 on the full batch, and report held-out accuracy."""
+"""Fine-tune a pretrained ResNet-18 on the full batch, and report held-out accuracy.
+
+Under torchrun, each rank takes a share of the images.
+"""
 
 import argparse
 import gzip
+import os
 from pathlib import Path
 
 import numpy as np
 import torch
+import torch.distributed as dist
 import torchvision
 from huggingface_hub import hf_hub_download
 from matplotlib.figure import Figure
@@ -15,7 +20,7 @@ from sklearn.datasets import load_digits
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torch_lbfgs import LBFGS, Result
+from torch_lbfgs import LBFGS, Result, full_batch
 
 Images = tuple[Tensor, Tensor, list[str]]  # pixels in [0, 1], labels, and the names of the classes
 
@@ -133,12 +138,13 @@ def parse_arguments() -> argparse.Namespace:
     add("--images", type=int, default=2000, help="most images to use; a fifth is held out")
     add("--size", type=int, default=64, help="side of an image in pixels")
     add("--calls", type=int, default=100, help="closure calls")
+    add("--chunk", type=int, default=512, help="images in memory at once, for each rank")
     add("--weights", choices=["hub", "torchvision"], default="hub", help="hub: timm's a1_in1k")
     add("--device", default="cpu")
     add("--picture", type=Path, default=Path("out/fine_tune.png"))
     args = parser.parse_args()
-    if args.images < 2 or args.size < 1 or args.calls < 1:
-        parser.error("--images must be at least 2, and --size and --calls at least 1")
+    if args.images < 2 or min(args.size, args.calls, args.chunk) < 1:
+        parser.error("--images must be at least 2, and --size, --calls and --chunk at least 1")
     return args
 
 
@@ -169,18 +175,34 @@ def main() -> None:
     order = shuffled(len(labels))[: args.images]
     held, fit = order.tensor_split([max(1, len(order) // 5)])
 
+    group, rank = None, 0
+    if "RANK" in os.environ:  # under torchrun
+        if args.device == "cuda":
+            torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
+        dist.init_process_group("nccl" if args.device == "cuda" else "gloo")
+        group, rank = dist.group.WORLD, dist.get_rank()
+        fit = fit[rank :: dist.get_world_size()]
+
     torch.manual_seed(0)
     front, model = pretrained(len(names), args.train, args.weights)
     model.to(args.device)
     inputs = features(front, pixels[fit], args.size, args.device)
     targets = labels[fit].to(args.device)
+    chunks = list(zip(inputs.split(args.chunk), targets.split(args.chunk), strict=True))
 
-    def closure() -> Tensor:
-        return functional.cross_entropy(model(inputs), targets) + penalty(model)
+    def loss(chunk: tuple[Tensor, Tensor]) -> Tensor:
+        return functional.cross_entropy(model(chunk[0]), chunk[1]) + penalty(model)
 
     losses: list[Result] = []
-    optimizer = LBFGS(model.parameters(), history=10)
-    result = optimizer.minimize(closure, max_eval=args.calls, callback=losses.append, progress=True)
+    closure = full_batch(model, loss, chunks, process_group=group)
+    optimizer = LBFGS(model.parameters(), history=10, process_group=group)
+    result = optimizer.minimize(
+        closure, max_eval=args.calls, callback=losses.append, progress=rank == 0
+    )
+    if group:
+        dist.destroy_process_group()
+    if rank > 0:
+        return
 
     with torch.no_grad():
         guesses = model(features(front, pixels[held], args.size, args.device)).argmax(1).cpu()

@@ -12,6 +12,7 @@ OPTIMIZERS = {
     "lbfgs": LBFGS,
     "lbfgs-scalar": partial(LBFGS, scaling="scalar", history=3),
     "lbfgs-diagonal": partial(LBFGS, scaling="diagonal"),
+    "lbfgs-bounded": partial(LBFGS, bounds=(-3, 6)),
     "memoryless": partial(LBFGS, memoryless=True),
     "hestenes-stiefel": partial(LBFGS, memoryless="hestenes-stiefel"),
     "shanno": partial(LBFGS, memoryless="shanno"),

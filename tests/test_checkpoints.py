@@ -76,7 +76,7 @@ def edited(**changes):
         (lambda: LBFGS([torch.ones(2, requires_grad=True)]).state_dict(), r"groups have \[1\]"),
         (lambda: trained()[0].state_dict(), "not an optimizer's checkpoint"),
         (lambda: edited(format_version=99), "version 99.*Upgrade"),
-        (lambda: edited(values={}), "damaged"),
+        (lambda: edited(values={"whole": {}}), "damaged"),
         (lambda: trained(lambda p: LBFGS(p, scaling=torch.clone))[2].state_dict(), "same function"),
     ],
 )

@@ -12,7 +12,6 @@ from benchmarks import workloads
 from tests.helpers import as_matrix, flat, regression, rosenbrock, spd_matrix, trace, variable
 from torch_lbfgs import LBFGS
 from torch_lbfgs.curvature.bases import FullBasis, LeadingBasis
-from torch_lbfgs.curvature.blocks import kronecker_blocks
 from torch_lbfgs.curvature.learned import Learned
 from torch_lbfgs.space.vectors import Space
 
@@ -115,7 +114,7 @@ def test_a_failed_factorisation_does_not_stop_the_run(monkeypatch, failure):
 )
 def test_what_it_keeps_leaves_room_for_temporaries_within_the_bound(shapes):
     space = Space(shapes, torch.float64, torch.device("meta"))
-    learned = Learned(space, kronecker_blocks(space))
+    learned = Learned(space, "kronecker")
     tensors = [*learned.state().values(), learned._squares]
     held = sum(each.nbytes for each in tensors if isinstance(each, torch.Tensor))
     assert held <= 0.65 * max(8 * 8 * space.n, 64e6)

@@ -6,8 +6,10 @@ from torch_lbfgs.optimizers.lbfgs import LBFGS
 from torch_lbfgs.optimizers.lbroyden import LBroyden
 from torch_lbfgs.optimizers.lsr1 import LSR1
 from torch_lbfgs.optimizers.newton_cg import NewtonCG
+from torch_lbfgs.optimizers.partitioned import Partitioned
 from torch_lbfgs.optimizers.trust_region import TrustRegion
 from torch_lbfgs.solver.result import Result, Status
+from torch_lbfgs.space.full_batch import full_batch
 
 __all__ = [
     "BFGS",
@@ -16,7 +18,9 @@ __all__ = [
     "ConjugateGradient",
     "LBroyden",
     "NewtonCG",
+    "Partitioned",
     "Result",
     "Status",
     "TrustRegion",
+    "full_batch",
 ]

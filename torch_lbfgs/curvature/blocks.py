@@ -82,7 +82,7 @@ def diagonal_blocks(space: Space) -> list[Block]:
     return [Block(Cut(1, [slice(0, space.n)]), Basis(space, 1), Basis(space, space.n))]
 
 
-def kronecker_blocks(space: Space, spare_images: bool = False) -> list[Block]:
+def kronecker_blocks(space: Space, spare_images: bool) -> list[Block]:
     """A block for each weight matrix with its bias, and one for all other small parameters.
 
     Args:
@@ -107,6 +107,11 @@ def kronecker_blocks(space: Space, spare_images: bool = False) -> list[Block]:
     return blocks if any(block.learns for block in blocks) else diagonal_blocks(space)
 
 
+def has_weight_matrices(space: Space, spare_images: bool) -> bool:
+    """The answer is the same on every rank, whatever its shards look like."""
+    return any(cut.rows > 1 for cut in _cut(space.whole_shapes, spare_images))
+
+
 def _cut(shapes: Sequence[Shape], spare_images: bool) -> list[Cut]:
     cuts: list[Cut] = []
     loose: list[slice] = []
@@ -114,6 +119,8 @@ def _cut(shapes: Sequence[Shape], spare_images: bool) -> list[Cut]:
     for shape in shapes:
         size = math.prod(shape)
         part = slice(end, end := end + size)
+        if not size:  # a rank may hold nothing of a sharded parameter
+            continue
         sides = [side for side in shape if side > 1]
         is_image = len(sides) >= 2 and min(sides[-2:]) >= _IMAGE_SIDE
         is_image = is_image and (len(shape) > 2 or len(shapes) == 1)
@@ -123,7 +130,7 @@ def _cut(shapes: Sequence[Shape], spare_images: bool) -> list[Cut]:
             cuts.append(Cut(1, [part]))
         elif len(sides) >= 2:
             cuts.append(Cut(size // sides[-1] if is_image else sides[0], [part]))
-        elif size:
+        else:
             loose.append(part)
         bias_size = cuts[-1].rows if len(sides) >= 2 and cuts[-1].rows > 1 else None
     return [*cuts, Cut(1, loose)] if loose else cuts

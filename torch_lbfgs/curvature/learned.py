@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_lbfgs.curvature.blocks import Block
+from torch_lbfgs.curvature.blocks import diagonal_blocks, has_weight_matrices, kronecker_blocks
 from torch_lbfgs.curvature.scaling import Scaling
 from torch_lbfgs.space.point import Pair
 from torch_lbfgs.space.vectors import Space
@@ -38,15 +38,21 @@ class Learned(Scaling):
     noise it rises, and H0 tends to the scalar. See ``_adapt_floor`` for the score.
 
     All of this stays on the device.
+
+    Args:
+        kind: "diagonal", "kronecker", or "auto", which leaves large images diagonal.
     """
 
     saved = ("blocks", "variance", "inverse", "touched", "log_floor", "level", "scalar", "count")
     is_uniform = False
     gamma = 1.0  # folded into ``inverse``
 
-    def __init__(self, space: Space, blocks: list[Block]) -> None:
+    def __init__(self, space: Space, kind: str) -> None:
         super().__init__(space)
+        factored, spare_images = kind != "diagonal", kind == "auto"
+        blocks = kronecker_blocks(space, spare_images) if factored else diagonal_blocks(space)
         self.blocks = blocks
+        self._has_matrices = factored and has_weight_matrices(space, spare_images)
         self._mixes = any(block.learns for block in blocks)
         self._sizes = [math.prod(block.shape) for block in blocks]
         self.variance, self.inverse, self._squares = (
@@ -55,8 +61,8 @@ class Learned(Scaling):
         self._variances, self._inverses = map(self._by_block, (self.variance, self.inverse))
         self.touched = space.matrix(space.n if self._mixes else 0).bool()
         self.log_floor, self.level = space.matrix(), space.matrix()
-        self._has_matrices = any(block.cut.rows > 1 for block in blocks)
-        self._stride = _LARGE_STRIDE if space.n > _LARGE else 1
+        self._length = space.matrix().fill_(len(self.variance))
+        self._stride = _LARGE_STRIDE if space.dimension > _LARGE else 1
         self.reset()
 
     def reset(self) -> None:
@@ -101,7 +107,7 @@ class Learned(Scaling):
     @property
     def _decay(self) -> float:
         memory = min(max(self.count / 4, _SHORTEST_MEMORY), _LONGEST_MEMORY)
-        return 1 - 1 / min(memory, max(self.space.n, 10))  # n pairs already span the space
+        return 1 - 1 / min(memory, max(self.space.dimension, 10))  # n pairs already span the space
 
     def _square(self, vector: Tensor, sy: float, out: Tensor, observe: bool = False) -> Tensor:
         """Set ``out`` to the squares of vector / sqrt(s'y) in the bases."""
@@ -133,14 +139,17 @@ class Learned(Scaling):
         # Each derivative is a difference of two averages of the floor's share in v + floor.
         if self._has_matrices:
             rate, share = 1.5, total.reciprocal_().mul_(floor)
-            expected = space.mean(share)
+            top, bottom = share.sum(), self._length
         else:
             moves = self._square(pair.s, pair.sy, torch.empty_like(total))
-            expected = floor * space.mean(moves) / space.mean(moves.mul_(total))
+            top, bottom = floor * moves.sum(), moves.dot(total)
             rate, share = 5.0, total.reciprocal_().mul_(floor)
-        norm = space.dot(self._squares, share)
-        seen = space.dot(self._squares, share.square_()) / norm
-        self.log_floor.add_((seen - expected).nan_to_num_(0, 0, 0), alpha=rate * self._stride**0.5)
+        norm = self._squares.dot(share)
+        top, bottom, seen, norm = space.totals(
+            top, bottom, self._squares.dot(share.square_()), norm
+        )
+        slope = (seen / norm - top / bottom).nan_to_num_(0, 0, 0)
+        self.log_floor.add_(slope, alpha=rate * self._stride**0.5)
         self.log_floor.clamp_(math.log(_LOWEST_FLOOR), math.log(_HIGHEST_FLOOR))
 
     def _rebuild(self, pair: Pair) -> None:
@@ -151,24 +160,26 @@ class Learned(Scaling):
                 block.pool(variance, trust)
         # Directions that have converged show no y, and would pass for flat. The step itself
         # lies along the flat ones, so its curvature s'y / s's is a second floor.
-        gamma = 1 / self.space.dot(self._squares, inverse.reciprocal_())
-        curvature = pair.sy / self.space.dot(pair.s, pair.s)
-        inverse.reciprocal_().add_((_FLATTEST * gamma * curvature).nan_to_num_(0, 0)).reciprocal_()
+        uPu, ss = self.space.totals(self._squares.dot(inverse.reciprocal_()), pair.s.dot(pair.s))
+        inverse.reciprocal_().add_((_FLATTEST * pair.sy / ss / uPu).nan_to_num_(0, 0)).reciprocal_()
 
     def _set_gamma(self, pair: Pair) -> None:
         space = self.space
         if space.weighted:
             self._square(space.weigh_(pair.y.clone(), 0.5), pair.sy, self._squares)
         # The average is of log(v'H0), which a change of the floor or of the bases disturbs little.
-        present = space.dot(self.variance, self.inverse)
-        wanted = (present / space.dot(self._squares, self.inverse)).log_()
+        present, uPu = space.totals(
+            self.variance.dot(self.inverse), self._squares.dot(self.inverse)
+        )
+        wanted = (present / uPu).log_()
         self.level.lerp_(wanted, 1 - _INERTIA if self.count > 4 and self._has_matrices else 1.0)
         # Overshoots come in runs, and each costs a closure call.
         self.level.add_(math.log(min(pair.shortened, 1)) / 2)
         self.inverse.mul_(self.level.exp() / present)
 
     def _floor(self) -> Tensor:
-        return self.log_floor.exp() * self.space.mean(self.variance)
+        total, length = self.space.totals(self.variance.sum(), self._length)
+        return self.log_floor.exp() * total / length
 
     def _trust(self) -> Tensor:
         return ((self.log_floor - math.log(_DOUBTED)) / math.log(_TRUSTED / _DOUBTED)).clamp_(0, 1)

@@ -9,7 +9,8 @@ from torch_lbfgs.curvature.secant import first_curvature, sr1_is_safe
 from torch_lbfgs.space.point import Pair
 from torch_lbfgs.space.vectors import Space
 
-MULT = 1.5
+# With delta exactly y'y / s'y, the update with that pair alone would make B singular.
+_MARGIN = 1.5
 
 
 class LimitedSR1(QuadraticModel):
@@ -53,7 +54,7 @@ class LimitedSR1(QuadraticModel):
         weighed = space.weigh_(s.clone(), -1)
         self.SS[row, :count] = self.SS[:count, row] = space.dots(ring.filled(ring.S), weighed)
         if pair.is_convex(space):
-            self.delta = MULT * pair.yy / pair.sy
+            self.delta = _MARGIN * pair.yy / pair.sy
         self.delta = self.delta or curvature
         self._invert()
 

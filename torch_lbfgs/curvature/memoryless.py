@@ -52,7 +52,7 @@ class Shanno(TwoLoop):
     def update(self, pair: Pair) -> None:
         if not pair.is_convex(self.space):
             return
-        if self.history.count == 0 or self.age >= self.space.n or lost_conjugacy(pair):
+        if self.history.count == 0 or self.age >= self.space.dimension or lost_conjugacy(pair):
             self.reset()
             super().update(pair)
         else:

@@ -88,7 +88,7 @@ class Projected(TwoLoop):
         taken = S.new_zeros(count, count)
         for part in lately.split(max(self.space.n // (2 * count), _CHUNK)):
             taken.addmm_(S.index_select(1, part), Y.index_select(1, part).T)
-        R = self.SY[:count, :count] - self.space.to_small(taken)
+        R = self.SY[:count, :count] - self.space.total(self.space.to_small(taken))
         sy = R.diagonal()
         # Leave out pairs whose curvature went with those entries.
         kept = sy > math.sqrt(self.space.eps) * whole_sy

@@ -21,12 +21,19 @@ from torch_lbfgs.solver.stopping import Limits
 from torch_lbfgs.space.closure import Closure, SkippedBatch
 from torch_lbfgs.space.objective import Objective
 from torch_lbfgs.space.parameters import check_supported
+from torch_lbfgs.space.ranks import Ranks, in_multi_rank_job, shard_group
+from torch_lbfgs.space.shared_closure import SharedClosure
 from torch_lbfgs.space.vectors import Space
 
 # Where ``minimize`` stops if given no budget, so that it ends on any loss.
 _MINIMIZE_MAX_ITER = 15_000
 # Calls that a step may make beyond its usual rate: enough for one hard search.
 _SPARE_CALLS = 25
+_ALONE = (
+    "This job has several ranks, and the optimizer has no process_group, so each rank searches by "
+    "itself. Under DistributedDataParallel that can hang: use LBFGS with "
+    "process_group=torch.distributed.group.WORLD. Ignore this if the ranks are meant to be apart."
+)
 
 
 @dataclass
@@ -36,7 +43,8 @@ class _Memory:
     solver: Solver | None = None
     plan: Plan | None = None
     result: Result | None = None
-    warned: set[Status] = field(default_factory=set)
+    warned: set[str] = field(default_factory=set)
+    process_group: "torch.distributed.ProcessGroup | None" = None
 
 
 class QuasiNewton(Optimizer):
@@ -45,8 +53,11 @@ class QuasiNewton(Optimizer):
     # The options that shape the method. Changing one between steps starts it afresh.
     _method_rules: ClassVar[Mapping[str, Rule]] = {}
 
-    def __init__(self, params: ParamsT, defaults: dict[str, Any]) -> None:
+    _distributed: ClassVar[bool] = False
+
+    def __init__(self, params: ParamsT, defaults: dict[str, Any], structure: Any = None) -> None:
         self._memory = _Memory()
+        self._structure = structure  # indices that describe the Hessian, kept out of the groups
         merge_groups([defaults], defaults, {**COMMON_RULES, **self._method_rules})
         Optimizer.__init__(self, params, defaults)
         if not self._params:
@@ -73,7 +84,7 @@ class QuasiNewton(Optimizer):
     def _params(self) -> list[Tensor]:  # named as in torch.optim.LBFGS: scripts read it
         return [param for group in self.param_groups for param in group["params"]]
 
-    def step(self, closure: Callable[[], Any]) -> Any:  # type: ignore[override]
+    def step(self, closure: Callable[..., Any]) -> Any:  # type: ignore[override]
         """Take up to ``max_iter`` iterations, and return the loss at their start.
 
         The closure computes the loss and returns it. It may call ``backward`` or set ``.grad``;
@@ -97,7 +108,7 @@ class QuasiNewton(Optimizer):
 
     def minimize(
         self,
-        closure: Callable[[], Any],
+        closure: Callable[..., Any],
         *,
         max_iter: int | None = None,
         max_eval: int | None = None,
@@ -169,6 +180,8 @@ class QuasiNewton(Optimizer):
         Optimizer.add_param_group(self, param_group)
         try:
             check_supported(self._params)
+            if shard_group(self._params) and not self._distributed:
+                raise ValueError(f"{self._name()} does not support sharded parameters. Use LBFGS.")
             plan = self._plan(self.param_groups, self._options())
             plan.check_bounds(self.param_groups)
             self._check(plan.parameters().space, plan.method)
@@ -195,7 +208,8 @@ class QuasiNewton(Optimizer):
         memory, saved = self._memory, None
         if memory.plan and memory.solver and self.state:
             saved = memory.plan, checkpoint.solver_state(memory.solver)
-        return {**Optimizer.__getstate__(self), "_pickled": (saved, memory.result, memory.warned)}
+        pickled = saved, memory.result, memory.warned  # a process group cannot be pickled
+        return {**Optimizer.__getstate__(self), "_structure": self._structure, "_pickled": pickled}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         pickled = state.pop("_pickled", None)
@@ -210,8 +224,9 @@ class QuasiNewton(Optimizer):
     def _unpack(
         self, state_dict: dict[str, Any], groups: list[dict[str, Any]], options: dict[str, Any]
     ) -> tuple[Plan, Solver]:
-        active, state = checkpoint.read_solver(state_dict, self._params)
+        active, values = checkpoint.read_solver(state_dict, self._params)
         plan = self._plan(groups, options, active)
+        state = checkpoint.own_shard(values, plan.parameters().space.shard_name)
         return plan, self._new_solver(plan, state)
 
     @classmethod
@@ -228,8 +243,17 @@ class QuasiNewton(Optimizer):
     ) -> Plan:
         return Plan(groups, {name: options[name] for name in self._method_rules}, active)
 
-    def _wrap(self, closure: Callable[[], Any]) -> Closure:
-        return Closure(closure, self._params)
+    def _wrap(self, closure: Callable[..., Any]) -> Closure:
+        params = self._params
+        group = shard_group(params) or self._memory.process_group
+        if group is None:
+            return Closure(closure, params)
+        return SharedClosure(closure, params, Ranks(group, params[0].device))
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self._memory.warned:
+            self._memory.warned.add(message)
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
 
     def _counters(self) -> dict[str, Any]:
         """Return the cumulative counts, which live where torch.optim.LBFGS keeps them."""
@@ -292,12 +316,14 @@ class QuasiNewton(Optimizer):
         limits: Limits,
         watch: Callable[[Result], bool] | None,
     ) -> Result:
+        if in_multi_rank_job() and not isinstance(closure, SharedClosure):
+            self._warn_once(_ALONE)
         memory, counters = self._memory, self._counters()
         n_iter, n_eval = counters["n_iter"], counters["func_evals"]
 
         def observe(result: Result) -> bool:
             counters.update(n_iter=n_iter + result.n_iter, func_evals=n_eval + result.n_eval)
-            return watch(result) if watch else False
+            return watch is not None and closure.agree(lambda: watch(result))
 
         fault = None
         with closure.modes(user=False):
@@ -309,7 +335,6 @@ class QuasiNewton(Optimizer):
         # DeepXDE's loop ends when the count rises by exactly 1, and never if it stands still.
         counters.update(n_iter=n_iter + max(result.n_iter, 1), func_evals=n_eval + result.n_eval)
         memory.result = result
-        if fault and fault not in memory.warned:
-            memory.warned.add(fault)
-            warnings.warn(MESSAGES[fault], RuntimeWarning, stacklevel=1)
+        if fault:
+            self._warn_once(MESSAGES[fault])
         return result

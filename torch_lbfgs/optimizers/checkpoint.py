@@ -42,9 +42,12 @@ def pack(packed: dict[str, Any], method: str, plan: Plan, solver: Solver) -> dic
         "shapes": [list(param.shape) for param in plan.params],
         "active": list(plan.active),
         "counters": {name: state[keys[0]][name] for name in _COUNTERS},
+        # Under its own name, each rank's shard is kept apart by torch.distributed.checkpoint.
         "values": {
-            key: value.clone() if isinstance(value, Tensor) else value
-            for key, value in solver_state(solver).items()
+            solver.objective.space.shard_name: {
+                key: value.clone() if isinstance(value, Tensor) else value
+                for key, value in solver_state(solver).items()
+            }
         },
     }
     return {**packed, "state": state, "param_groups": groups}
@@ -95,7 +98,7 @@ def read_groups(
 def read_solver(
     state_dict: Mapping[str, Any], params: list[Tensor]
 ) -> tuple[list[int], dict[str, Any]]:
-    """Return which parameters the saved solver moved, and its state."""
+    """Return which parameters the saved solver moved, and its state by shard."""
     entry = find_entry(state_dict)
     assert entry is not None
     for index, (shape, param) in enumerate(zip(entry["shapes"], params, strict=True)):
@@ -106,6 +109,15 @@ def read_solver(
                 "it was saved with."
             )
     return entry["active"], entry["values"]
+
+
+def own_shard(values: dict[str, Any], name: str) -> dict[str, Any]:
+    if name not in values:
+        raise ValueError(
+            f"The checkpoint holds the state of {list(values)}, and this optimizer needs {name!r}. "
+            "Load it on as many ranks as saved it, or load only the model."
+        )
+    return values[name]
 
 
 def torch_part(state_dict: Mapping[str, Any], groups: list[dict[str, Any]]) -> dict[str, Any]:

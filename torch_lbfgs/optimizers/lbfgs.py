@@ -1,13 +1,13 @@
 """The ``LBFGS`` class."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_lbfgs.curvature.blocks import diagonal_blocks, kronecker_blocks
 from torch_lbfgs.curvature.conjugate import Conjugate
 from torch_lbfgs.curvature.learned import Learned
 from torch_lbfgs.curvature.memoryless import MemorylessBFGS, Shanno
@@ -26,9 +26,7 @@ from torch_lbfgs.space.vectors import Space
 
 _DEFAULT_HISTORY = 10
 _SCALINGS: dict[str, Callable[[Space], Scaling]] = {
-    "auto": lambda space: Learned(space, kronecker_blocks(space, spare_images=True)),
-    "kronecker": lambda space: Learned(space, kronecker_blocks(space)),
-    "diagonal": lambda space: Learned(space, diagonal_blocks(space)),
+    **{kind: partial(Learned, kind=kind) for kind in ("auto", "kronecker", "diagonal")},
     "scalar": Scalar,
     "identity": Scaling,
 }
@@ -69,6 +67,8 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):  # type: ignore[misc]
         maximize: Maximize the closure's value.
         bounds: (lower, upper), each None, a number, or a tensor that broadcasts to every
             parameter. May differ by group. The closure never sees a point outside them.
+        process_group: Minimize the mean of the losses of these ranks, all in step. Sharded
+            parameters bring their own group.
         c1, c2: The Wolfe constants. c2 defaults to 0.9, or to 0.1 when memoryless.
 
     Example:
@@ -85,6 +85,7 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):  # type: ignore[misc]
         Computation 35 (1980).
     """
 
+    _distributed = True
     _method_rules: ClassVar[Mapping[str, Rule]] = {
         "history_size": whole_from(1),
         "scaling": one_of(*_SCALINGS) | Rule(callable, "a function"),
@@ -108,6 +109,7 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):  # type: ignore[misc]
         weight_decay: float = 0,
         maximize: bool = False,
         bounds: tuple[float | Tensor | None, float | Tensor | None] | None = None,
+        process_group: "torch.distributed.ProcessGroup | None" = None,
         c1: float = 1e-4,
         c2: float | None = None,
     ) -> None:
@@ -117,7 +119,15 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):  # type: ignore[misc]
                 f"history={history} and history_size={history_size} are the same option. Give one."
             )
         history_size = history if history_size is None else history_size
-        super().__init__(params, arguments(locals(), "history"))
+        super().__init__(params, arguments(locals(), "history", "process_group"))
+        if process_group is not None and not isinstance(
+            process_group, torch.distributed.ProcessGroup
+        ):
+            raise TypeError(
+                "process_group must be a torch.distributed group that this rank belongs to, such "
+                f"as torch.distributed.group.WORLD, but is {process_group!r}."
+            )
+        self._memory.process_group = process_group
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if "history" in param_group:

@@ -9,7 +9,7 @@ import torch
 from torch_lbfgs.search.base import SearchOptions
 from torch_lbfgs.solver.loop import Solver
 from torch_lbfgs.space.box import Box, Sides, sides_for
-from torch_lbfgs.space.parameters import Parameters, check_supported
+from torch_lbfgs.space.parameters import Parameters, check_supported, real_view
 
 
 class Plan:
@@ -81,8 +81,8 @@ class Plan:
             if self.method["bounded"]:
                 by_hand = not any(param.requires_grad for param in self.params)
                 for index in range(len(self.params)) if by_hand else self.active:
-                    param, sides = self.params[index], self._sides(groups, index)
-                    if not param.is_complex() and not torch.equal(param.clamp(*sides), param):
+                    param, sides = real_view(self.params[index]), self._sides(groups, index)
+                    if not torch.equal(param.clamp(*sides), param):
                         before.append((param, param.clone()))
                         param.clamp_(*sides)
             yield

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_lbfgs.curvature.secant import DensePSB, DenseSR1
+from torch_lbfgs.curvature.sparse_psb import SparsePSB
 from torch_lbfgs.optimizers.base import QuasiNewton
 from torch_lbfgs.optimizers.options import (
     Rule,
@@ -14,6 +15,7 @@ from torch_lbfgs.optimizers.options import (
     check_dense,
     one_of,
 )
+from torch_lbfgs.optimizers.structure import among_moving, as_pattern, flat_length
 from torch_lbfgs.search.base import Search
 from torch_lbfgs.search.trust_region import TrustRegionSearch
 from torch_lbfgs.space.objective import Objective
@@ -33,6 +35,9 @@ class TrustRegion(QuasiNewton):
     Args:
         lr: The length of the first trial move.
         update: "sr1" or "psb".
+        pattern: With "psb", a dense or sparse (n, n) matrix that is nonzero wherever the Hessian
+            may be, over all the parameters. B then changes as little as it can while meeting
+            B s = y on that pattern, and takes memory for its nonzeros alone.
 
     The other arguments are those of ``LBFGS``.
 
@@ -59,16 +64,31 @@ class TrustRegion(QuasiNewton):
         tolerance_change: float | None = None,
         *,
         update: str = "sr1",
+        pattern: Any = None,
         weight_decay: float = 0,
         maximize: bool = False,
     ) -> None:
-        super().__init__(params, arguments(locals()))
+        super().__init__(params, arguments(locals(), "pattern"), pattern)
+        if pattern is not None:
+            self._structure = as_pattern(pattern, flat_length(self._params, "pattern"))
 
     def _check(self, space: Space, options: dict[str, Any]) -> None:
-        check_dense(space)
+        if self._structure is None:
+            check_dense(space)
+        elif options["update"] != "psb":
+            raise ValueError('A pattern needs update="psb": SR1 cannot keep a matrix sparse.')
 
     def _build(self, objective: Objective, options: dict[str, Any]) -> Search:
-        return TrustRegionSearch(_UPDATES[options["update"]](objective.space))
+        space = objective.space
+        if self._structure is None:
+            return TrustRegionSearch(_UPDATES[options["update"]](space))
+        pattern = among_moving(self._structure, self._params, objective.parameters.params)
+        return TrustRegionSearch(SparsePSB(space, pattern[:, (pattern < space.n).all(0)]))
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        if self.state and self._structure is not None:
+            raise ValueError("The pattern does not cover a new group. Build a new TrustRegion.")
+        super().add_param_group(param_group)
 
     def _calls_per_iteration(self, options: dict[str, Any]) -> float:
         return 2

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_lbfgs.space.point import Point
+from torch_lbfgs.space.ranks import is_sharded
 from torch_lbfgs.space.vectors import Space
 
 Sides = tuple[Tensor, Tensor]
@@ -51,6 +52,8 @@ def _side(side: Any, default: float, param: Tensor, name: str) -> Tensor:
             f"{name} must be None, a number, or a tensor that broadcasts to the shape "
             f"{tuple(param.shape)}, but it {given}. Give other shapes groups of their own."
         ) from error
+    if values.ndim and is_sharded(param):
+        raise ValueError(f"{name} is a tensor, but a sharded parameter takes only numbers.")
     if values.isnan().any():
         raise ValueError(f"{name} holds NaN. Use None or an infinity for no limit.")
     return values.detach() if param.is_mps else values.detach().to(param.device)

@@ -69,6 +69,10 @@ class Closure:
                 raise RuntimeError(_STALE) from error
             raise
 
+    def agree(self, decide: Callable[[], bool]) -> bool:
+        """Whether ``decide`` says yes on any rank."""
+        return decide()
+
     def modes(self, user: bool) -> AbstractContextManager[Any]:
         """Turn autograd, and autocast if the caller had it on, on for user code or off for ours."""
         return self._autocast_modes(user) if self._autocast else torch.set_grad_enabled(user)

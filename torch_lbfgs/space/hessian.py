@@ -68,12 +68,7 @@ class HessianProducts:
             self._gradients, objective.closure.keep_graph = {}, False
             return None
         product = torch.cat([real_view(part.to_dense()).reshape(-1) for part in parts]).to(vector)
-        product.mul_(objective.sign)
-        for out, block, decay in zip(
-            self.space.blocks(product), blocks, objective.decays, strict=True
-        ):
-            out.add_(block, alpha=decay)
-        return product.mul_(self.space.unit)
+        return objective.add_decay_(product.mul_(objective.sign * self.space.unit), vector)
 
     def _by_differences(self, vector: Tensor) -> Tensor | None:
         objective = self.objective

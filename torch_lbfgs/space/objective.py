@@ -30,7 +30,7 @@ class Objective:
         self.sign = 1.0
         self.decays = [0.0] * len(parameters.params)
         self.eps = parameters.eps
-        self.extent = 0.0  # the largest magnitude in x when the run began
+        self.extent = 0.0  # the largest magnitude in x at the start, or in any move since
         self._serial = 0
         self._displaced = False
 
@@ -113,6 +113,7 @@ class Objective:
     def commit(self, step: float, slope: float, size: float) -> Pair:
         """Accept the last proposal, made along a direction of that ``slope`` and ``size``."""
         start, end = self.point, self.trial
+        self.extent = max(self.extent, step * size)
         # The closure may have moved the parameters, and s must be the move that happened.
         self.parameters.read(end.x_blocks)
         self.point, self.trial = end, start
@@ -132,6 +133,14 @@ class Objective:
     def is_at_point(self) -> bool:
         """Whether the closure's last call was at ``point``."""
         return not self._displaced
+
+    def add_decay_(self, product: Tensor, vector: Tensor) -> Tensor:
+        """Add the weight decay's part of a Hessian product."""
+        if any(self.decays):
+            blocks = zip(*map(self.space.blocks, (product, vector)), self.decays, strict=True)
+            for out, block, decay in blocks:
+                out.add_(block, alpha=decay * self.space.unit)
+        return product
 
     def closure_moved_trial(self) -> bool:
         """Whether the closure's last call changed the parameters, as by clamping them."""

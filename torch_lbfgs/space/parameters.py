@@ -5,11 +5,17 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_lbfgs.space.ranks import is_sharded, shard_group
+from torch_lbfgs.space.sharded import ShardedSpace
 from torch_lbfgs.space.vectors import Space
+
+_PLAIN = (Tensor, torch.nn.Parameter)
 
 
 def real_view(tensor: Tensor) -> Tensor:
-    """Return the real numbers that a parameter or a gradient holds."""
+    """Return the real numbers that a parameter or a gradient holds on this rank."""
+    if type(tensor) not in _PLAIN and is_sharded(tensor):
+        tensor = tensor.detach().to_local()  # type: ignore[attr-defined]
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
@@ -41,7 +47,12 @@ class Parameters:
         dtypes = {view.dtype for view in views}
         dtype = torch.float64 if torch.float64 in dtypes else torch.float32
         device = views[0].device if views else torch.device("cpu")
-        self.space = Space([tuple(view.shape) for view in views], dtype, device)
+        shapes = [tuple(view.shape) for view in views]
+        if (group := shard_group(params)) is None:
+            self.space = Space(shapes, dtype, device)
+        else:
+            whole = [tuple(param.shape) for param in params]
+            self.space = ShardedSpace(shapes, dtype, device, whole, group)
         self.has_master = bool(dtypes - {dtype})
         self.eps = torch.finfo(torch.float32 if self.has_master else dtype).eps
         self.largest = min(torch.finfo(each).max for each in dtypes | {dtype})

@@ -20,6 +20,7 @@ class Space:
     """Flat vectors of length ``n``, made of one block for each parameter.
 
     Attributes:
+        whole_shapes, dimension: ``shapes`` and ``n`` before any sharding.
         weights: For each block, its group's ``lr`` over the largest ``lr``.
         unit: The power of two by which the user's loss is multiplied before the numerics see it.
     """
@@ -28,6 +29,7 @@ class Space:
         self.shapes = list(shapes)
         self.sizes = [torch.Size(shape).numel() for shape in shapes]
         self.n = sum(self.sizes)
+        self.whole_shapes, self.dimension, self.shard_name = self.shapes, self.n, "whole"
         self.dtype, self.device = dtype, device
         self.eps = torch.finfo(dtype).eps
         self.limits = torch.finfo(dtype).tiny, torch.finfo(dtype).max
@@ -75,16 +77,21 @@ class Space:
         """Return the weighted vector, which is ``vector`` itself if all weights are 1."""
         return self.weigh_(vector.clone()) if self.weighted else vector
 
+    def total(self, local: Tensor) -> Tensor:
+        """Complete a sum over this rank's entries to one over all. Unsharded, it is complete."""
+        return local
+
+    def totals(self, *scalars: Tensor) -> Sequence[Tensor]:
+        """``total`` for several scalars at the cost of one."""
+        return scalars
+
     def dot(self, left: Tensor, right: Tensor) -> Tensor:
         """Return the inner product, on the device."""
-        return left.dot(right)
-
-    def mean(self, vector: Tensor) -> Tensor:
-        return vector.mean()
+        return self.total(left.dot(right))
 
     def dots(self, rows: Tensor, vector: Tensor) -> Tensor:
         """Return ``rows @ vector`` as small float64 numbers."""
-        return self.to_small(self._kernels.dots(rows, vector))
+        return self.total(self.to_small(self._kernels.dots(rows, vector)))
 
     def combine(
         self, scale: float, vector: Tensor, weights: Tensor, rows: Tensor, out: Tensor
@@ -97,7 +104,9 @@ class Space:
         self, vector: Tensor, weights: Tensor, rows: Tensor, out: Tensor
     ) -> Tensor:
         """Set ``out = vector + weights @ rows``, and return ``rows @ out``."""
-        return self.to_small(self._kernels.combine_then_dots(vector, weights, rows, out))
+        return self.total(
+            self.to_small(self._kernels.combine_then_dots(vector, weights, rows, out))
+        )
 
     def measure(
         self,

@@ -1,0 +1,275 @@
+"""Two real processes on gloo over loopback, against one process with all the data."""
+
+import copy
+import os
+import time
+import warnings
+from datetime import timedelta
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+from torch.testing import assert_close
+
+from tests.helpers import flat
+from torch_lbfgs import BFGS, LBFGS, full_batch
+from torch_lbfgs.space import ranks
+
+SCENARIOS = {}
+
+
+def scenario(function):
+    SCENARIOS[function.__name__] = function
+
+
+def setup():
+    """Return a model, a copy of it, and unequal shards of data."""
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(3, 7), nn.Tanh(), nn.Linear(7, 1)).double()
+    return model, copy.deepcopy(model), torch.randn(50, 3).double().split([13, 37])
+
+
+def loss(model, data):
+    return (model(data) - data[:, :1].sin()).square().mean()
+
+
+def train(model, closure, iterations=12, **options):
+    optimizer = LBFGS(model.parameters(), **options)
+    optimizer.minimize(closure, max_iter=iterations)
+    return optimizer
+
+
+def train_alone(model, closure, **options):
+    with pytest.warns(RuntimeWarning, match="no process_group"):
+        return train(model, closure, **options)
+
+
+def whole(model):
+    return flat(p.full_tensor() if ranks.is_sharded(p) else p for p in model.parameters())
+
+
+def assert_same_everywhere(model):
+    copies = [None, None]
+    dist.all_gather_object(copies, whole(model).tolist())
+    assert copies[0] == copies[1]
+
+
+def sharded(model):
+    from torch.distributed.fsdp import fully_shard
+
+    mesh = dist.init_device_mesh("cpu", (2,))
+    for module in (model[0], model):
+        fully_shard(module, mesh=mesh)
+    return model
+
+
+def count_collectives(run):
+    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
+        run()
+    return sum(event.name.startswith("c10d::") for event in profile.events())
+
+
+@scenario
+def ranks_minimize_the_mean_of_their_losses(rank, folder):
+    for wrap in (DistributedDataParallel, lambda model: model):
+        model, twin, data = setup()
+        wrapped = wrap(model)
+        train(model, lambda w=wrapped, d=data: loss(w, d[rank]), process_group=dist.group.WORLD)
+        train_alone(twin, lambda t=twin, d=data: (loss(t, d[0]) + loss(t, d[1])) / 2)
+        assert_same_everywhere(model)
+        assert_close(whole(model), whole(twin))
+
+
+@scenario
+def chunks_weigh_unequal_shards_and_reduce_once(rank, folder):
+    model, twin, data = setup()
+    ddp = DistributedDataParallel(model)
+    closure = full_batch(ddp, lambda chunk: loss(ddp, chunk), data[rank].split(5))
+    train(model, closure, process_group=dist.group.WORLD)
+    train_alone(twin, lambda: loss(twin, torch.cat(data)))
+    assert_same_everywhere(model)
+    assert_close(whole(model), whole(twin))
+    assert count_collectives(closure) == 2  # the sizes and losses, then the gradients
+
+
+@scenario
+def a_nan_on_one_rank_shortens_the_step_on_all(rank, folder):
+    model, _, data = setup()
+    ddp, points = DistributedDataParallel(model), []
+
+    def closure():
+        points.append(whole(model))
+        return loss(ddp, data[rank]) * (torch.nan if (rank, len(points)) == (1, 2) else 1)
+
+    train(model, closure, process_group=dist.group.WORLD)
+    assert (points[2] - points[0]).norm() < (points[1] - points[0]).norm() / 2
+    assert_same_everywhere(model)
+
+
+@scenario
+def an_exception_or_a_stop_on_one_rank_reaches_all(rank, folder):
+    model, _, data = setup()
+    ddp, calls = DistributedDataParallel(model), iter(range(100))
+    optimizer = LBFGS(model.parameters(), process_group=dist.group.WORLD)
+
+    def closure():
+        value = loss(ddp, data[rank])
+        value.backward()
+        if (rank, next(calls)) == (1, 4):
+            raise OSError("disk")
+        return value
+
+    with pytest.raises((RuntimeError, OSError), match=["Rank 1 raised", "disk"][rank]):
+        optimizer.step(closure)
+    assert_same_everywhere(model)
+    stop = (lambda result: result.n_iter == 2) if rank == 0 else None
+    assert optimizer.minimize(closure, callback=stop).n_iter == 2
+
+
+@scenario
+def different_parameters_are_refused(rank, folder):
+    x = torch.tensor([rank, 1.0 - rank], requires_grad=True)
+    with pytest.raises(RuntimeError, match="different parameters"):
+        LBFGS([x], process_group=dist.group.WORLD).step(lambda: x.square().sum())
+
+
+@scenario
+def without_a_group_it_warns_once_and_sends_nothing(rank, folder):
+    model, _, data = setup()
+    optimizer = LBFGS(model.parameters())
+    with pytest.warns(RuntimeWarning, match="no process_group") as caught:
+        sent = count_collectives(
+            lambda: [optimizer.step(lambda: loss(model, data[rank])) for _ in range(2 + rank)]
+        )
+    assert (sent, sum(each.category is RuntimeWarning for each in caught)) == (0, 1)
+
+
+@scenario
+def a_sharded_model_follows_the_single_process(rank, folder):
+    choices = [{"scaling": "scalar"}, {"scaling": "diagonal", "weight_decay": 0.01}]
+    for options in [
+        *choices,
+        {"memoryless": "shanno"},
+        {"scaling": "scalar", "bounds": (-0.3, 0.4)},
+    ]:
+        model, twin, data = setup()
+        sharded(model)
+        chunks = data[rank].tensor_split(2)
+        train(model, full_batch(model, lambda c, m=model: loss(m, c), chunks), **options)
+        train_alone(twin, lambda t=twin, d=data: loss(t, torch.cat(d)), **options)
+        assert_close(whole(model), whole(twin))
+
+
+@scenario
+def a_sharded_model_learns_h0_and_keeps_only_its_shard(rank, folder):
+    losses = {}
+    for scaling in ("auto", "scalar"):
+        model, _, data = setup()
+        sharded(model)
+        optimizer = train(model, lambda m=model, d=data: loss(m, d[rank]), 120, scaling=scaling)
+        losses[scaling] = optimizer.result.loss
+    assert losses["auto"] < losses["scalar"] / 3
+    values = optimizer.state_dict()["state"][0]["solver"]["values"][f"rank {rank} of 2"]
+    assert values["model.history.S"].shape == (10, [24, 12][rank])
+    with pytest.raises(ValueError, match="BFGS does not support sharded"):
+        BFGS(model.parameters())
+
+
+@scenario
+def collectives_do_not_grow_with_the_history(rank, folder):
+    from torch.distributed.tensor import Shard, distribute_tensor
+
+    for m in (2, 30):
+        # The second rank holds nothing at all.
+        x = nn.Parameter(
+            distribute_tensor(torch.ones(1, 80), dist.init_device_mesh("cpu", (2,)), [Shard(0)])
+        )
+        optimizer = LBFGS([x], history=m, max_iter=35)
+
+        def closure(x=x):
+            return (x.to_local().square() * torch.logspace(0, 4, 80)).sum() / 2
+
+        sent = count_collectives(lambda o=optimizer: o.step(closure))
+        assert optimizer.result.n_iter == 35
+        assert 2 * 35 < sent <= 2 * optimizer.result.n_eval + 10 * 35
+
+
+@scenario
+def checkpoints_go_through_torch_distributed_checkpoint(rank, folder):
+    from torch.distributed import checkpoint
+    from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+
+    for wrap in (sharded, DistributedDataParallel):
+        ends, path = [], folder / wrap.__name__
+        for resumed in (False, True):
+            model, _, data = setup()
+            model[0].weight.requires_grad_(False)
+            model = wrap(model)
+            optimizer = LBFGS(model.parameters(), max_iter=13, process_group=dist.group.WORLD)
+            if not resumed:
+                optimizer.step(lambda m=model, d=data: loss(m, d[rank]))
+            state = dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True))
+            (checkpoint.load if resumed else checkpoint.save)(state, checkpoint_id=path)
+            if resumed:
+                set_state_dict(
+                    model,
+                    optimizer,
+                    model_state_dict=state["model"],
+                    optim_state_dict=state["optimizer"],
+                )
+            optimizer.step(lambda m=model, d=data: loss(m, d[rank]))
+            ends.append(whole(model))
+        assert torch.equal(*ends)
+
+
+@scenario
+def a_rank_that_raises_before_backward_releases_the_others(rank, folder):
+    """This comes last, because it ends the process group."""
+    ranks._GRACE_SECONDS = 0.5
+    model, _, data = setup()
+    ddp, calls = DistributedDataParallel(model), iter(range(100))
+
+    def closure():
+        if (rank, next(calls)) == (1, 4):
+            raise OSError("disk")
+        return loss(ddp, data[rank])
+
+    with pytest.raises([RuntimeError, OSError][rank]) as caught:
+        train(model, closure, process_group=dist.group.WORLD)
+    assert "Timed out" not in str(caught.value)
+    # The failed rank stays alive, so it is not its exit that frees the other.
+    (folder / f"released-{rank}").touch()
+    while not (folder / "released-0").exists():
+        time.sleep(0.05)
+
+
+def worker(rank, folder):
+    torch.set_num_threads(1)
+    os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo" if os.uname().sysname == "Linux" else "lo0")
+    store = dist.FileStore(str(folder / "store"), 2)
+    dist.init_process_group(
+        "gloo", store=store, rank=rank, world_size=2, timeout=timedelta(seconds=60)
+    )
+    warnings.simplefilter("error", RuntimeWarning)
+    for name, function in SCENARIOS.items():
+        function(rank, folder)
+        (folder / f"{name}-{rank}").touch()
+
+
+@pytest.fixture(scope="module")
+def outcome(tmp_path_factory):
+    """Starting processes is slow, so one pair runs all the scenarios in turn."""
+    folder = tmp_path_factory.mktemp("ranks")
+    try:
+        torch.multiprocessing.spawn(worker, (folder,), nprocs=2)
+    except torch.multiprocessing.ProcessRaisedException as error:
+        return folder, str(error)
+    return folder, ""
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_on_two_ranks(name, outcome):
+    folder, error = outcome
+    assert all((folder / f"{name}-{rank}").exists() for rank in range(2)), error

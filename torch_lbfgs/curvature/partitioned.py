@@ -1,0 +1,103 @@
+"""One small quasi-Newton matrix for each element of a partially separable loss."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_lbfgs.curvature.model import QuadraticModel
+from torch_lbfgs.curvature.secant import first_curvature
+from torch_lbfgs.space.elements import ElementClosure
+from torch_lbfgs.space.objective import Objective
+from torch_lbfgs.space.point import Pair, Point
+
+
+class Elementwise(QuadraticModel):
+    """B = sum of U_e' B_e U_e, where U_e picks the variables of element e. It is never assembled.
+
+    Every B_e learns from its own s_e and y_e at each step, so k steps can fill in all of B.
+
+    Args:
+        places: (E, k) indices into the flat vector. The index n stands for a frozen variable.
+    """
+
+    saved = ("B", "started")
+
+    def __init__(self, objective: Objective, places: Tensor, use_bfgs: bool) -> None:
+        self.objective, self.space, self.use_bfgs = objective, objective.space, use_bfgs
+        self.places = places.to(self.space.device)
+        self.B = self.space.matrix(*places.shape, places.shape[1])
+        self.started = False
+        self._start: tuple[int, Tensor, Tensor] | None = None
+
+    @property
+    def is_ready(self) -> bool:
+        return self.started
+
+    def tolerance(self, point: Point) -> float:
+        return 1e-3  # the matrices are no more exact than this, and the solve is most of the work
+
+    def prepare(self, point: Point) -> None:
+        if self._start is None or self._start[0] != point.serial:
+            self._start = (point.serial, *self._last_call())
+
+    def product(self, vector: Tensor) -> Tensor:
+        padded = torch.nn.functional.pad(vector, (0, 1))
+        gathered = padded.index_select(0, self.places.view(-1)).view_as(self.places)
+        parts = _apply(self.B, gathered).view(-1)
+        out = padded.zero_().scatter_add_(0, self.places.view(-1), parts)[:-1]
+        return self.objective.add_decay_(out, vector)
+
+    def update(self, pair: Pair) -> None:
+        assert self._start is not None
+        variables, gradients = self._last_call()
+        s, y = variables - self._start[1], gradients - self._start[2]
+        y.masked_fill_(self.places == self.space.n, 0)
+        if not self.started and not self._begin(pair):
+            return
+        Bs = _apply(self.B, s)
+        if self.use_bfgs:
+            # An element that is not convex along s cannot take this update, and skips it.
+            convex = self._is_safe(y, s) & self._is_safe(Bs, s) & (_dot(s, y) > 0)
+            self._add_outer(y, _dot(s, y), convex)
+            self._add_outer(Bs, -_dot(s, Bs), convex)
+        else:
+            r = y - Bs
+            self._add_outer(r, _dot(r, s), self._is_safe(r, s))
+
+    def reset(self) -> None:
+        self.started = False
+
+    def _begin(self, pair: Pair) -> bool:
+        """Share the curvature of the first step evenly among the elements."""
+        if curvature := first_curvature(self.space, pair):
+            sharing = max(self.places.numel() / self.space.n, 1)
+            self.B.zero_().diagonal(dim1=1, dim2=2).fill_(curvature / sharing)
+            self.started = True
+        return self.started
+
+    def _last_call(self) -> tuple[Tensor, Tensor]:
+        closure, dtype = self.objective.closure, self.space.dtype
+        assert isinstance(closure, ElementClosure)
+        factor = self.objective.sign * self.space.unit
+        return closure.variables.to(dtype), closure.gradients.to(dtype) * factor
+
+    def _is_safe(self, v: Tensor, s: Tensor) -> Tensor:
+        """The skipping safeguard, for each element."""
+        return _dot(v, s).abs() > math.sqrt(self.space.eps) * _dot(v, v).sqrt() * _dot(s, s).sqrt()
+
+    def _add_outer(self, v: Tensor, divisor: Tensor, chosen: Tensor) -> None:
+        scaled = (v / divisor[:, None]).nan_to_num_(0, 0, 0).mul_(chosen[:, None])
+        self.B.addcmul_(scaled[:, :, None], v[:, None, :])
+
+
+def _dot(left: Tensor, right: Tensor) -> Tensor:
+    return (left * right).sum(1)
+
+
+def _apply(matrices: Tensor, vectors: Tensor) -> Tensor:
+    # A column at a time: for tiny matrices, several times faster than bmm on a CPU.
+    out = torch.zeros_like(vectors)
+    for column, entries in zip(matrices.unbind(1), vectors.split(1, 1), strict=True):
+        out.addcmul_(column, entries)
+    return out

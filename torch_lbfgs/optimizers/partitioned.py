@@ -1,0 +1,75 @@
+"""The ``Partitioned`` class."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torch_lbfgs.curvature.partitioned import Elementwise
+from torch_lbfgs.optimizers.base import QuasiNewton
+from torch_lbfgs.optimizers.options import Rule, arguments, one_of
+from torch_lbfgs.optimizers.structure import among_moving, as_elements, check_range, flat_length
+from torch_lbfgs.search.base import Search
+from torch_lbfgs.search.trust_region import TrustRegionSearch
+from torch_lbfgs.space.closure import Closure
+from torch_lbfgs.space.elements import ElementClosure
+from torch_lbfgs.space.objective import Objective
+
+
+class Partitioned(QuasiNewton):
+    """A trust region for a sum of small terms: f(x) = sum over e of f_e(x[elements[e]]).
+
+    Each term has its own k-by-k SR1 or BFGS matrix, updated from its own gradient. The closure
+    takes the (E, k) tensor ``x[elements]`` and returns the E values; row e of its result must
+    depend on row e of its argument alone.
+
+    Args:
+        elements: (E, k) indices into x, which joins all the parameters, each flattened. Frozen
+            parameters count too, which is how to give boundary values.
+        lr: The length of the first trial move.
+        update: "sr1", or "bfgs" if every term is convex.
+
+    The other arguments are those of ``LBFGS``.
+
+    Example:
+        >>> import torch
+        >>> ends, middle = torch.tensor([0.0, 3.0]), torch.zeros(2, requires_grad=True)
+        >>> springs = Partitioned([ends, middle], elements=[[0, 2], [2, 3], [3, 1]])
+        >>> _ = springs.minimize(lambda z: (z[:, 0] - z[:, 1]) ** 2)
+        >>> middle.detach().round(decimals=3)
+        tensor([1., 2.])
+
+    Reference:
+        A. Griewank and Ph. L. Toint, "Partitioned variable metric updates for large structured
+        optimization problems", Numerische Mathematik 39 (1982).
+    """
+
+    _method_rules: ClassVar[Mapping[str, Rule]] = {"update": one_of("sr1", "bfgs")}
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1,
+        max_iter: int = 20,
+        max_eval: int | None = None,
+        tolerance_grad: float | None = None,
+        tolerance_change: float | None = None,
+        *,
+        elements: Any,
+        update: str = "sr1",
+        weight_decay: float = 0,
+        maximize: bool = False,
+    ) -> None:
+        super().__init__(params, arguments(locals(), "elements"), as_elements(elements))
+        check_range(self._structure, flat_length(self._params, "elements"))
+
+    def _build(self, objective: Objective, options: dict[str, Any]) -> Search:
+        places = among_moving(self._structure, self._params, objective.parameters.params)
+        return TrustRegionSearch(Elementwise(objective, places, options["update"] == "bfgs"))
+
+    def _calls_per_iteration(self, options: dict[str, Any]) -> float:
+        return 2
+
+    def _wrap(self, closure: Callable[..., Any]) -> Closure:
+        return ElementClosure(closure, self._params, self._structure)

@@ -1,0 +1,58 @@
+"""A loss that is a sum of small element functions."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_lbfgs.space.closure import Closure
+
+_EXAMPLE = (
+    "Its closure takes the (E, k) tensor of gathered variables and returns E values, without "
+    "calling backward, as in optimizer.step(lambda z: (z[:, 0] - z[:, 1]) ** 2)."
+)
+
+
+class ElementClosure(Closure):
+    """Sums the user's element values, and keeps each element's own gradient.
+
+    Attributes:
+        variables, gradients: Both (E, k), from the last call.
+    """
+
+    variables: Tensor
+    gradients: Tensor
+
+    def __init__(
+        self, function: Callable[[Tensor], Any], params: Sequence[Tensor], elements: Tensor
+    ) -> None:
+        if not callable(function):
+            raise TypeError(f"Partitioned needs a closure. {_EXAMPLE}")
+        super().__init__(self._total, params)
+        self._values, self._elements = function, elements.to(params[0].device)
+
+    def _total(self) -> Tensor:
+        gathered = torch.cat([param.reshape(-1) for param in self.params])[self._elements]
+        variables = gathered.detach().requires_grad_()
+        try:
+            values = self._values(variables)
+        except TypeError as error:
+            if error.__traceback__ and error.__traceback__.tb_next:  # raised inside the closure
+                raise
+            raise TypeError(f"Partitioned could not call the closure. {_EXAMPLE}") from error
+        if not isinstance(values, Tensor) or values.shape != (len(variables),):
+            given = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else repr(values)
+            raise ValueError(
+                f"Partitioned needs one value an element, shape ({len(variables)},), but the "
+                f"closure returned {given}. {_EXAMPLE}"
+            )
+        loss = values.sum()
+        if loss.requires_grad:
+            loss.backward(inputs=[variables])
+        if variables.grad is None:
+            raise ValueError(f"The closure's values do not depend on its argument. {_EXAMPLE}")
+        self.variables, self.gradients = variables.detach(), variables.grad
+        if gathered.requires_grad:
+            gathered.backward(self.gradients)
+        return loss.detach()

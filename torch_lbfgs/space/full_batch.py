@@ -1,0 +1,170 @@
+"""A full-batch closure over data that is too large for one pass."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from torch_lbfgs.space.parameters import real_view
+from torch_lbfgs.space.ranks import Ranks, shard_group
+
+
+def full_batch(
+    model: nn.Module,
+    loss_fn: Callable[[Any], Tensor],
+    chunks: Iterable[Any],
+    *,
+    size: Callable[[Any], float] | None = None,
+    loss_scale: float = 1.0,
+    process_group: "dist.ProcessGroup | None" = None,
+) -> Callable[[], Tensor]:
+    """Return a closure for the mean loss over all chunks, holding one chunk's graph at a time.
+
+        loss = sum(size(chunk) * loss_fn(chunk)) / sum(size(chunk))
+
+    The sums run over all ranks if the model is wrapped in DDP or sharded, and the gradients of a
+    DDP model are reduced once a call. The loss is summed in float64, and the gradients in at
+    least float32.
+
+    Args:
+        model: The module whose parameters get the gradient.
+        loss_fn: Gives the mean loss over one chunk, without calling ``backward``.
+        chunks: A ``DataLoader``, a list, or anything else that yields the same data every time.
+        size: A chunk's weight. The default is the length of its first tensor.
+        loss_scale: For float16. The loss is multiplied by this for ``backward``, and the
+            gradient is divided by it. On overflow it is halved, and the pass is repeated.
+        process_group: The ranks to sum over, if the model does not say.
+
+    Example:
+        >>> from torch_lbfgs import LBFGS
+        >>> model = nn.Linear(1, 1)
+        >>> chunks = torch.linspace(-1, 1, 100)[:, None].split(32)
+        >>> closure = full_batch(model, lambda x: (model(x) - 3 * x).square().mean(), chunks)
+        >>> _ = LBFGS(model.parameters()).minimize(closure)
+        >>> round(model.weight.item(), 4)
+        3.0
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"full_batch takes the model first, but got a {type(model).__name__}.")
+    if isinstance(chunks, Iterator) or not hasattr(chunks, "__iter__"):
+        raise TypeError(
+            f"chunks is a {type(chunks).__name__}, which cannot be read more than once, and every "
+            "closure call reads all the data. Pass a DataLoader or a list, not a one-shot iterator."
+        )
+    if not 1 <= loss_scale < math.inf:
+        raise ValueError(f"loss_scale must be a finite number of at least 1, but is {loss_scale}.")
+    return _FullBatch(model, loss_fn, chunks, size or _length, loss_scale, process_group)
+
+
+class _FullBatch:
+    def __init__(
+        self,
+        model: nn.Module,
+        loss_fn: Callable[[Any], Tensor],
+        chunks: Iterable[Any],
+        size: Callable[[Any], float],
+        scale: float,
+        group: "dist.ProcessGroup | None",
+    ) -> None:
+        self.loss_fn, self.chunks, self.size, self.scale = loss_fn, chunks, size, scale
+        self.params: list[Tensor] = list(model.parameters())
+        inner = getattr(model, "_orig_mod", model)  # under torch.compile
+        self.ddp = inner if isinstance(inner, DistributedDataParallel) else None
+        shards = shard_group(self.params)
+        self.sharded = shards is not None
+        group = shards or group or (self.ddp.process_group if self.ddp else None)
+        self.ranks = None if group is None else Ranks(group, self.params[0].device)
+
+    def __call__(self) -> Tensor:
+        if self.sharded and isinstance(self.chunks, Sized):
+            (counts,) = self._from_all(lambda: [len(self.chunks)])  # type: ignore[arg-type]
+            if len(set(counts)) > 1:
+                raise ValueError(
+                    f"The ranks have {[int(count) for count in counts]} chunks, but a sharded model "
+                    "communicates in each. Give all ranks the same number; their sizes may differ."
+                )
+        scale = self.scale
+        while True:
+            loss, overflowed = self._pass(scale)
+            if not overflowed:
+                self.scale = scale
+            # If even a scale of 1 overflows, this point is to blame and the scale is not.
+            if not overflowed or scale < 2 or not math.isfinite(loss):
+                return torch.tensor(loss, dtype=torch.float64)
+            scale /= 2
+
+    def _pass(self, scale: float) -> tuple[float, bool]:
+        """Set the gradients. Return the loss, and whether a scaled gradient overflowed."""
+        sums: dict[Tensor, Tensor] = {}
+        losses, sizes, overflows = self._from_all(lambda: self._accumulate(sums, scale))
+        divisor = scale * sum(sizes)
+        if self.ranks and self.sharded:
+            divisor /= self.ranks.size  # FSDP has averaged what should be added
+        elif self.ranks:
+            for param in self.params:
+                if param.requires_grad and param not in sums:
+                    sums[param] = _wide_zeros(param)
+            self.ranks.sum_([real_view(sums[param]) for param in self.params if param in sums])
+        for param, total in sums.items():
+            param.grad = total.div_(divisor).to(param.dtype)
+        return sum(losses) / sum(sizes), any(overflows)
+
+    def _accumulate(self, sums: dict[Tensor, Tensor], scale: float) -> list[float]:
+        total = count = 0.0
+        for param in self.params:
+            param.grad = None
+        with self.ddp.no_sync() if self.ddp else nullcontext(), torch.enable_grad():
+            for chunk in self.chunks:
+                if not (weight := float(self.size(chunk))):
+                    if self.sharded:
+                        raise ValueError("A sharded model cannot skip an empty chunk. Remove it.")
+                    continue
+                loss = self.loss_fn(chunk)
+                if not isinstance(loss, Tensor) or loss.numel() != 1:
+                    raise ValueError("loss_fn must return the chunk's mean loss, a scalar tensor.")
+                # FSDP mixes the ranks' gradients in backward, so there the weight must come first.
+                # Elsewhere it comes after, where it cannot overflow half precision.
+                early = weight if self.sharded else 1.0
+                (loss * (scale * early)).backward()
+                total, count = total + weight * loss.item(), count + weight
+                self._collect(sums, weight / early)
+        if not count:
+            raise ValueError(
+                "chunks yielded no data. Check that the dataset is not empty, that drop_last has "
+                "not dropped its only batch, and that it can be read more than once."
+            )
+        finite = scale == 1 or all(real_view(each).isfinite().all() for each in sums.values())
+        return [total, count, not finite]
+
+    @torch.no_grad()
+    def _collect(self, sums: dict[Tensor, Tensor], weight: float) -> None:
+        for param in self.params:
+            if param.grad is not None:
+                if param not in sums:
+                    sums[param] = _wide_zeros(param)
+                sums[param].add_(param.grad, alpha=weight)
+                param.grad = None
+
+    def _from_all(self, work: Callable[[], list[float]]) -> list[list[float]]:
+        return self.ranks.exchange(work) if self.ranks else [[value] for value in work()]
+
+
+def _wide_zeros(param: Tensor) -> Tensor:
+    return torch.zeros_like(param, dtype=torch.promote_types(param.dtype, torch.float32))
+
+
+def _length(chunk: Any) -> int:
+    first = chunk
+    while isinstance(first, Mapping | list | tuple) and first:
+        first = next(iter(first.values() if isinstance(first, Mapping) else first))
+    if not getattr(first, "ndim", 0):
+        raise TypeError(
+            f"Cannot tell how many examples a chunk holds: it starts with a {type(first).__name__}, "
+            "not with a batch of them. Pass size=, a function of the chunk."
+        )
+    return len(first)

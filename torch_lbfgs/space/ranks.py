@@ -1,0 +1,104 @@
+"""Keeping the processes of a distributed job in step."""
+
+import contextlib
+import time
+from collections.abc import Callable, Sequence
+from datetime import timedelta
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+# Numbers in every exchange. It is fixed, so that a rank that has failed can still take part.
+_WIDTH = 3
+# A failed rank waits this long for the others, or three of its last closure calls if longer.
+_GRACE_SECONDS = 10.0
+
+
+def in_multi_rank_job() -> bool:
+    return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+
+
+def is_sharded(tensor: Tensor) -> bool:
+    return hasattr(tensor, "device_mesh")  # a DTensor, without the cost of importing it
+
+
+def shard_group(params: Sequence[Any]) -> "dist.ProcessGroup | None":
+    """Return the group over which the parameters are sharded, or None if they are whole."""
+    if not any(map(is_sharded, params)):
+        return None
+    for param in params:
+        if not (
+            is_sharded(param)
+            and param.device_mesh == params[0].device_mesh
+            and [each.is_shard() for each in param.placements] == [True]
+        ):
+            raise ValueError(
+                "DTensor parameters must all be sharded over one 1-D mesh, as fully_shard makes "
+                "them. Replicated ones, 2-D meshes and a mix with plain tensors are not supported."
+            )
+    return params[0].device_mesh.get_group()
+
+
+class Ranks:
+    """A process group whose members all learn of it when one of them fails."""
+
+    def __init__(self, group: "dist.ProcessGroup", device: torch.device) -> None:
+        self.group, self.device = group, device
+        self.size, self.rank = dist.get_world_size(group), dist.get_rank(group)
+        self._longest = 0.0
+
+    def exchange(self, work: Callable[[], Sequence[float]]) -> list[list[float]]:
+        """Do ``work`` on every rank, and return each of its numbers from all ranks.
+
+        If it raises on one rank, this raises on all.
+        """
+        start = time.monotonic()
+        try:
+            values = list(work())
+        except BaseException:
+            self._report_failure()
+            raise
+        self._longest = max(self._longest, time.monotonic() - start)
+        table, request = self._send([0.0, *values, *[0.0] * (_WIDTH - len(values))])
+        request.wait()
+        failed, *columns = table.T.tolist()
+        if any(failed):
+            raise RuntimeError(
+                f"Rank {failed.index(1)} raised an exception, so every rank has stopped at the "
+                "last accepted point. See that rank's traceback."
+            )
+        return columns[: len(values)]
+
+    def sum_(self, tensors: Sequence[Tensor]) -> None:
+        """Add real, dense tensors over the ranks, in place and in one collective."""
+        flat = torch.cat([tensor.reshape(-1) for tensor in tensors])
+        dist.all_reduce(flat, group=self.group)
+        parts = flat.split([tensor.numel() for tensor in tensors])
+        for tensor, part in zip(tensors, parts, strict=True):
+            tensor.copy_(part.view(tensor.shape))
+
+    def _send(self, message: list[float]) -> tuple[Tensor, Any]:
+        # Not all_gather or all_reduce: a failed rank's message must never be taken for one of
+        # the model's own, which the others may still be waiting for.
+        outgoing = torch.tensor([message] * self.size, dtype=torch.float64, device=self.device)
+        table = torch.empty_like(outgoing)
+        return table, dist.all_to_all_single(table, outgoing, group=self.group, async_op=True)
+
+    def _report_failure(self) -> None:
+        grace = timedelta(seconds=max(_GRACE_SECONDS, 3 * self._longest))
+        try:
+            self._send([1.0] + [0.0] * _WIDTH)[1].wait(grace)
+        except RuntimeError:
+            self._hang_up()
+
+    def _hang_up(self) -> None:
+        """Release ranks that wait inside the model for a collective that will never come."""
+        with contextlib.suppress(RuntimeError):
+            if self.device.type != "cpu":
+                self.group.abort()
+                return
+            # Gloo has no abort, but it closes its connections when a receive times out.
+            peer = (self.rank + 1) % self.size
+            self.group.recv([torch.zeros(1)], peer, 2**30).wait(timedelta(milliseconds=1))

@@ -1,0 +1,65 @@
+"""A closure whose loss is the mean over the ranks of a process group."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_lbfgs.space.closure import Closure
+from torch_lbfgs.space.parameters import real_view
+from torch_lbfgs.space.ranks import Ranks, is_sharded
+
+
+class SharedClosure(Closure):
+    """Gives every rank the same loss and gradient, so that all take the same decisions.
+
+    DDP and FSDP average the gradients themselves. Where nothing has, this does.
+    """
+
+    def __init__(self, function: Callable[[], Any], params: Sequence[Tensor], ranks: Ranks) -> None:
+        super().__init__(function, params)
+        self.ranks = ranks
+        self._whole = [param for param in params if not is_sharded(param)]
+        self._dtype = torch.float64
+
+    def __call__(self) -> Tensor:
+        losses, points, gradients = self.ranks.exchange(self._call_here)
+        if len(set(points)) > 1:
+            raise RuntimeError(
+                "The ranks hold different parameters. Wrap the model in DistributedDataParallel or "
+                "seed it alike, and give every rank the same hardware and number of threads."
+            )
+        if len(set(gradients)) > 1:
+            self._average_gradients()
+        # Rounding back to the loss's dtype lets the search see how precise it is.
+        return torch.tensor(sum(losses) / len(losses), dtype=self._dtype)
+
+    def agree(self, decide: Callable[[], bool]) -> bool:
+        return any(self.ranks.exchange(lambda: [decide()])[0])
+
+    def _call_here(self) -> list[float]:
+        loss = super().__call__()
+        self._dtype = loss.dtype
+        moving = [param for param in self._whole if param.requires_grad or param.grad is not None]
+        return [loss.item(), _fingerprint(moving), _fingerprint(param.grad for param in moving)]
+
+    def _average_gradients(self) -> None:
+        moving = [param for param in self._whole if param.requires_grad or param.grad is not None]
+        users = torch.tensor([float(p.grad is not None) for p in moving], device=self.ranks.device)
+        grads = [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in moving]
+        self.ranks.sum_([users, *map(real_view, grads)])
+        for param, grad, used in zip(moving, grads, users.tolist(), strict=True):
+            param.grad = grad.div_(self.ranks.size) if used else None
+
+
+def _fingerprint(tensors: Iterable[Tensor | None]) -> float:
+    """A hash of every bit, in integer sums that no order of adding can change."""
+    sums = []
+    for tensor in tensors:
+        if tensor is not None:
+            values = real_view(tensor.to_dense()).reshape(-1).contiguous()
+            bits = values.view({2: torch.int16}.get(values.element_size(), torch.int32))
+            weights = torch.arange(1, len(bits) + 1, device=bits.device)
+            sums.append(weights.mul_(bits).sum())
+    return hash(tuple(torch.stack(sums).tolist() if sums else ())) % 2**53
