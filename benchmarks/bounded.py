@@ -141,11 +141,14 @@ def compare_time(n: int, device: str) -> None:
         x, calls = torch.ones_like(signal).requires_grad_(), 0
 
         def closure() -> Tensor:
-            nonlocal calls
+            nonlocal calls, start
             calls += 1
             loss = (x - signal).square().sum() / 2 + 10 * x.diff().square().sum()
             (x.grad,) = torch.autograd.grad(loss, x)
-            if goal(x.detach(), x.grad / 100):
+            judging = time.perf_counter()
+            done = goal(x.detach(), x.grad / 100)
+            start += time.perf_counter() - judging  # the referee's time is nobody's
+            if done:
                 raise runners.Finished
             return loss.detach()
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from benchmarks import report, runners
-from torch_lbfgs import LBFGS
+from torch_lbfgs import BFGS, LBFGS
 
 CASES = [(3_000, 10), (3_000, 100), (10**6, 10), (10**6, 100), (10**7, 10)]
 
@@ -71,6 +71,17 @@ def measure(n: int, m: int, device: str, rounds: int, with_scipy: bool) -> list[
     return [f"{n:,}", m, *times, f"{stock / mine:.1f}x", f"{mine / reading:.1f}x"]
 
 
+def measure_dense(n: int, device: str) -> list[object]:
+    mine, scipy = (
+        milliseconds_between_calls(runner, *quadratic(n, where, torch.float64), 3, timed)
+        for runner, where, timed in [
+            (runners.ours(BFGS), device, 30),
+            (runners.scipy_method("BFGS", threads=None, gtol=0), "cpu", 5),
+        ]
+    )
+    return [f"{n:,}", f"{mine:.3g}", f"{scipy:.3g}", f"{scipy / mine:.0f}x"]
+
+
 def main() -> None:
     parser = report.parser(__doc__)
     parser.add_argument("--case", type=int, nargs=2, action="append", metavar=("N", "M"))
@@ -82,6 +93,9 @@ def main() -> None:
     report.print_header("n", "m", *columns)
     for n, m in args.case or CASES:
         report.print_row(*measure(n, m, args.device, args.rounds, not args.no_scipy))
+    if not args.no_scipy:
+        header = ["n", "dense BFGS, ms", "SciPy", "SciPy / ours"]
+        report.print_table(header, [measure_dense(3000, args.device)])
 
 
 if __name__ == "__main__":

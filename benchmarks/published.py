@@ -8,7 +8,7 @@ from torch import Tensor
 from benchmarks import classic, report, runners
 from benchmarks.classic import Problem, count, squares
 from benchmarks.counting import Count, count_calls, gradient_below
-from torch_lbfgs import LBFGS
+from torch_lbfgs import BFGS, LBFGS, ConjugateGradient
 
 BUDGET = 3000
 # Each problem, and the norm below which its gradient must fall.
@@ -37,8 +37,25 @@ NOCEDAL_OTHERS = {
     "CG": (
         [75, 235, 165, 292, 168, 170, 211],
         {
-            "ours": runners.ours(LBFGS, memoryless="hestenes-stiefel"),
+            "ours": runners.ours(ConjugateGradient),
+            "ours, memoryless": runners.ours(LBFGS, memoryless="hestenes-stiefel"),
             "SciPy": runners.scipy_method("CG", gtol=0),
+        },
+    ),
+    **{
+        f"SCG, m = {m}": (printed, {"ours": runners.ours(ConjugateGradient, history=m)})
+        for m, printed in [
+            (2, [59, 60, 82, 146, 115, 113, 106]),
+            (4, [53, 49, 76, 181, 93, 99, 105]),
+            (8, [51, 46, 68, 155, 79, 92, 98]),
+        ]
+    },
+    "BFGS": (
+        [32, 50, 59, 45, 70, 66, 47],
+        {
+            "ours": runners.ours(BFGS),
+            'ours, "bfgs"': runners.ours(BFGS, update="bfgs"),
+            "SciPy": runners.scipy_method("BFGS", gtol=0),
         },
     ),
 }

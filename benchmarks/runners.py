@@ -62,20 +62,19 @@ def adam(lr: float) -> Runner:
     return run
 
 
-def scipy_method(method: str, extra: dict[str, Any] | None = None, **options: Any) -> Runner:
+def scipy_method(
+    method: str, extra: dict[str, Any] | None = None, threads: int | None = 1, **options: Any
+) -> Runner:
     def run(params: list[Tensor], closure: Closure, calls: int) -> object:
         def function(x: np.ndarray) -> tuple[float, np.ndarray]:
-            with torch.no_grad():
-                parts = torch.from_numpy(x).split([param.numel() for param in params])
-                for param, part in zip(params, parts, strict=True):
-                    param.copy_(part.view_as(param))
+            assign(params, torch.from_numpy(x))
             loss = closure().item()
             return loss, flat_gradient(params).cpu().double().numpy()
 
         start = parameters_to_vector(params).detach().cpu().double().numpy()
         limits = {"maxiter": calls} | ({"maxfun": calls} if method == "L-BFGS-B" else {})
-        # Left at its default, SciPy's thread pool fights torch's and slows SciPy down.
-        with threadpool_limits({"libscipy_openblas": 1}):
+        # Except in large products, SciPy's thread pool fights torch's and slows SciPy down.
+        with threadpool_limits({"libscipy_openblas": threads}):
             return scipy.optimize.minimize(
                 function,
                 start,
@@ -99,6 +98,40 @@ def scipy_sr1() -> Runner:
         return scipy_method("trust-constr", extra, gtol=0, xtol=1e-300)(params, closure, calls)
 
     return run
+
+
+def pytorch_minimize(history: int) -> Runner:
+    class Loss(torch.autograd.Function):
+        """It wants a differentiable function of one flat vector."""
+
+        @staticmethod
+        def forward(context: Any, x: Tensor, params: list[Tensor], closure: Closure) -> Tensor:
+            assign(params, x)
+            with torch.enable_grad():
+                loss = closure()
+            context.gradient = flat_gradient(params)
+            return loss.clone()
+
+        @staticmethod
+        def backward(context: Any, *outer: Tensor) -> tuple[Tensor, None, None]:
+            return outer[0] * context.gradient, None, None
+
+    def run(params: list[Tensor], closure: Closure, calls: int) -> object:
+        import torchmin
+
+        options = {"history_size": history, "gtol": 0, "xtol": 0, "gtd_tol": 0}
+        start = parameters_to_vector(params).detach()
+        return torchmin.minimize(
+            lambda x: Loss.apply(x, params, closure), start, "l-bfgs", calls, options=options
+        )
+
+    return run
+
+
+@torch.no_grad()
+def assign(params: list[Tensor], x: Tensor) -> None:
+    for param, part in zip(params, x.split([param.numel() for param in params]), strict=True):
+        param.copy_(part.view_as(param))
 
 
 def flat_gradient(params: list[Tensor]) -> Tensor:

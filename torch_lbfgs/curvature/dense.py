@@ -50,15 +50,17 @@ RULES: dict[str, Rule] = {
 class DenseInverse(DirectionModel):
     """H <- (H - H y y'H / y'H y + phi y'H y v v') / tau + s s' / s'y,  v = s / s'y - H y / y'H y.
 
-    H starts as (s'y / y'y) I at the first pair.
+    H starts as (s'y / y'y) I at the first pair. Self-scaling only ever enlarges it, so that a full
+    step would usually overshoot. On a quadratic the best step is b, and a running average of b,
+    the ``stride``, saves that wasted trial.
     """
 
-    saved = ("H", "started")
+    saved = ("H", "started", "stride")
 
     def __init__(self, space: Space, rule: Rule) -> None:
         self.space, self.rule = space, rule
         self.H = space.zeros(space.n)
-        self.started = False
+        self.reset()
         self._direction = space.zeros()
         # DFP corrects a matrix that is too small very slowly, unless the searches are close.
         self.c2 = 0.1 if rule is dfp else 0.9
@@ -68,7 +70,7 @@ class DenseInverse(DirectionModel):
         return self.started
 
     def direction(self, point: Point) -> Tensor:
-        return torch.neg(self.inverse_product(point.g), out=self._direction)
+        return torch.mul(self.inverse_product(point.g), -self.stride, out=self._direction)
 
     def inverse_product(self, vector: Tensor) -> Tensor:
         if not self.started:
@@ -88,7 +90,10 @@ class DenseInverse(DirectionModel):
         if not 0 < yHy < math.inf:  # rounding has cost H its definiteness
             self.reset()
             return
-        phi, tau = rule(pair.predicted / sy, yHy / sy, space.n)
+        b = self.stride * pair.predicted / sy
+        phi, tau = rule(b, yHy / sy, space.n)
+        if b and rule in (self_scaled_bfgs, self_scaled_broyden):
+            self.stride = min(1.0, self.stride**0.8 * b**0.2)
         # As a signed sum of squares, the change is symmetric to the last bit.
         v = (s * (yHy / sy) - Hy) * math.sqrt(abs(phi) / (yHy * tau))
         terms = torch.stack([s / math.sqrt(sy), Hy / math.sqrt(yHy * tau), v])
@@ -96,4 +101,4 @@ class DenseInverse(DirectionModel):
         self.H.addmm_(terms.T, terms * signs, beta=1 / tau)
 
     def reset(self) -> None:
-        self.started = False
+        self.started, self.stride = False, 1.0

@@ -107,9 +107,9 @@ class Line(Stateful):
             return lr
         if self.gain:  # expect the same fall in loss as last time
             return self.gain / -slope
-        return (
-            lr * math.sqrt(objective.point.gg) / -slope
-        )  # down the gradient, this is a move of length lr
+        # Down the gradient this is a move of length lr, unless x is too large to notice that.
+        length = lr * max(1.0, math.sqrt(objective.eps) * objective.extent)
+        return length * math.sqrt(objective.point.gg) / -slope
 
     def _commit(self, objective: Objective, trial: Trial, slope: float, size: float) -> Pair:
         pair = objective.commit(trial.step, slope, size)

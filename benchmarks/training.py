@@ -1,0 +1,174 @@
+"""Train each workload with LBFGS and its peers. Draw loss against calls and against time."""
+
+import json
+import math
+import statistics
+import time
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from benchmarks import report, runners
+from benchmarks.workloads import WORKLOADS
+from torch_lbfgs import BFGS, LBFGS
+
+OURS, STOCK, ADAM = "LBFGS", "torch.optim.LBFGS", "Adam"
+PEERS = {
+    "SciPy": runners.scipy_lbfgs(100),
+    "pytorch-minimize": runners.pytorch_minimize(100),
+    **{f"{ADAM} {lr:g}": runners.adam(lr) for lr in (1e-3, 1e-2, 1e-1)},
+}
+RUNNERS = {
+    OURS: runners.ours(LBFGS),
+    STOCK: runners.stock(),
+    "LBFGS scalar": runners.ours(LBFGS, scaling="scalar"),
+    "BFGS": runners.ours(BFGS),
+    **PEERS,
+}
+
+
+@dataclass
+class Run:
+    losses: list[float] = field(default_factory=list)  # the lowest so far, after each call
+    times: list[float] = field(default_factory=list)
+    score: float = math.nan  # at the lowest loss
+
+    def seconds_to(self, goal: float) -> float:
+        return next(
+            (t for t, loss in zip(self.times, self.losses, strict=True) if loss <= goal), math.inf
+        )
+
+
+Results = dict[str, dict[str, list[Run]]]  # by workload, then by optimizer, then by seed
+
+
+def record(runner: runners.Runner, workload: str, seed: int, device: str) -> Run:
+    build, budget = WORKLOADS[workload]
+    task, run = build(seed, device), Run()
+    best = [param.detach().clone() for param in task.params]
+    task.closure()  # the first call pays for torch's set-up
+    start = time.perf_counter()
+
+    def closure() -> Tensor:
+        nonlocal start
+        if len(run.losses) == budget:  # some peers would overrun it
+            raise runners.Finished
+        loss = task.closure()
+        value, now = loss.item(), time.perf_counter()
+        lowest = run.losses[-1] if run.losses else math.inf
+        if value < lowest:
+            for kept, param in zip(best, task.params, strict=True):
+                kept.copy_(param.detach())
+        run.losses.append(min(lowest, value))
+        run.times.append(now - start)
+        start += time.perf_counter() - now  # the bookkeeping is nobody's time
+        return loss
+
+    runners.run_until_finished(runner, task.params, closure, budget)
+    for kept, param in zip(best, task.params, strict=True):
+        param.data.copy_(kept)
+    run.score = task.score()
+    return run
+
+
+def sooner(ours: Run, stock: Run) -> float:
+    """How many times sooner ours comes within 1e-4, relatively, of stock's final loss."""
+    goal = stock.losses[-1] * (1 + 1e-4)
+    return stock.seconds_to(goal) / ours.seconds_to(goal)
+
+
+def with_best_adam(runs: dict[str, list[Run]]) -> dict[str, list[Run]]:
+    adams = sorted(
+        (name for name in runs if name.startswith(ADAM)), key=lambda k: runs[k][0].losses[-1]
+    )
+    return {name: each for name, each in runs.items() if name not in adams[1:]}
+
+
+def median(values: Iterable[float], digits: int) -> str:
+    return f"{statistics.median(values):.{digits}g}"
+
+
+def print_tables(results: Results) -> None:
+    report.print_header(
+        "workload",
+        "optimizer",
+        "seeds",
+        "loss",
+        "error or accuracy",
+        "seconds",
+        "sooner than torch",
+    )
+    for workload, runs in results.items():
+        for name, each in with_best_adam(runs).items():
+            ratios = [sooner(a, b) for a, b in zip(each, runs.get(STOCK, []), strict=False)]
+            ratio = statistics.median(ratios) if ratios else math.nan
+            report.print_row(
+                workload,
+                name,
+                len(each),
+                median((run.losses[-1] for run in each), 6),
+                median((run.score for run in each), 3),
+                median((run.times[-1] for run in each), 3),
+                "" if name == STOCK or not ratios else f"{ratio:.2f}x" if ratio else "never",
+            )
+
+
+def draw(results: Results, path: Path) -> None:
+    figure = Figure(figsize=(11, 3.1 * len(results)), layout="constrained")
+    colours = {
+        name: f"C{index}"
+        for index, name in enumerate([OURS, STOCK, "SciPy", "pytorch-minimize", ADAM])
+    }
+    for (workload, runs), axes in zip(
+        results.items(), figure.subplots(len(results), 2, squeeze=False), strict=True
+    ):
+        shown = {name: each[0] for name, each in with_best_adam(runs).items()}
+        # Where the loss levels off well above 0, only the distance to that level shows anything.
+        lowest = min(run.losses[-1] for run in shown.values())
+        level = lowest * (1 - 1e-6) if lowest > 1e-2 else 0
+        for name, run in shown.items():
+            excess = np.array(run.losses) - level
+            colour = colours.get(ADAM if name.startswith(ADAM) else name, "0.5")
+            axes[0].semilogy(excess, color=colour, label=name)
+            axes[1].semilogy(run.times, excess, color=colour)
+        label = "loss - lowest" if level else "loss"
+        axes[0].set(title=f"{workload}, seed 0", xlabel="closure calls", ylabel=label)
+        axes[1].set(title=f"{workload}, seed 0", xlabel="seconds")
+        axes[0].legend(fontsize=8)
+    figure.savefig(path, dpi=90)
+
+
+def main() -> None:
+    parser = report.parser(__doc__)
+    parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
+    parser.add_argument("--optimizers", nargs="+", choices=RUNNERS, default=[OURS, STOCK, *PEERS])
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--peer-seeds", type=int, default=1, help="for SciPy, Adam and the like")
+    parser.add_argument("--out", type=Path, default=Path("out/training"), help="a folder")
+    parser.add_argument("--resume", action="store_true", help="keep the runs already in --out")
+    args = parser.parse_args()
+    report.print_machine(args.device)
+    args.out.mkdir(parents=True, exist_ok=True)
+    results: Results = {workload: {} for workload in args.workloads}
+    for workload, runs in results.items():
+        for seed in range(args.seeds):  # outermost, so that the optimizers take turns
+            for name in args.optimizers:
+                if name in PEERS and seed >= args.peer_seeds:
+                    continue
+                path = args.out / f"{workload} {name} {seed}.json".replace(" ", "_")
+                if not (args.resume and path.exists()):
+                    path.write_text(
+                        json.dumps(asdict(record(RUNNERS[name], workload, seed, args.device)))
+                    )
+                runs.setdefault(name, []).append(Run(**json.loads(path.read_text())))
+    print_tables(results)
+    draw(results, args.out / "loss.png")
+    print(f"\nSaved {args.out / 'loss.png'}")
+
+
+if __name__ == "__main__":
+    main()
