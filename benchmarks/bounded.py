@@ -139,6 +139,7 @@ def compare_time(n: int, device: str) -> None:
 
     def timed(runner: runners.Runner) -> list[object]:
         x, calls = torch.ones_like(signal).requires_grad_(), 0
+        start = time.perf_counter()
 
         def closure() -> Tensor:
             nonlocal calls, start
@@ -152,7 +153,6 @@ def compare_time(n: int, device: str) -> None:
                 raise runners.Finished
             return loss.detach()
 
-        start = time.perf_counter()
         runners.run_until_finished(runner, [x], closure, BUDGET)
         seconds = time.perf_counter() - start
         return [calls, f"{seconds:.1f}", f"{(x == 0).double().mean():.0%}"]

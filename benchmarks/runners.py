@@ -57,7 +57,7 @@ def adam(lr: float) -> Runner:
     def run(params: list[Tensor], closure: Closure, calls: int) -> None:
         optimizer = torch.optim.Adam(params, lr)
         for _ in range(calls):
-            optimizer.step(closure)  # type: ignore[arg-type]
+            optimizer.step(closure)
 
     return run
 

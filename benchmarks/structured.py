@@ -22,8 +22,8 @@ class Energy:
     terms: Callable[[Tensor], Tensor]
 
 
-def springs(n: int, device: str) -> Energy:
-    """A loaded chain of stiffening springs between two walls."""
+def springs(n: int, device: str, bed: float = 0.0) -> Energy:
+    """A loaded chain of stiffening springs between two walls, perhaps on an elastic bed."""
     torch.manual_seed(0)
     stiffness = (1 + 9 * torch.rand(n + 1, dtype=torch.float64)).to(device)
     order = torch.cat([torch.tensor([0]), torch.arange(2, n + 2), torch.tensor([1])])
@@ -31,7 +31,7 @@ def springs(n: int, device: str) -> Energy:
         stiffness.new_tensor([0, 3]),
         stiffness.new_zeros(n),
         order.unfold(0, 2, 1).to(device),
-        lambda z: stiffness * (z[:, 1] - z[:, 0]).cosh() + z[:, 0] / n,
+        lambda z: stiffness * (z[:, 1] - z[:, 0]).cosh() + z[:, 0] / n + bed * (z[:, 0] - 1) ** 2,
     )
 
 
@@ -48,7 +48,8 @@ def optimizers(energy: Energy) -> dict[str, Callable[..., Any]]:
         couples.T.cpu(), torch.ones(len(couples)), (n, n), check_invariants=True
     )
     return {
-        "Partitioned sr1": partial(Partitioned, elements=energy.elements),
+        "Partitioned": partial(Partitioned, elements=energy.elements),
+        "Partitioned sr1": partial(Partitioned, elements=energy.elements, update="sr1"),
         "Partitioned bfgs": partial(Partitioned, elements=energy.elements, update="bfgs"),
         "TrustRegion psb, pattern": partial(TrustRegion, update="psb", pattern=pattern),
         "LBFGS scalar": partial(LBFGS, scaling="scalar"),
@@ -81,15 +82,15 @@ def main() -> None:
     report.print_header("problem", "method", "calls", "Hessian products", "seconds")
     for name, energy in [
         ("springs", springs(1000, args.device)),
-        ("surface", surface(42, args.device)),
+        ("surface", surface(64, args.device)),
     ]:
         for method, make in optimizers(energy).items():
-            result, seconds = solve(make, energy, tolerance_grad=1e-7, max_eval=4000)
+            result, seconds = solve(make, energy, tolerance_grad=1e-7, max_eval=10_000)
             calls = result.n_eval if result.converged else f"fails at {result.n_eval}"
             report.print_row(name, method, calls, result.n_hvp or "", f"{seconds:.1f}")
     report.print_header("springs", "ms an iteration, over the first 10", "microseconds an element")
     for size in args.sizes:
-        energy = springs(size, args.device)
+        energy = springs(size, args.device, bed=0.1)  # which keeps the conditioning the same
         result, seconds = solve(partial(Partitioned, elements=energy.elements), energy, max_iter=10)
         each = seconds / result.n_iter
         report.print_row(f"{size:,}", f"{1e3 * each:.0f}", f"{1e6 * each / size:.2f}")

@@ -54,7 +54,7 @@ def main() -> None:
     }
     figure = Figure(figsize=(12, 3.9), layout="constrained")
     for axes, (title, pixels) in zip(figure.subplots(1, 3), panels.items(), strict=True):
-        axes.imshow(pixels.permute(1, 2, 0))
+        axes.imshow(pixels.permute(1, 2, 0).numpy())
         axes.set_title(title)
         axes.axis("off")
     args.picture.parent.mkdir(parents=True, exist_ok=True)

@@ -150,14 +150,14 @@ def parse_arguments() -> argparse.Namespace:
 
 def draw(path: Path, losses: list[Result], pixels: Tensor, titles: list[tuple[str, str]]) -> None:
     figure = Figure(figsize=(11, 4), layout="constrained")
-    left, right = figure.subfigures(1, 2, width_ratios=[2, 3])
+    left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=[2, 3])[0]
     curve = left.subplots()
     curve.semilogy([result.n_eval for result in losses], [result.loss for result in losses])
     curve.set(xlabel="closure calls", title="Training loss")
     right.suptitle("Predictions on held-out images (red: wrong)")
     for index, (image, (guess, truth)) in enumerate(zip(pixels[:18], titles, strict=False)):
         axes = right.add_subplot(3, 6, index + 1)
-        axes.imshow(image.expand(3, -1, -1).permute(1, 2, 0))
+        axes.imshow(image.expand(3, -1, -1).permute(1, 2, 0).numpy())
         axes.set_title(guess, color="black" if guess == truth else "red", fontsize=9)
         axes.axis("off")
     path.parent.mkdir(parents=True, exist_ok=True)

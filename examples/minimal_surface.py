@@ -44,7 +44,7 @@ def main() -> None:
     area, twin = partial(areas, side=args.side), inside.clone().requires_grad_()
     ours: list[Result] = []
     plain: list[Result] = []
-    optimizer = Partitioned([rim, inside.requires_grad_()], elements=triangles, update="bfgs")
+    optimizer = Partitioned([rim, inside.requires_grad_()], elements=triangles)
     print(optimizer.minimize(area, tolerance_grad=1e-8, callback=ours.append, progress=True))
     result = LBFGS([twin], tolerance_grad=1e-8).minimize(
         lambda: area(torch.cat([rim, twin])[triangles]).sum(), callback=plain.append, progress=True

@@ -24,7 +24,7 @@ def valley(z):
     return 100 * (z[:, 1] - z[:, 0] ** 2) ** 2 + (1 - z[:, 0]) ** 2
 
 
-@pytest.mark.parametrize("update", ["sr1", "bfgs"])
+@pytest.mark.parametrize("update", ["auto", "sr1", "bfgs"])
 def test_a_chain_takes_far_fewer_calls_than_lbfgs(update):
     n = 200
     stiffness = 1 + 9 * torch.rand(n + 1).double()
@@ -48,7 +48,7 @@ def test_k_steps_find_every_element_hessian_of_a_quadratic():
     factors = torch.randn(30, 3, 3).double()
     hessians, x = factors @ factors.mT, variable(torch.randn(20))
     elements = torch.stack([torch.randperm(20)[:3] for _ in range(30)])
-    optimizer = Partitioned([x], elements=elements, max_iter=3)
+    optimizer = Partitioned([x], elements=elements, update="sr1", max_iter=3)
     optimizer.step(lambda z: torch.einsum("ei,eij,ej->e", z, hessians, z) / 2)
     learned = optimizer.state_dict()["state"][0]["solver"]["values"]["whole"]["model.B"]
     assert_close(learned, hessians, atol=1e-6, rtol=0)

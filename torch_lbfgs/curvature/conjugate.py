@@ -24,7 +24,9 @@ class Conjugate(DirectionModel):
     through beta alone.
     """
 
-    saved = ("s", "y", "sy", "yy", "step", "zg", "zg_old", "age")
+    sy: float
+    yy: float
+    saved: tuple[str, ...] = ("s", "y", "sy", "yy", "step", "zg", "zg_old", "age")
     # Conjugacy rests on close searches.
     c2 = 0.1
 

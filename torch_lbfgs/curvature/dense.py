@@ -60,7 +60,7 @@ class DenseInverse(DirectionModel):
     def __init__(self, space: Space, rule: Rule) -> None:
         self.space, self.rule = space, rule
         self.H = space.zeros(space.n)
-        self.reset()
+        self.started, self.stride = False, 1.0
         self._direction = space.zeros()
         # DFP corrects a matrix that is too small very slowly, unless the searches are close.
         self.c2 = 0.1 if rule is dfp else 0.9

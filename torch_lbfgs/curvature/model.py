@@ -47,7 +47,7 @@ class DirectionModel(Model):
 
 
 class QuadraticModel(Model):
-    """A model for the trust region: a symmetric B, perhaps indefinite, that stands for the Hessian."""
+    """A model for the trust region: a symmetric B, perhaps indefinite, in place of the Hessian."""
 
     @property
     @abstractmethod

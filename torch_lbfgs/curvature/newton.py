@@ -16,7 +16,8 @@ from torch_lbfgs.space.point import Pair, Point
 class Newton(DirectionModel, QuadraticModel):
     """Serves both searches. With a history, L-BFGS on the outer steps preconditions the solve."""
 
-    saved = ("first_grad", "started")
+    saved: tuple[str, ...] = ("first_grad", "started")
+    first_grad: float
 
     def __init__(self, objective: Objective, history: int) -> None:
         self.objective, self.space = objective, objective.space

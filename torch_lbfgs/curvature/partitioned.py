@@ -23,8 +23,8 @@ class Elementwise(QuadraticModel):
 
     saved = ("B", "started")
 
-    def __init__(self, objective: Objective, places: Tensor, use_bfgs: bool) -> None:
-        self.objective, self.space, self.use_bfgs = objective, objective.space, use_bfgs
+    def __init__(self, objective: Objective, places: Tensor, rule: str) -> None:
+        self.objective, self.space, self.rule = objective, objective.space, rule
         self.places = places.to(self.space.device)
         self.B = self.space.matrix(*places.shape, places.shape[1])
         self.started = False
@@ -56,14 +56,19 @@ class Elementwise(QuadraticModel):
         if not self.started and not self._begin(pair):
             return
         Bs = _apply(self.B, s)
-        if self.use_bfgs:
-            # An element that is not convex along s cannot take this update, and skips it.
-            convex = self._is_safe(y, s) & self._is_safe(Bs, s) & (_dot(s, y) > 0)
-            self._add_outer(y, _dot(s, y), convex)
-            self._add_outer(Bs, -_dot(s, Bs), convex)
+        r = y - Bs
+        # BFGS needs an element that is convex along s, in truth and in its model.
+        by_bfgs = self._is_safe(y, s) & self._is_safe(Bs, s) & (_dot(s, y) > 0) & (_dot(s, Bs) > 0)
+        if self.rule == "auto":
+            # SR1 learns faster, and can lose definiteness only when it lowers the curvature.
+            by_bfgs &= _dot(r, s) < 0
+        if self.rule == "sr1":
+            by_bfgs.zero_()
         else:
-            r = y - Bs
-            self._add_outer(r, _dot(r, s), self._is_safe(r, s))
+            self._add_outer(y, _dot(s, y), by_bfgs)
+            self._add_outer(Bs, -_dot(s, Bs), by_bfgs)
+        if self.rule != "bfgs":
+            self._add_outer(r, _dot(r, s), self._is_safe(r, s) & ~by_bfgs)
 
     def reset(self) -> None:
         self.started = False

@@ -28,7 +28,7 @@ class TwoLoop(DirectionModel):
     which reads each stored vector twice and takes the same few operations for any m.
     """
 
-    saved = ("history", "scaling")
+    saved: tuple[str, ...] = ("history", "scaling")
 
     def __init__(self, space: Space, size: int, scaling: Scaling) -> None:
         self.space, self.scaling = space, scaling

@@ -40,7 +40,7 @@ class ConjugateGradient(QuasiNewton):
     Example:
         >>> import torch
         >>> x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
-        >>> result = ConjugateGradient([x], beta="polak-ribiere").minimize(lambda: (x - 2).cosh().sum())
+        >>> result = ConjugateGradient([x]).minimize(lambda: (x - 2).cosh().sum())
         >>> result.converged, round(result.loss, 6)
         (True, 3.0)
 

@@ -38,7 +38,7 @@ _MEMORYLESS: dict[bool | str, tuple[Callable[[Space], DirectionModel], str]] = {
 }
 
 
-class LBFGS(WithInverseHessian, torch.optim.LBFGS):  # type: ignore[misc]
+class LBFGS(WithInverseHessian, torch.optim.LBFGS):
     """Limited-memory BFGS, a drop-in for ``torch.optim.LBFGS``.
 
     With s a move and y the change in the gradient g over it, each iteration searches along

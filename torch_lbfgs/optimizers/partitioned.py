@@ -28,7 +28,8 @@ class Partitioned(QuasiNewton):
         elements: (E, k) indices into x, which joins all the parameters, each flattened. Frozen
             parameters count too, which is how to give boundary values.
         lr: The length of the first trial move.
-        update: "sr1", or "bfgs" if every term is convex.
+        update: "sr1", "bfgs" (which skips terms that are not convex), or "auto": BFGS where a
+            convex term's curvature must fall, and SR1 elsewhere.
 
     The other arguments are those of ``LBFGS``.
 
@@ -45,7 +46,7 @@ class Partitioned(QuasiNewton):
         optimization problems", Numerische Mathematik 39 (1982).
     """
 
-    _method_rules: ClassVar[Mapping[str, Rule]] = {"update": one_of("sr1", "bfgs")}
+    _method_rules: ClassVar[Mapping[str, Rule]] = {"update": one_of("auto", "sr1", "bfgs")}
 
     def __init__(
         self,
@@ -57,7 +58,7 @@ class Partitioned(QuasiNewton):
         tolerance_change: float | None = None,
         *,
         elements: Any,
-        update: str = "sr1",
+        update: str = "auto",
         weight_decay: float = 0,
         maximize: bool = False,
     ) -> None:
@@ -66,7 +67,7 @@ class Partitioned(QuasiNewton):
 
     def _build(self, objective: Objective, options: dict[str, Any]) -> Search:
         places = among_moving(self._structure, self._params, objective.parameters.params)
-        return TrustRegionSearch(Elementwise(objective, places, options["update"] == "bfgs"))
+        return TrustRegionSearch(Elementwise(objective, places, options["update"]))
 
     def _calls_per_iteration(self, options: dict[str, Any]) -> float:
         return 2

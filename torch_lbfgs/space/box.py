@@ -15,7 +15,7 @@ Sides = tuple[Tensor, Tensor]
 
 
 def sides_for(param: Tensor, bounds: Any, owner: str) -> Sides:
-    """Check ``bounds``, and return them in the parameter's dtype. ``owner`` names them in errors."""
+    """Check ``bounds``, and return them in the parameter's dtype. Errors name ``owner``."""
     if bounds is None:
         bounds = (None, None)
     elif param.is_complex():

@@ -85,8 +85,8 @@ class _FullBatch:
             (counts,) = self._from_all(lambda: [len(self.chunks)])  # type: ignore[arg-type]
             if len(set(counts)) > 1:
                 raise ValueError(
-                    f"The ranks have {[int(count) for count in counts]} chunks, but a sharded model "
-                    "communicates in each. Give all ranks the same number; their sizes may differ."
+                    f"The ranks have {[int(count) for count in counts]} chunks, but a sharded "
+                    "model communicates in each. Give all the same number; their sizes may differ."
                 )
         scale = self.scale
         while True:
@@ -164,7 +164,7 @@ def _length(chunk: Any) -> int:
         first = next(iter(first.values() if isinstance(first, Mapping) else first))
     if not getattr(first, "ndim", 0):
         raise TypeError(
-            f"Cannot tell how many examples a chunk holds: it starts with a {type(first).__name__}, "
+            f"Cannot tell a chunk's size: it starts with a {type(first).__name__}, "
             "not with a batch of them. Pass size=, a function of the chunk."
         )
     return len(first)

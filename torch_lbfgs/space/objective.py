@@ -97,7 +97,8 @@ class Objective:
     def propose(self, direction: Tensor, step: float) -> tuple[float, float]:
         """Evaluate x + step * direction. Return the change in loss, and the slope there.
 
-        Within bounds, the line is projected onto the box. A gradient that is not finite shows as a slope that is not.
+        Within bounds, the line is projected onto the box. A gradient that is not finite shows as
+        a slope that is not.
         """
         trial = self.trial
         torch.add(self.point.x, direction, alpha=step, out=trial.x)

@@ -1,0 +1,150 @@
+"""Each example, run briefly as a user would run it."""
+
+import importlib
+import math
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+from examples import burgers, fine_tune
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+
+
+@pytest.fixture
+def run(monkeypatch, capsys, tmp_path):
+    monkeypatch.chdir(tmp_path)
+
+    def run_example(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        importlib.import_module(f"examples.{name}").main()
+        printed = capsys.readouterr()
+        assert "%|" in printed.err or "0it" in printed.err  # the progress bar
+        with Image.open(tmp_path / "out" / f"{name}.png") as picture:
+            assert np.asarray(picture).std() > 0
+        return printed.out
+
+    return run_example
+
+
+def numbers(pattern, text):
+    return [float(each) for each in re.findall(pattern, text)]
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in EXAMPLES.glob("*.py")))
+def test_help(name, run, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        run(name, "--help")
+    assert "--picture" in capsys.readouterr().out
+
+
+def test_burgers(run):
+    errors = numbers(r"L2 error (\S+)", run("burgers", "--calls", 150, "--points", 300))
+    assert len(errors) == 2
+    assert errors[0] < 0.5
+
+
+def test_the_exact_solution_solves_burgers_equation():
+    x, t, u = (each.numpy() for each in burgers.exact_solution())
+    u_t, u_x = np.gradient(u, t[:, 0], x[0])
+    residual = u_t + u * u_x - burgers.VISCOSITY * np.gradient(u_x, x[0], axis=1)
+    assert np.abs(u[0] + np.sin(math.pi * x[0])).max() < 1e-12
+    assert np.abs(residual[1:-1, 2:100]).max() < 0.01  # away from the shock
+
+
+def test_memoryless(run):
+    assert run("memoryless").count("Converged") == 4
+
+
+def test_minimal_surface(run):
+    printed = run("minimal_surface", "--side", 14)
+    ours, plain = numbers(r"loss (\S+),", printed)
+    assert ours == plain > 1
+
+
+def test_deblur(run):
+    blurred, restored = numbers(r"(\S+) dB", run("deblur", "--calls", 20))
+    assert restored > blurred + 2
+
+
+def test_the_inverse_problem_resumes_exactly(run):
+    unbroken = run("inverse_problem", "--adam-steps", 100, "--steps", 3, "--checkpoint", "a.pt")
+    run("inverse_problem", "--adam-steps", 100, "--steps", 1)
+    resumed = run("inverse_problem", "--steps", 3)
+    assert "Resuming after step 1" in resumed
+    assert numbers(r"k = (\S+),", resumed) == numbers(r"k = (\S+),", unbroken)
+    assert numbers(r"k = (\S+),", resumed) == [pytest.approx(0.15, rel=0.03)]
+
+
+@pytest.mark.parametrize("train", ["head", "last-block"])
+def test_fine_tuning_on_digits(run, train):
+    printed = run(
+        "fine_tune", "--train", train, "--images", 200, "--size", 32, "--calls", 20, "--chunk", 70
+    )
+    assert numbers(r"accuracy (\S+)%", printed)[0] > 50
+
+
+@pytest.fixture
+def folder(tmp_path):
+    for colour in ("red", "blue"):
+        (tmp_path / "images" / colour).mkdir(parents=True)
+        for index, suffix in enumerate(["png", "JPG", "bmp", "webp", "tiff"]):
+            Image.new("RGB", (20 + index, 30), colour).save(
+                tmp_path / "images" / colour / f"{index}.{suffix}"
+            )
+    return tmp_path / "images"
+
+
+def test_fine_tuning_on_a_folder_under_torchrun(folder):
+    (folder / "red" / ".DS_Store").write_text("clutter")
+    (folder / "red" / "Thumbs.db").write_text("clutter")
+    launch = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--standalone",
+        "--local-addr=127.0.0.1",
+    ]
+    script = [EXAMPLES / "fine_tune.py", "--data", folder, "--calls", "10", "--chunk", "3"]
+    done = subprocess.run(
+        [*launch, "--nproc-per-node=2", *script],
+        cwd=folder.parent,
+        capture_output=True,
+        text=True,
+        timeout=200,
+    )
+    assert done.stdout.count("accuracy 100.0% on 2 images") == 1, done.stderr
+
+
+def test_bad_folders_and_images_are_named(folder, run):
+    with pytest.raises(SystemExit, match="no folder nowhere"):
+        run("fine_tune", "--data", "nowhere")
+    with pytest.raises(SystemExit, match="red needs a subfolder"):
+        run("fine_tune", "--data", folder / "red")
+    (folder / "green").mkdir()
+    with pytest.raises(SystemExit, match="green has no images"):
+        run("fine_tune", "--data", folder)
+    (folder / "green" / "torn.png").write_bytes((folder / "red" / "0.png").read_bytes()[:60])
+    with pytest.raises(SystemExit, match=r"Cannot read the image .*torn\.png"):
+        run("fine_tune", "--data", folder)
+
+
+@pytest.mark.parametrize(
+    ("mode", "value", "expected"),
+    [
+        ("L", 128, 0.5),
+        ("I;16", 2**15, 0.5),
+        ("RGBA", (0, 0, 0, 0), 1),
+        ("CMYK", (0, 0, 0, 127), 0.5),
+    ],
+)
+def test_images_in_other_modes(tmp_path, mode, value, expected):
+    Image.new(mode, (5, 9), value).save(tmp_path / "image.tiff")
+    pixels = fine_tune.read_image(tmp_path / "image.tiff", 4)
+    torch.testing.assert_close(pixels, torch.full((3, 4, 4), float(expected)), atol=0.01, rtol=0)

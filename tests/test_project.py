@@ -1,0 +1,81 @@
+"""The docs, the package and the layers."""
+
+import ast
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = ["space", "curvature", "search", "solver", "optimizers"]
+
+
+def code_in(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code_in(page)], ids=lambda p: p.name)
+def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "docs"}
+    exec(compile(code_in(page), str(page), "exec"), names)
+    assert names["opt"].result.n_iter > 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_down(layer):
+    imported = {
+        node.module.split(".")[1]
+        for path in (ROOT / "torch_lbfgs" / layer).glob("*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("torch_lbfgs")
+    }
+    assert layer in imported
+    assert imported <= set(LAYERS[: LAYERS.index(layer) + 1])
+
+
+def test_the_built_package_runs_the_readme_outside_the_checkout_and_without_extras(tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(ROOT / "torch_lbfgs", source / "torch_lbfgs")
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    install = [
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        "--quiet",
+        "--no-deps",
+        "--target",
+        site,
+        source,
+    ]
+    subprocess.run(install, check=True)
+    assert (site / "torch_lbfgs" / "py.typed").exists()
+    script = [
+        "import sys",
+        "sys.modules.update(dict.fromkeys(['numba', 'scipy', 'sklearn', 'matplotlib']))",
+        code_in(PAGES[0]),
+        "x = torch.ones(300_000, requires_grad=True)",  # long enough to ask for Numba
+        "assert LBFGS([x]).minimize(lambda: x.square().sum()).converged",
+        "print(sys.modules['torch_lbfgs'].__file__)",
+    ]
+    done = subprocess.run(
+        [sys.executable, "-c", "\n".join(script)],
+        cwd=tmp_path,
+        env={**os.environ, "PYTHONPATH": str(site)},
+        capture_output=True,
+        text=True,
+    )
+    assert str(site) in done.stdout, done.stderr
