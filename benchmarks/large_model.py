@@ -57,6 +57,7 @@ def sharded_rank(rank: int, ranks: int, folder: str, device: str) -> None:
 
 
 def whole_resnet(name: str, images: int, calls: int, device: str) -> list[object]:
+    from benchmarks.workloads import squared_weights
     from examples import fine_tune
 
     pixels, labels, _ = fine_tune.fashion_mnist(images)
@@ -67,7 +68,7 @@ def whole_resnet(name: str, images: int, calls: int, device: str) -> list[object
     chunks = list(zip(inputs.split(64), labels.split(64), strict=True))
     total = full_batch(
         model,
-        lambda c: nn.functional.cross_entropy(model(c[0]), c[1]) + fine_tune.penalty(model),
+        lambda c: nn.functional.cross_entropy(model(c[0]), c[1]) + squared_weights(model),
         chunks,
     )
     losses: list[float] = []

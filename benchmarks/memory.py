@@ -58,8 +58,8 @@ def measure(n: int, m: int, scaling: str, calls: int, device: str) -> list[str]:
 
 def main() -> None:
     parser = report.parser(__doc__)
-    parser.add_argument("--calls", type=int, default=60)
-    parser.add_argument("--long", type=int, default=400, help="calls in the one long run")
+    parser.add_argument("--calls", type=int, default=40)
+    parser.add_argument("--long", type=int, default=300, help="calls in the one long run")
     args = parser.parse_args()
     report.print_machine(args.device)
     report.print_header(

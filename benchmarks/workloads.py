@@ -95,6 +95,10 @@ allen_cahn = partial(
 )
 
 
+def squared_weights(model: nn.Module) -> Tensor:
+    return 5e-4 * torch.stack([p.square().sum() for p in model.parameters() if p.ndim > 1]).sum()
+
+
 def classifier(
     model: nn.Module, inputs: Tensor, labels: Tensor, count: int, penalty: Callable[..., Tensor]
 ) -> Task:
@@ -118,14 +122,14 @@ def pretrained(train: str, count: int, seed: int, device: str) -> Task:
     _, model = resnet.pretrained(10, train)
     *_, head = model.children()
     head.load_state_dict(network([512, 10], seed)[0].state_dict())
-    return classifier(model.to(device), inputs, labels, count, resnet.penalty)
+    return classifier(model.to(device), inputs, labels, count, squared_weights)
 
 
 def logistic(seed: int, device: str) -> Task:
     pixels, labels, _ = resnet.fashion_mnist(4000)
     inputs = pixels.flatten(1).to(device, torch.float64)
     model = network([784, 10], seed).to(device)
-    return classifier(model, inputs, labels.to(device), 3000, resnet.penalty)
+    return classifier(model, inputs, labels.to(device), 3000, squared_weights)
 
 
 def squared_parameters(model: nn.Module) -> Tensor:
@@ -145,7 +149,7 @@ def convnet(seed: int, device: str) -> Task:
     torch.manual_seed(seed)
     first, second = nn.Conv2d(1, 8, 3), nn.Conv2d(8, 16, 3, stride=2)
     model = nn.Sequential(first, nn.GELU(), second, nn.GELU(), nn.Flatten(), nn.Linear(64, 10))
-    return classifier(model.to(device), pixels.to(device), labels.to(device), 1200, resnet.penalty)
+    return classifier(model.to(device), pixels.to(device), labels.to(device), 1200, squared_weights)
 
 
 def unscaled(seed: int, device: str) -> Task:
@@ -157,7 +161,7 @@ def unscaled(seed: int, device: str) -> Task:
         list(model.parameters()),
         lambda: (
             binary_cross_entropy_with_logits(model(inputs)[:, 0], labels.double())
-            + resnet.penalty(model)
+            + squared_weights(model)
         ),
         lambda: float(((model(inputs)[:, 0] > 0) == labels).float().mean()),
     )

@@ -126,10 +126,6 @@ def features(front: nn.Module, pixels: Tensor, size: int, device: str = "cpu") -
     return torch.cat(parts)
 
 
-def penalty(model: nn.Module) -> Tensor:
-    return PENALTY * torch.stack([p.square().sum() for p in model.parameters() if p.ndim > 1]).sum()
-
-
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
@@ -190,8 +186,12 @@ def main() -> None:
     targets = labels[fit].to(args.device)
     chunks = list(zip(inputs.split(args.chunk), targets.split(args.chunk), strict=True))
 
+    anchors = [(param, param.detach().clone()) for param in model.parameters()]
+
     def loss(chunk: tuple[Tensor, Tensor]) -> Tensor:
-        return functional.cross_entropy(model(chunk[0]), chunk[1]) + penalty(model)
+        # Decay toward zero would erase what the network already knows.
+        drift = sum((param - anchor).square().sum() for param, anchor in anchors)
+        return functional.cross_entropy(model(chunk[0]), chunk[1]) + PENALTY * drift
 
     losses: list[Result] = []
     closure = full_batch(model, loss, chunks, process_group=group)

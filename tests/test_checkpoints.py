@@ -1,4 +1,7 @@
+"""Checkpoints. To record a new format, run ``python -m tests.test_checkpoints FILE``."""
+
 import copy
+import sys
 from pathlib import Path
 
 import pytest
@@ -32,7 +35,7 @@ def saved_run(name):
 
 
 @pytest.mark.parametrize(
-    "path", sorted(Path(__file__).with_name("checkpoints").glob("*.pt")), ids=str
+    "path", sorted(Path(__file__).with_name("checkpoints").glob("*.pt")), ids=lambda path: path.stem
 )
 def test_every_released_format_loads_whole(path):
     for name, saved in torch.load(path, weights_only=True).items():
@@ -98,3 +101,7 @@ def test_a_checkpoint_is_a_copy_and_may_name_a_function():
     optimizer.load_state_dict(through_a_file(saved))
     optimizer.step(closure)
     assert torch.equal(flat(model.parameters()), expected)
+
+
+if __name__ == "__main__":
+    torch.save({name: saved_run(name) for name in OPTIMIZERS}, sys.argv[1])

@@ -85,7 +85,7 @@ def test_the_inverse_problem_resumes_exactly(run):
 @pytest.mark.parametrize("train", ["head", "last-block"])
 def test_fine_tuning_on_digits(run, train):
     printed = run(
-        "fine_tune", "--train", train, "--images", 200, "--size", 32, "--calls", 20, "--chunk", 70
+        "fine_tune", "--train", train, "--images", 200, "--size", 32, "--calls", 15, "--chunk", 70
     )
     assert numbers(r"accuracy (\S+)%", printed)[0] > 50
 

@@ -50,6 +50,17 @@ def test_a_wild_start_does_not_pass_for_convergence():
     assert x.item() == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.parametrize("size", [1e-30, 1e30])
+def test_the_scale_of_the_parameters_does_not_matter(size):
+    x = variable([-1.2 * size, size])
+    assert LBFGS([x]).minimize(lambda: rosenbrock(x / size), max_eval=150).loss < 1e-20
+
+
+def test_a_small_lr_costs_only_about_one_call_an_iteration():
+    x = variable([-1.2, 1.0])
+    assert LBFGS([x], lr=0.01).minimize(lambda: rosenbrock(x), max_eval=130).loss < 1e-20
+
+
 def test_tolerances_given_as_numbers_are_absolute():
     x = variable([-1.2, 1.0])
     assert LBFGS([x], tolerance_grad=1e-5).minimize(lambda: 1e-9 * rosenbrock(x)).n_iter == 0
@@ -151,7 +162,7 @@ def test_dropout_gets_one_warning_and_bounded_work():
     assert flat(model.parameters()).isfinite().all()
 
 
-@pytest.mark.parametrize("fault", ["clipping", "detached term"])
+@pytest.mark.parametrize("fault", ["clipping", "clamping", "detached term"])
 def test_a_gradient_that_disagrees_gets_one_warning(fault):
     x, losses = variable([-12.0, 10.0, 3.0]), []
 
@@ -162,14 +173,15 @@ def test_a_gradient_that_disagrees_gets_one_warning(fault):
         loss.backward()
         if fault == "clipping":
             nn.utils.clip_grad_norm_([x], 0.01)
-        losses.append(loss.item())
+        if fault == "clamping":
+            x.grad.clamp_(-0.1, 0.1)
         return loss
 
     with pytest.warns(RuntimeWarning, match="clipping, a detached term") as caught:
-        result = LBFGS([x]).minimize(closure)
+        result = LBFGS([x]).minimize(closure, callback=lambda result: losses.append(result.loss))
     assert len(caught) == 1
     assert result.n_eval < 2000
-    assert result.loss <= min(losses) * (1 + 1e-3)
+    assert closure().item() == result.loss == pytest.approx(min(losses), rel=1e-12)
 
 
 def test_any_mix_of_parameters():
@@ -205,6 +217,22 @@ def test_a_parameter_listed_twice_counts_once():
     with pytest.warns(UserWarning, match="duplicate"):
         optimizer = LBFGS([x, x])
     assert optimizer.minimize(lambda: rosenbrock(x)).loss < 1e-20
+
+
+def test_parameters_tied_by_their_data_move_as_one():
+    a, b = variable([0.0]), variable([0.0])
+    b.data = a.data
+    LBFGS([a, b]).minimize(lambda: ((a - 1).square() + 3 * (b - 5).square()).sum())
+    assert a.item() == b.item() == pytest.approx(4)
+
+
+def test_with_everything_frozen_nothing_happens_and_checkpoints_still_work():
+    x = variable([1.0, 2.0])
+    optimizer = LBFGS([x], lr=0)
+    assert optimizer.step(closure=None) is None
+    optimizer.load_state_dict(optimizer.state_dict())
+    assert optimizer.step(lambda: rosenbrock(x)) == optimizer.result.loss == 100
+    assert (optimizer.result.status, x.tolist()) == (Status.SKIPPED, [1, 2])
 
 
 def test_sparse_gradients_and_rows_that_are_never_used():

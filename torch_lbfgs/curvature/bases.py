@@ -92,7 +92,11 @@ class LeadingBasis(Basis):
         self.probe.copy_(self._cosines())
 
     def analyse(self, rows: Tensor) -> Tensor:
-        coordinates = rows.new_empty(len(rows), self.width)
+        # Keep the order in memory: a transposing copy would cost more than the products.
+        if rows.is_contiguous():
+            coordinates = rows.new_empty(len(rows), self.width)
+        else:
+            coordinates = rows.new_empty(self.width, len(rows)).t()
         leading, rest = self._split(coordinates)
         leading.copy_(rows.mm(self.Q))
         torch.addmm(rows, leading, self.Q.t(), alpha=-1, out=rest)

@@ -39,7 +39,7 @@ class Shanno(TwoLoop):
 
     saved = (*TwoLoop.saved, "age")
     # Shanno forces a second trial to keep conjugacy. A close search does so only when needed.
-    c2 = 0.1
+    c2 = 0.2
 
     def __init__(self, space: Space) -> None:
         super().__init__(space, 2, Scalar(space))

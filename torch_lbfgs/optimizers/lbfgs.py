@@ -69,7 +69,7 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):
             parameter. May differ by group. The closure never sees a point outside them.
         process_group: Minimize the mean of the losses of these ranks, all in step. Sharded
             parameters bring their own group.
-        c1, c2: The Wolfe constants. c2 defaults to 0.9, or to 0.1 when memoryless.
+        c1, c2: The Wolfe constants. c2 defaults to 0.9, and when memoryless to 0.1 or 0.2.
 
     Example:
         >>> x = torch.tensor([-1.2, 1.0], requires_grad=True)

@@ -9,7 +9,7 @@ import torch
 from torch_lbfgs.search.base import SearchOptions
 from torch_lbfgs.solver.loop import Solver
 from torch_lbfgs.space.box import Box, Sides, sides_for
-from torch_lbfgs.space.parameters import Parameters, check_supported, real_view
+from torch_lbfgs.space.parameters import Parameters, check_supported, place_of, real_view
 
 
 class Plan:
@@ -47,7 +47,7 @@ class Plan:
     def parameters(self) -> Parameters:
         moving = [self.params[index] for index in self.active]
         check_supported(moving)
-        return Parameters(moving)
+        return Parameters(moving, self.params)
 
     def configure(
         self, solver: Solver, groups: list[dict[str, Any]], options: dict[str, Any]
@@ -100,7 +100,7 @@ class Plan:
         for index, (param, group) in enumerate(zip(self.params, self._group_of, strict=True)):
             # A closure may set .grad by hand on a tensor that autograd ignores.
             trainable = param.requires_grad or param.grad is not None
-            if trainable and groups[group]["lr"] and param.numel() and id(param) not in seen:
+            if trainable and groups[group]["lr"] and param.numel() and place_of(param) not in seen:
                 active.append(index)
-                seen.add(id(param))
+                seen.add(place_of(param))
         return active

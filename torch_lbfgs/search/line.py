@@ -107,8 +107,9 @@ class Line(Stateful):
             return lr
         if self.gain:  # expect the same fall in loss as last time
             return self.gain / -slope
-        # Down the gradient this is a move of length lr, unless x is too large to notice that.
-        length = lr * max(1.0, math.sqrt(objective.eps) * objective.extent)
+        # Down the gradient this is a move of length lr, unless that is out of all proportion to x.
+        extent, eps = objective.extent or 1.0, objective.parameters.eps
+        length = lr * min(max(1.0, math.sqrt(eps) * extent), extent / eps)
         return length * math.sqrt(objective.point.gg) / -slope
 
     def _commit(self, objective: Objective, trial: Trial, slope: float, size: float) -> Pair:

@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 # Until a minimum is bracketed, each stride is between these multiples of the one before.
 _MIN_GROWTH, _MAX_GROWTH = 1.1, 10.0
+# It may be this long if the slopes point that far, as they do after a first trial with a small lr.
+_PREDICTED_GROWTH = 100.0
 # A bracket must shrink to this fraction in two trials, or it is bisected.
 _SHRINK = 0.66
 
@@ -111,6 +113,7 @@ def _interpolate(low: Trial, new: Trial, far: Trial | None) -> float:
     if not (cubic - new.step) * stride > 0:  # flattening, but the cubic has no minimum ahead
         cubic = limit
     if far is None:
+        limit = max(limit, min(secant, new.step + _PREDICTED_GROWTH * stride))
         return min(max(cubic, secant, new.step + _MIN_GROWTH * stride), limit)
     return min(cubic, secant, limit, key=lambda step: abs(step - new.step))
 

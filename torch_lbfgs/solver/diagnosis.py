@@ -1,4 +1,4 @@
-"""Why a search found no better point."""
+"""Why searches fail."""
 
 import math
 
@@ -10,6 +10,11 @@ from torch_lbfgs.space.point import Pair
 
 # A change in loss counts as evidence only when it is this far above rounding.
 _CLEAR = 100
+# A cliff in the loss can outrun its slopes once. So many times in a row, the slopes are wrong.
+_SUSPICIOUS = 3
+# Searches normally take one to three trials. A run ends once it has used so many more than an
+# allowance for each, which is tighter when the gradient is known to be wrong.
+_HOPELESS, _ALLOWANCE, _ALLOWANCE_AFTER_FAULT = 300, 12, 3
 
 
 def diagnose(failure: Failure, noise: float) -> Status:
@@ -38,13 +43,31 @@ def is_random(objective: Objective, failure: Failure) -> bool:
     return margin < abs(change) < math.inf
 
 
-def outruns_slopes(pair: Pair, objective: Objective, extent: float) -> bool:
-    """Whether the loss fell far faster than its slope at either end, as under clipping."""
-    if pair.start is None or pair.end is None:
-        return False
-    fall = pair.start.loss - pair.end.loss
-    resolved = fall > _CLEAR * objective.noise and pair.size > math.sqrt(objective.eps) * extent
-    return resolved and fall > 3 * max(pair.gain, -pair.slope)
+class Watch:
+    """Looks for faults that let every search scrape through, and so show only over many."""
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective = objective
+        self.fault: Status | None = None
+        self._outruns = self._strain = self._trials = 0
+
+    def inspect(self, pair: Pair, extent: float) -> Status | None:
+        """Note an accepted step. Return a status if going on is not worth the calls."""
+        self._outruns = self._outruns + 1 if self._outruns_slopes(pair, extent) else 0
+        if self._outruns == _SUSPICIOUS:
+            self.fault = Status.WRONG_GRADIENT
+        trials = self.objective.closure.calls - self.objective.closure.products
+        allowance = _ALLOWANCE_AFTER_FAULT if self.fault else _ALLOWANCE
+        self._strain = max(self._strain + trials - self._trials - allowance, 0)
+        self._trials = trials
+        return (self.fault or Status.NOT_SMOOTH) if self._strain >= _HOPELESS else None
+
+    def _outruns_slopes(self, pair: Pair, extent: float) -> bool:
+        """Whether the loss fell far faster than its slope at either end, as under clipping."""
+        objective = self.objective
+        fall = objective.trial.loss - objective.point.loss
+        resolved = fall > _CLEAR * objective.noise and pair.size > math.sqrt(objective.eps) * extent
+        return resolved and fall > 3 * max(pair.gain, -pair.slope)
 
 
 def _in_proportion(*trials: Trial) -> bool:

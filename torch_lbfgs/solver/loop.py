@@ -3,15 +3,13 @@
 from collections.abc import Callable
 
 from torch_lbfgs.search.base import Failure, Search
-from torch_lbfgs.solver.diagnosis import diagnose, is_random, outruns_slopes
+from torch_lbfgs.solver.diagnosis import Watch, diagnose, is_random
 from torch_lbfgs.solver.result import Result, Status
 from torch_lbfgs.solver.stopping import Limits, Monitor
 from torch_lbfgs.space.objective import Objective
 from torch_lbfgs.space.point import Pair
 from torch_lbfgs.space.stateful import Stateful
 
-# A cliff in the loss can outrun its slopes once. So many times in a row, the slopes are wrong.
-_SUSPICIOUS = 3
 # Curvature is kept when the objective changes, unless it proves this many times too high.
 # Updates mend a model that is too flat at once, but one that is too stiff only slowly.
 _STALE = 1e3
@@ -37,7 +35,7 @@ class Solver(Stateful):
 
     def run(self, limits: Limits, observe: Callable[[Result], bool]) -> Result:
         """Iterate from the objective's start. ``observe`` sees each point, and may stop the run."""
-        objective, n_iter, outruns = self.objective, 0, 0
+        objective, n_iter, watch = self.objective, 0, Watch(self.objective)
         self.fault = None
         self._keep_in_range(fresh=not self.monitor.first_grad)
         changed = self.monitor.has_changed(objective)
@@ -51,11 +49,8 @@ class Solver(Stateful):
                 n_iter += 1
                 self._learn(outcome, after_change=changed and n_iter == 1)
                 status = self.monitor.check(objective, outcome, limits)
-                outruns = (
-                    outruns + 1 if outruns_slopes(outcome, objective, self.monitor.extent) else 0
-                )
-                if outruns == _SUSPICIOUS:
-                    self.fault = Status.WRONG_GRADIENT
+                status = status or watch.inspect(outcome, self.monitor.extent)
+                self.fault = self.fault or watch.fault
                 if observe(self._result(n_iter, Status.RUNNING, limits)):
                     status = status or Status.CALLBACK
                 if status is None:

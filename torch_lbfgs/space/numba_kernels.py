@@ -4,6 +4,7 @@ A block of the vector stays in the cache while the rows stream past it, four at 
 are split by block and not by thread, so results do not depend on the thread count.
 """
 
+import os
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -25,6 +26,12 @@ _serial = numba.njit(cache=True, fastmath=_MATH)
 _blocks: Any = numba.prange
 # Numba's fallback thread pool aborts the process if two threads enter it at once.
 _lock = threading.Lock()
+# Its OpenMP pool aborts a forked child that uses it.
+_pool_owner = os.getpid()
+
+
+def is_usable() -> bool:
+    return os.getpid() == _pool_owner
 
 
 class CompiledKernels(Kernels):

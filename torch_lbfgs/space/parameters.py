@@ -1,6 +1,6 @@
 """Copying between the user's parameters and the blocks of a flat vector."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import torch
 from torch import Tensor
@@ -17,6 +17,13 @@ def real_view(tensor: Tensor) -> Tensor:
     if type(tensor) not in _PLAIN and is_sharded(tensor):
         tensor = tensor.detach().to_local()  # type: ignore[attr-defined]
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def place_of(param: Tensor) -> Hashable:
+    """Equal for two parameters just when they are the same numbers in memory."""
+    if type(param) not in _PLAIN or param.layout != torch.strided or not param.data_ptr():
+        return id(param)
+    return param.data_ptr(), param.shape, param.stride(), param.dtype
 
 
 def check_supported(params: Sequence[Tensor]) -> None:
@@ -41,8 +48,13 @@ class Parameters:
     parameter it is thus a master copy that holds digits which the parameter lacks.
     """
 
-    def __init__(self, params: Sequence[Tensor]) -> None:
+    def __init__(self, params: Sequence[Tensor], everyone: Sequence[Tensor]) -> None:
         self.params = list(params)
+        # Others that were tied to one of these by sharing its ``.data``, with its index.
+        owners, ids = {place_of(p): index for index, p in enumerate(params)}, set(map(id, params))
+        self._tied = [
+            (owners[place_of(p)], p) for p in everyone if id(p) not in ids and place_of(p) in owners
+        ]
         views = self._views()
         dtypes = {view.dtype for view in views}
         dtype = torch.float64 if torch.float64 in dtypes else torch.float32
@@ -71,6 +83,10 @@ class Parameters:
     def read_grads(self, blocks: list[Tensor]) -> list[bool]:
         """Copy the gradients in, and return which parameters have one."""
         grads = [param.grad for param in self.params]
+        for index, twin in self._tied:
+            if twin.grad is not None:
+                own = grads[index]
+                grads[index] = twin.grad if own is None else own + twin.grad
         dense = [
             block.zero_()
             if grad is None
@@ -81,6 +97,8 @@ class Parameters:
         return [grad is not None for grad in grads]
 
     def write_grads(self, blocks: list[Tensor], used: list[bool]) -> None:
+        for _, twin in self._tied:
+            twin.grad = None
         for param, block, has_grad in zip(self.params, blocks, used, strict=True):
             param.grad = None
             if has_grad:

@@ -123,7 +123,7 @@ class Space:
         for vector in peaks:
             scalars += torch.aminmax(vector)  # many times faster than the infinity norm
         values = torch.stack(scalars).tolist()
-        values[sums:] = [max(-values[at], values[at + 1]) for at in range(sums, len(values), 2)]
+        values[sums:] = [max(values[at + 1], -values[at]) for at in range(sums, len(values), 2)]
         return values
 
     def require(self, numbers: int, what: str, mend: str) -> None:
@@ -140,9 +140,10 @@ def _kernels_for(n: int, device: torch.device) -> Kernels:
     if device.type == "cpu" and n >= COMPILED_FROM:
         # Numba may be missing, or have nowhere to keep its compiled code.
         with contextlib.suppress(ImportError, RuntimeError):
-            from torch_lbfgs.space.numba_kernels import CompiledKernels
+            from torch_lbfgs.space.numba_kernels import CompiledKernels, is_usable
 
-            return CompiledKernels()
+            if is_usable():
+                return CompiledKernels()
     return Kernels()
 
 

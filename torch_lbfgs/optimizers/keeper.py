@@ -1,0 +1,169 @@
+"""Keeping a solver in step with an optimizer's groups and checkpoints."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import Optimizer, ParamsT
+
+from torch_lbfgs.optimizers import checkpoint
+from torch_lbfgs.optimizers.options import COMMON_RULES, Rule, check_spelling, merge_groups
+from torch_lbfgs.optimizers.plan import Plan
+from torch_lbfgs.search.base import Search
+from torch_lbfgs.solver.loop import Solver
+from torch_lbfgs.solver.result import Result
+from torch_lbfgs.space.objective import Objective
+from torch_lbfgs.space.parameters import check_supported
+from torch_lbfgs.space.ranks import shard_group
+from torch_lbfgs.space.vectors import Space
+
+
+@dataclass
+class _Memory:
+    """All that changes outside ``state``. Being one object, Lightning's wrapper shares it."""
+
+    solver: Solver | None = None
+    plan: Plan | None = None
+    result: Result | None = None
+    warned: set[str] = field(default_factory=set)
+    process_group: "torch.distributed.ProcessGroup | None" = None
+
+
+class SolverKeeper(Optimizer):
+    """Checks the groups, and builds, saves and restores the solver that they describe."""
+
+    # The options that shape the method. Changing one between steps starts it afresh.
+    _method_rules: ClassVar[Mapping[str, Rule]] = {}
+
+    _distributed: ClassVar[bool] = False
+
+    def __init__(self, params: ParamsT, defaults: dict[str, Any], structure: Any = None) -> None:
+        self._memory = _Memory()
+        self._structure = structure  # indices that describe the Hessian, kept out of the groups
+        merge_groups([defaults], defaults, {**COMMON_RULES, **self._method_rules})
+        Optimizer.__init__(self, params, defaults)
+        if not self._params:
+            raise ValueError("The optimizer was given no parameters.")
+        self._counters()
+
+    def _build(self, objective: Objective, options: dict[str, Any]) -> Search:
+        """Return the search, holding its curvature model."""
+        raise NotImplementedError
+
+    def _check(self, space: Space, options: dict[str, Any]) -> None:
+        """Refuse options that clash or cannot fit, before anything is allocated."""
+
+    @property
+    def _params(self) -> list[Tensor]:  # named as in torch.optim.LBFGS: scripts read it
+        return [param for group in self.param_groups for param in group["params"]]
+
+    def reset(self) -> None:
+        """Forget the curvature. The parameters and the cumulative counts stay."""
+        if self._memory.solver:
+            self._memory.solver.reset()
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group. The curvature is forgotten, since the vector that it described has grown."""
+        check_spelling(param_group, self.defaults)
+        Optimizer.add_param_group(self, param_group)
+        try:
+            check_supported(self._params)
+            if shard_group(self._params) and not self._distributed:
+                raise ValueError(f"{self._name()} does not support sharded parameters. Use LBFGS.")
+            plan = self._plan(self.param_groups, self._options())
+            plan.check_bounds(self.param_groups)
+            self._check(plan.parameters().space, plan.method)
+        except Exception:
+            self.param_groups.pop()
+            raise
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return a copy of the state, which loads with ``weights_only=True``."""
+        plan, solver = self._current()
+        return checkpoint.pack(Optimizer.state_dict(self), self._name(), plan, solver)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load a checkpoint, with its options. If it does not fit, nothing changes."""
+        groups = checkpoint.read_groups(state_dict, self.param_groups, self._name())
+        options = self._options(groups)
+        plan, solver = self._unpack(state_dict, groups, options)
+        Optimizer.load_state_dict(self, checkpoint.torch_part(state_dict, groups))
+        for loaded, group in zip(self.param_groups, groups, strict=True):
+            loaded.update({key: value for key, value in group.items() if callable(value)})
+        self._memory.plan, self._memory.solver, self._memory.result = plan, solver, None
+
+    def __getstate__(self) -> dict[str, Any]:
+        memory, saved = self._memory, None
+        if memory.plan and memory.solver and self.state:
+            saved = memory.plan, checkpoint.solver_state(memory.solver)
+        pickled = saved, memory.result, memory.warned  # a process group cannot be pickled
+        return {**Optimizer.__getstate__(self), "_structure": self._structure, "_pickled": pickled}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        pickled = state.pop("_pickled", None)
+        Optimizer.__setstate__(self, state)
+        self.defaults.pop("differentiable", None)  # torch adds it; it is no option of ours
+        if pickled:  # torch also comes here from load_state_dict
+            saved, result, warned = pickled
+            self._memory = _Memory(result=result, warned=warned)
+            if saved:
+                self._memory.plan, self._memory.solver = saved[0], self._new_solver(*saved)
+
+    def _unpack(
+        self, state_dict: dict[str, Any], groups: list[dict[str, Any]], options: dict[str, Any]
+    ) -> tuple[Plan, Solver]:
+        active, values = checkpoint.read_solver(state_dict, self._params)
+        plan = self._plan(groups, options, active)
+        state = checkpoint.own_shard(values, plan.parameters().space.shard_name)
+        return plan, self._new_solver(plan, state)
+
+    @classmethod
+    def _name(cls) -> str:
+        """The library class that this is, or that a user's class extends."""
+        return next(c for c in cls.__mro__ if c.__module__.startswith("torch_lbfgs.")).__name__
+
+    def _options(self, groups: list[dict[str, Any]] | None = None) -> dict[str, Any]:
+        rules = {**COMMON_RULES, **self._method_rules}
+        return merge_groups(groups or self.param_groups, self.defaults, rules)
+
+    def _plan(
+        self, groups: list[dict[str, Any]], options: dict[str, Any], active: list[int] | None = None
+    ) -> Plan:
+        return Plan(groups, {name: options[name] for name in self._method_rules}, active)
+
+    def _counters(self) -> dict[str, Any]:
+        """Return the cumulative counts, which live where torch.optim.LBFGS keeps them."""
+        counters = self.state[self._params[0]]
+        if "n_iter" not in counters:  # scripts reset an optimizer with state.clear()
+            counters.update(n_iter=0, func_evals=0)
+            self._memory.plan = self._memory.solver = None
+        return counters
+
+    def _new_solver(self, plan: Plan, state: dict[str, Any] | None = None) -> Solver:
+        objective = Objective(plan.parameters())
+        self._check(objective.space, plan.method)
+        solver = Solver(objective, self._build(objective, plan.method))
+        if state is not None:
+            checkpoint.load_solver(solver, state)
+        return solver
+
+    def _solver_for(self, plan: Plan) -> Solver:
+        """Return the solver in use if it still fits, and otherwise a new one."""
+        old_plan, old = self._memory.plan, self._memory.solver
+        if old is None or old_plan is None or not plan.same_problem(old_plan):
+            return self._new_solver(plan)
+        if plan.placement != old_plan.placement:  # the model moved, or changed its dtype
+            return self._new_solver(plan, checkpoint.solver_state(old))
+        return old
+
+    def _current(self) -> tuple[Plan, Solver]:
+        """Return the solver as it stands, or the one that a first step would start with."""
+        self._counters()
+        old = self._memory.plan
+        known = old.active if old and len(old.params) == len(self._params) else None
+        plan = self._plan(self.param_groups, self._options(), known)
+        solver = self._solver_for(plan)
+        plan.configure(solver, self.param_groups, self._options())
+        return plan, solver
