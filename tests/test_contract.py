@@ -1,8 +1,10 @@
 """What every optimizer promises."""
 
 import copy
+import gc
 import math
 import pickle
+import weakref
 
 import pytest
 import torch
@@ -211,3 +213,18 @@ def test_a_changed_objective_is_followed(make):
 def test_bad_options_are_refused_at_construction(make, bad):
     with pytest.raises(ValueError, match=f"{next(iter(bad))} must be"):
         make([variable([1.0])], **bad)
+
+
+def test_memory_is_freed_without_the_garbage_collector(make):
+    x, batch = variable([-1.2, 1.0]), torch.ones(1)
+    optimizer = make([x])
+    optimizer.step(lambda batch=batch: rosenbrock(x) * batch)
+    state = [each for each in optimizer._memory.solver.state().values() if torch.is_tensor(each)]
+    alive = [weakref.ref(each) for each in [batch, *state]]
+    gc.disable()
+    try:
+        del batch, state
+        optimizer.load_state_dict(optimizer.state_dict())  # replaces the solver
+        assert [each for each in alive if each() is not None] == []
+    finally:
+        gc.enable()

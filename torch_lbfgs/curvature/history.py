@@ -1,5 +1,7 @@
 """The last m pairs, and the small matrix that ties them together."""
 
+import weakref
+
 import torch
 from torch import Tensor
 
@@ -51,7 +53,8 @@ class Projection:
     """
 
     def __init__(self, ring: Ring, rows: Tensor, weighted: bool = False) -> None:
-        self.ring, self.rows, self.weighted = ring, rows, weighted
+        # A cycle through a ring that owns this would keep the history alive after its optimizer.
+        self.ring, self.rows, self.weighted = weakref.proxy(ring), rows, weighted
         self.forget()
 
     def forget(self) -> None:

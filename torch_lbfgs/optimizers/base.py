@@ -154,6 +154,7 @@ class QuasiNewton(SolverKeeper):
             started = self._start(closure, options, limits)
             if isinstance(started, Solver):
                 result, fault = started.run(limits, observe), started.fault
+                del started.objective.closure  # or the last batch and graph would stay alive
             else:
                 result = started
         # DeepXDE's loop ends when the count rises by exactly 1, and never if it stands still.
