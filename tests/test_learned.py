@@ -133,3 +133,13 @@ def test_resampled_points_keep_the_gain():
             optimizer.step(partial(loss, torch.rand(200, 1).double()))
         errors[scaling] = loss(torch.linspace(0.02, 0.98, 500).double()[:, None])
     assert errors["auto"] < errors["scalar"] / 30
+
+
+def test_a_lone_image_gets_the_scalar():
+    target, ends = torch.rand(3, 64, 64), []
+    for scaling in ("auto", "scalar", "diagonal"):
+        image = torch.zeros_like(target, requires_grad=True)
+        LBFGS([image], scaling=scaling, max_iter=5).step(lambda x=image: (x - target).cosh().sum())
+        ends.append(image)
+    assert torch.equal(ends[0], ends[1])
+    assert not torch.equal(ends[0], ends[2])

@@ -112,6 +112,17 @@ def has_weight_matrices(space: Space, spare_images: bool) -> bool:
     return any(cut.rows > 1 for cut in _cut(space.whole_shapes, spare_images))
 
 
+def is_one_large_image(space: Space) -> bool:
+    first, *others = space.whole_shapes or [()]
+    return not others and _is_image(first, alone=True) and math.prod(first) > _LONGEST_SIDE
+
+
+def _is_image(shape: Shape, alone: bool) -> bool:
+    """A matrix among other parameters is taken for a layer's weights."""
+    sides = [side for side in shape if side > 1]
+    return len(sides) >= 2 and min(sides[-2:]) >= _IMAGE_SIDE and (len(shape) > 2 or alone)
+
+
 def _cut(shapes: Sequence[Shape], spare_images: bool) -> list[Cut]:
     cuts: list[Cut] = []
     loose: list[slice] = []
@@ -122,8 +133,7 @@ def _cut(shapes: Sequence[Shape], spare_images: bool) -> list[Cut]:
         if not size:  # a rank may hold nothing of a sharded parameter
             continue
         sides = [side for side in shape if side > 1]
-        is_image = len(sides) >= 2 and min(sides[-2:]) >= _IMAGE_SIDE
-        is_image = is_image and (len(shape) > 2 or len(shapes) == 1)
+        is_image = _is_image(shape, alone=len(shapes) == 1)
         if len(sides) <= 1 and size == bias_size:
             cuts[-1].slices.append(part)  # a bias is the weight of an input that is always 1
         elif size > _LONGEST_SIDE and (len(sides) == 1 or (is_image and spare_images)):

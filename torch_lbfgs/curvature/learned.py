@@ -5,8 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from torch_lbfgs.curvature.blocks import diagonal_blocks, has_weight_matrices, kronecker_blocks
-from torch_lbfgs.curvature.scaling import Scaling
+from torch_lbfgs.curvature.blocks import (
+    diagonal_blocks,
+    has_weight_matrices,
+    is_one_large_image,
+    kronecker_blocks,
+)
+from torch_lbfgs.curvature.scaling import Scalar, Scaling
 from torch_lbfgs.space.point import Pair
 from torch_lbfgs.space.vectors import Space
 
@@ -23,6 +28,11 @@ _SHORTEST_MEMORY, _LONGEST_MEMORY = 20, 150
 _INERTIA = 0.8
 # Past this length, passes over the vector cost enough that P is rebuilt only now and then.
 _LARGE, _LARGE_STRIDE = 200_000, 5
+
+
+def automatic(space: Space) -> Scaling:
+    """The default. Pixels are alike and their closures cheap, so a lone image gets the scalar."""
+    return Scalar(space) if is_one_large_image(space) else Learned(space, "auto")
 
 
 class Learned(Scaling):

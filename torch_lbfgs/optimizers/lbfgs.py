@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_lbfgs.curvature.conjugate import Conjugate
-from torch_lbfgs.curvature.learned import Learned
+from torch_lbfgs.curvature.learned import Learned, automatic
 from torch_lbfgs.curvature.memoryless import MemorylessBFGS, Shanno
 from torch_lbfgs.curvature.model import DirectionModel
 from torch_lbfgs.curvature.projected import Projected
@@ -26,7 +26,9 @@ from torch_lbfgs.space.vectors import Space
 
 _DEFAULT_HISTORY = 10
 _SCALINGS: dict[str, Callable[[Space], Scaling]] = {
-    **{kind: partial(Learned, kind=kind) for kind in ("auto", "kronecker", "diagonal")},
+    "auto": automatic,
+    "kronecker": partial(Learned, kind="kronecker"),
+    "diagonal": partial(Learned, kind="diagonal"),
     "scalar": Scalar,
     "identity": Scaling,
 }
@@ -59,7 +61,7 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):
             loss would rise.
         history: m, the number of pairs kept. They take 2 m n numbers for n parameters.
         scaling: H0. "kronecker" and "diagonal" are learned from the pairs, and "auto" chooses
-            between them by each parameter's shape. "scalar" is the textbook s'y / y'y. Also
+            by the parameters' shapes. "scalar" is the textbook s'y / y'y. Also
             "identity", or a function that multiplies a flat vector by a positive definite matrix.
         memoryless: In place of a history: True (one update of the identity),
             "hestenes-stiefel" (conjugate gradients) or "shanno" (a scaled double update).
