@@ -24,7 +24,7 @@ def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "docs"}
     exec(compile(code_in(page), str(page), "exec"), names)
-    assert names["opt"].result.n_iter > 0
+    assert names["opt"].state_dict()["state"][0]["func_evals"] > 1
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
