@@ -88,11 +88,14 @@ def waves(across: int, up: int) -> Field:
 
 poisson = partial(on_unit_square, laplacian, waves(1, 2))
 helmholtz = partial(on_unit_square, lambda u, x, y: laplacian(u, x, y) + u, waves(1, 4), width=32)
-allen_cahn = partial(
-    on_unit_square,
-    lambda u, x, y: 0.01 * laplacian(u, x, y) + u - u**3,
-    lambda x, y: torch.tanh(3 * waves(1, 1)(x, y)),
-)
+
+
+def plateau(x: Tensor, y: Tensor) -> Tensor:
+    return torch.tanh(3 * waves(1, 1)(x, y))
+
+
+allen_cahn = partial(on_unit_square, lambda u, x, y: 0.01 * laplacian(u, x, y) + u - u**3, plateau)
+reaction = partial(on_unit_square, lambda u, x, y: 0.01 * laplacian(u, x, y) - u - u**3, plateau)
 
 
 def squared_weights(model: nn.Module) -> Tensor:
@@ -194,8 +197,9 @@ WORKLOADS: dict[str, tuple[Callable[[int, str], Task], int]] = {
     "relu": (relu, 750),
     "unscaled": (unscaled, 300),
     "denoise": (denoise, 100),
-    # No constant in the library was chosen on these three.
+    # No constant in the library was chosen on these four.
     "helmholtz": (helmholtz, 1000),
     "allen-cahn": (allen_cahn, 1000),
+    "reaction": (reaction, 1000),
     "convnet": (convnet, 300),
 }
