@@ -54,6 +54,31 @@ def test_k_steps_find_every_element_hessian_of_a_quadratic():
     assert_close(learned, hessians, atol=1e-6, rtol=0)
 
 
+def test_the_default_keeps_convex_elements_convex_and_meets_the_secant_equation():
+    x, elements = variable(3 * torch.randn(40)), torch.arange(40).unfold(0, 3, 1)
+
+    def energy(z):
+        return (1 + z.diff().square().sum(1) + z[:, 0] ** 2).sqrt()
+
+    optimizer = Partitioned([x], elements=elements, max_iter=1)
+    for _ in range(8):
+        start = variable(x.detach()[elements])
+        optimizer.step(energy)
+        end = variable(x.detach()[elements])
+        (energy(end) - energy(start)).sum().backward()
+        B = optimizer.state_dict()["state"][0]["solver"]["values"]["whole"]["model.B"]
+        assert torch.linalg.eigvalsh(B).min() > 0
+        assert_close(torch.einsum("eij,ej->ei", B, end - start), end.grad + start.grad)
+
+
+def test_stiff_and_soft_variables_and_one_in_no_element():
+    n = 3000  # more distinct curvatures than an unpreconditioned solve has iterations
+    curvatures, x = torch.logspace(0, 8, n).double(), variable(torch.zeros(n + 1))
+    optimizer = Partitioned([x], elements=torch.arange(n)[:, None])
+    optimizer.minimize(lambda z: curvatures * (z[:, 0] - 1) ** 2, max_eval=16)
+    assert_close(x.detach(), torch.tensor([1.0] * n + [0.0]).double(), atol=1e-6, rtol=0)
+
+
 def test_maximize_weight_decay_and_a_repeated_index():
     x = variable([0.0, 0.0, 5.0])
     optimizer = Partitioned([x], elements=[[0, 0], [1, 1]], maximize=True, weight_decay=2)

@@ -11,11 +11,15 @@ from torch_lbfgs.space.elements import ElementClosure
 from torch_lbfgs.space.objective import Objective
 from torch_lbfgs.space.point import Pair, Point
 
+# No variable is taken to be flatter than this fraction of the mean curvature.
+_FLATTEST = 1e-6
+
 
 class Elementwise(QuadraticModel):
     """B = sum of U_e' B_e U_e, where U_e picks the variables of element e. It is never assembled.
 
     Every B_e learns from its own s_e and y_e at each step, so k steps can fill in all of B.
+    The sum of their diagonals preconditions the solve, and so shapes the trust region.
 
     Args:
         places: (E, k) indices into the flat vector. The index n stands for a frozen variable.
@@ -29,6 +33,7 @@ class Elementwise(QuadraticModel):
         self.B = self.space.matrix(*places.shape, places.shape[1])
         self.started = False
         self._start: tuple[int, Tensor, Tensor] | None = None
+        self._jacobi = self.space.zeros()
 
     @property
     def is_ready(self) -> bool:
@@ -40,13 +45,19 @@ class Elementwise(QuadraticModel):
     def prepare(self, point: Point) -> None:
         if self._start is None or self._start[0] != point.serial:
             self._start = (point.serial, *self._last_call())
+        diagonal = self._assemble(self.B.diagonal(dim1=1, dim2=2).abs())
+        self.objective.add_decay_(diagonal, torch.ones_like(diagonal))
+        logs = diagonal.clamp_(min=_FLATTEST * diagonal.mean()).log_()
+        # With a geometric mean of 1, the radius keeps the units of the parameters.
+        self._jacobi = (logs.mean() - logs).exp_().nan_to_num_(1, 1)
+
+    def precondition(self, vector: Tensor) -> Tensor:
+        return self.space.weigh_(vector * self._jacobi)
 
     def product(self, vector: Tensor) -> Tensor:
         padded = torch.nn.functional.pad(vector, (0, 1))
         gathered = padded.index_select(0, self.places.view(-1)).view_as(self.places)
-        parts = _apply(self.B, gathered).view(-1)
-        out = padded.zero_().scatter_add_(0, self.places.view(-1), parts)[:-1]
-        return self.objective.add_decay_(out, vector)
+        return self.objective.add_decay_(self._assemble(_apply(self.B, gathered)), vector)
 
     def update(self, pair: Pair) -> None:
         assert self._start is not None
@@ -57,18 +68,20 @@ class Elementwise(QuadraticModel):
             return
         Bs = _apply(self.B, s)
         r = y - Bs
+        sy, sBs, rs = _dot(s, y), _dot(s, Bs), _dot(r, s)
         # BFGS needs an element that is convex along s, in truth and in its model.
-        by_bfgs = self._is_safe(y, s) & self._is_safe(Bs, s) & (_dot(s, y) > 0) & (_dot(s, Bs) > 0)
+        by_bfgs = self._is_safe(y, s) & self._is_safe(Bs, s) & (sy > 0) & (sBs > 0)
         if self.rule == "auto":
-            # SR1 learns faster, and can lose definiteness only when it lowers the curvature.
-            by_bfgs &= _dot(r, s) < 0
+            # SR1 learns faster. But it can lose definiteness when it lowers the curvature, and
+            # overshoots when its r r' / r's is larger than the y y' / s'y that BFGS would add.
+            by_bfgs &= _dot(r, r) / _dot(y, y) > rs / sy
         if self.rule == "sr1":
             by_bfgs.zero_()
         else:
-            self._add_outer(y, _dot(s, y), by_bfgs)
-            self._add_outer(Bs, -_dot(s, Bs), by_bfgs)
+            self._add_outer(y, sy, by_bfgs)
+            self._add_outer(Bs, -sBs, by_bfgs)
         if self.rule != "bfgs":
-            self._add_outer(r, _dot(r, s), self._is_safe(r, s) & ~by_bfgs)
+            self._add_outer(r, rs, self._is_safe(r, s) & ~by_bfgs)
 
     def reset(self) -> None:
         self.started = False
@@ -80,6 +93,11 @@ class Elementwise(QuadraticModel):
             self.B.zero_().diagonal(dim1=1, dim2=2).fill_(curvature / sharing)
             self.started = True
         return self.started
+
+    def _assemble(self, parts: Tensor) -> Tensor:
+        """Add each element's k numbers into their places in a flat vector."""
+        padded = self.space.matrix(self.space.n + 1)
+        return padded.scatter_add_(0, self.places.view(-1), parts.reshape(-1))[:-1]
 
     def _last_call(self) -> tuple[Tensor, Tensor]:
         closure, dtype = self.objective.closure, self.space.dtype

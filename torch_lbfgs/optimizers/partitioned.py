@@ -28,8 +28,8 @@ class Partitioned(QuasiNewton):
         elements: (E, k) indices into x, which joins all the parameters, each flattened. Frozen
             parameters count too, which is how to give boundary values.
         lr: The length of the first trial move.
-        update: "sr1", "bfgs" (which skips terms that are not convex), or "auto": BFGS where a
-            convex term's curvature must fall, and SR1 elsewhere.
+        update: "sr1", "bfgs" (which skips terms that are not convex), or "auto": SR1, except that
+            a convex term takes BFGS where SR1 would lower its curvature or add more than BFGS.
 
     The other arguments are those of ``LBFGS``.
 
