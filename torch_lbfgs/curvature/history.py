@@ -1,6 +1,7 @@
 """The last m pairs, and the small matrix that ties them together."""
 
 import weakref
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -81,6 +82,15 @@ class Projection:
         return new - (old if old.shape == new.shape else torch.nn.functional.pad(old, (0, 1)))
 
 
+class Pairs(NamedTuple):
+    """All that the recursion needs of the stored pairs. ``sy`` is the diagonal of R."""
+
+    S: Tensor
+    Y: Tensor
+    R_inverse: Tensor
+    sy: Tensor
+
+
 class History(Ring):
     """A ring that also keeps the inverse of R, where R[i, j] = s_i'y_j if i is no newer than j.
 
@@ -104,12 +114,11 @@ class History(Ring):
         super().clear()
         self.S_times.forget()
 
-    def active(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Return S, Y, inv(R) and the diagonal of R for the stored pairs."""
+    def active(self) -> Pairs:
         if self.count == self.size:
-            return self.S, self.Y, self.R_inverse, self.sy
+            return Pairs(self.S, self.Y, self.R_inverse, self.sy)
         used = slice(self.count)
-        return self.S[used], self.Y[used], self.R_inverse[used, used], self.sy[used]
+        return Pairs(self.S[used], self.Y[used], self.R_inverse[used, used], self.sy[used])
 
     def push(self, pair: Pair) -> Tensor:
         """Store a pair. Return S y, whose entry for that pair is not to be used."""

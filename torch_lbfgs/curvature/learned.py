@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_lbfgs.curvature.blocks import (
+from torch_lbfgs.curvature.layout import (
     diagonal_blocks,
     has_weight_matrices,
     is_one_large_image,

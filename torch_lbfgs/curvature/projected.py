@@ -6,8 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torch_lbfgs.curvature.history import Pairs
 from torch_lbfgs.curvature.scaling import Scaling
-from torch_lbfgs.curvature.two_loop import TwoLoop
+from torch_lbfgs.curvature.two_loop import TwoLoop, two_loop
 from torch_lbfgs.space.objective import Objective
 from torch_lbfgs.space.point import Pair, Point
 
@@ -53,15 +54,15 @@ class Projected(TwoLoop):
         reach = self.scaling.apply_(d.copy_(point.free_g)).abs_().mul_(gamma)
         held = torch.abs(point.room, out=g) <= reach
         g.copy_(point.g).masked_fill_(held, 0)
-        # The recursion of ``TwoLoop``, on the free variables.
-        S, Y, *_ = self.history.active()
-        R_inverse, sy = self._free_factors(held)
-        a = R_inverse.mv(space.dots(S, g))
-        space.combine(1.0, g, -a, Y, d).masked_fill_(held, 0)
-        if not self.scaling.is_uniform:
-            self.scaling.apply_(d).masked_fill_(held, 0)
-        b = R_inverse.T.mv(sy * a - gamma * space.dots(Y, d))
-        space.combine(-gamma, d, -b, S, d)
+
+        def apply_free_P(vector: Tensor) -> Tensor:
+            vector.masked_fill_(held, 0)
+            if self.scaling.is_uniform:
+                return vector
+            return self.scaling.apply_(vector).masked_fill_(held, 0)
+
+        pairs = self._free_pairs(held)
+        two_loop(space, pairs, gamma, apply_free_P, g, space.dots(pairs.S, g), d)
         return torch.where(held, torch.mul(point.room, _OVERSHOOT, out=g), d, out=d)
 
     def update(self, pair: Pair) -> None:
@@ -79,8 +80,8 @@ class Projected(TwoLoop):
         if (moved := replace(pair, y=y, yy=yy)).is_convex(self.space):
             self.scaling.update(moved)
 
-    def _free_factors(self, held: Tensor) -> tuple[Tensor, Tensor]:
-        """Return inv(R) and the diagonal of R for the pairs without their held entries."""
+    def _free_pairs(self, held: Tensor) -> Pairs:
+        """Return the pairs with the R that they would have without their held entries."""
         history, count = self.history, self.history.count
         S, Y, _, whole_sy = history.active()
         # Only variables that moved lately have any s to take out, and they are soon few.
@@ -97,7 +98,7 @@ class Projected(TwoLoop):
         by_age = R.where(both, identity)[order][:, order]
         inverse = torch.linalg.solve_triangular(by_age, identity, upper=True)
         back = sorted(range(count), key=order.__getitem__)
-        return inverse[back][:, back] * both, sy
+        return Pairs(S, Y, inverse[back][:, back] * both, sy)
 
     def _first_direction(self, point: Point) -> Tensor:
         """Go downhill. With no pair yet, the width of the box is the best guess at a length."""

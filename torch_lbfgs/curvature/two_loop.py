@@ -1,9 +1,11 @@
 """L-BFGS: the two-loop recursion, as four matrix-vector products."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
-from torch_lbfgs.curvature.history import History
+from torch_lbfgs.curvature.history import History, Pairs
 from torch_lbfgs.curvature.model import DirectionModel
 from torch_lbfgs.curvature.scaling import Scaling
 from torch_lbfgs.space.point import Pair, Point
@@ -57,15 +59,30 @@ class TwoLoop(DirectionModel):
         self.scaling.reset()
 
     def _descend(self, g: Tensor, Sg: Tensor | None, out: Tensor) -> Tensor:
-        """Set ``out = -H g``. H0 is gamma P, and gamma rides along with the last product."""
-        space, gamma = self.space, self.scaling.gamma
+        """Set ``out = -H g``, given S g if there is a history."""
+        scaling = self.scaling
         if Sg is None:
-            return self.scaling.apply_(out.copy_(g)).mul_(-gamma)
-        S, Y, R_inverse, sy = self.history.active()
-        minus_a = R_inverse.mv(Sg).neg_()
-        if self.scaling.is_uniform:  # nothing comes between the two products with Y
-            Yr = space.combine_then_dots(g, minus_a, Y, out)
-        else:
-            Yr = space.dots(Y, self.scaling.apply_(space.combine(1.0, g, minus_a, Y, out)))
-        minus_b = R_inverse.t().mv(minus_a.mul_(sy).add_(Yr, alpha=gamma))
-        return space.combine(-gamma, out, minus_b, S, out)
+            return scaling.apply_(out.copy_(g)).mul_(-scaling.gamma)
+        apply_P = None if scaling.is_uniform else scaling.apply_
+        return two_loop(self.space, self.history.active(), scaling.gamma, apply_P, g, Sg, out)
+
+
+def two_loop(
+    space: Space,
+    pairs: Pairs,
+    gamma: float,
+    apply_P: Callable[[Tensor], Tensor] | None,
+    g: Tensor,
+    Sg: Tensor,
+    out: Tensor,
+) -> Tensor:
+    """Set ``out = -H g``, with H0 = gamma P. ``apply_P`` works in place, or is None if P = I."""
+    S, Y, R_inverse, sy = pairs
+    minus_a = R_inverse.mv(Sg).neg_()
+    # ``out`` becomes r / gamma: gamma rides along with the last product, which saves a pass.
+    if apply_P is None:  # nothing comes between the two products with Y
+        Yr = space.combine_then_dots(g, minus_a, Y, out)
+    else:
+        Yr = space.dots(Y, apply_P(space.combine(1.0, g, minus_a, Y, out)))
+    minus_b = R_inverse.t().mv(minus_a.mul_(sy).add_(Yr, alpha=gamma))
+    return space.combine(-gamma, out, minus_b, S, out)

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from torch_lbfgs.optimizers.bounds import Bounds
 from torch_lbfgs.optimizers.keeper import SolverKeeper
 from torch_lbfgs.optimizers.options import COMMON_RULES, merge_groups
 from torch_lbfgs.solver.loop import Solver
@@ -166,9 +167,9 @@ class QuasiNewton(SolverKeeper):
 
     def _start(self, closure: Closure, options: dict[str, Any], limits: Limits) -> Solver | Result:
         """Make the first closure call. Return the solver, or the result if nothing can move."""
-        groups = self.param_groups
+        groups, bounds = self.param_groups, Bounds(self.param_groups)
         try:
-            with self._plan(groups, options).inside_bounds(groups):
+            with bounds.entered():
                 loss = closure()
                 # Which parameters take part is known only now that the closure has run.
                 plan = self._plan(groups, options)
@@ -176,6 +177,7 @@ class QuasiNewton(SolverKeeper):
                     return Result(loss.item(), 0.0, 0, 1, Status.SKIPPED)
                 solver = self._solver_for(plan)
                 plan.configure(solver, groups, options)
+                solver.objective.box = bounds.box(solver.objective.space, plan.active)
                 solver.objective.start(closure, loss, limits.max_eval)
         except SkippedBatch:
             return Result(math.nan, math.nan, 0, 1, Status.SKIPPED)

@@ -8,9 +8,10 @@ from torch.optim.optimizer import ParamsT
 
 from torch_lbfgs.curvature.dense import RULES, DenseInverse
 from torch_lbfgs.optimizers.inverse_hessian import WithInverseHessian
-from torch_lbfgs.optimizers.options import Rule, arguments, check_dense, one_of
+from torch_lbfgs.optimizers.options import Rule, arguments, one_of
 from torch_lbfgs.search.base import Search
 from torch_lbfgs.search.line import LineSearch
+from torch_lbfgs.space.capacity import check_dense
 from torch_lbfgs.space.objective import Objective
 from torch_lbfgs.space.vectors import Space
 

@@ -8,15 +8,10 @@ from torch.optim.optimizer import ParamsT
 
 from torch_lbfgs.curvature.conjugate import BETAS, Conjugate
 from torch_lbfgs.optimizers.base import QuasiNewton
-from torch_lbfgs.optimizers.options import (
-    Rule,
-    arguments,
-    check_history,
-    one_of,
-    whole_from,
-)
+from torch_lbfgs.optimizers.options import Rule, arguments, one_of, whole_from
 from torch_lbfgs.search.base import Search
 from torch_lbfgs.search.line import LineSearch
+from torch_lbfgs.space.capacity import check_history
 from torch_lbfgs.space.objective import Objective
 from torch_lbfgs.space.vectors import Space
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from torch_lbfgs.optimizers import checkpoint
+from torch_lbfgs.optimizers.bounds import Bounds
 from torch_lbfgs.optimizers.options import COMMON_RULES, Rule, check_spelling, merge_groups
 from torch_lbfgs.optimizers.plan import Plan
 from torch_lbfgs.search.base import Search
@@ -73,7 +74,7 @@ class SolverKeeper(Optimizer):
             if shard_group(self._params) and not self._distributed:
                 raise ValueError(f"{self._name()} does not support sharded parameters. Use LBFGS.")
             plan = self._plan(self.param_groups, self._options())
-            plan.check_bounds(self.param_groups)
+            Bounds(self.param_groups)  # raises if they are bad
             self._check(plan.parameters().space, plan.method)
         except Exception:
             self.param_groups.pop()

@@ -17,10 +17,11 @@ from torch_lbfgs.curvature.scaling import Preconditioner, Scalar, Scaling
 from torch_lbfgs.curvature.two_loop import TwoLoop
 from torch_lbfgs.optimizers import checkpoint, stock
 from torch_lbfgs.optimizers.inverse_hessian import WithInverseHessian
-from torch_lbfgs.optimizers.options import Rule, arguments, check_history, one_of, whole_from
+from torch_lbfgs.optimizers.options import Rule, arguments, one_of, whole_from
 from torch_lbfgs.optimizers.plan import Plan
 from torch_lbfgs.search.line import LineSearch
 from torch_lbfgs.solver.loop import Solver
+from torch_lbfgs.space.capacity import check_history
 from torch_lbfgs.space.objective import Objective
 from torch_lbfgs.space.vectors import Space
 

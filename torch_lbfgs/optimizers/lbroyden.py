@@ -8,16 +8,10 @@ from torch.optim.optimizer import ParamsT
 
 from torch_lbfgs.curvature.broyden import LimitedBroyden, hoshino
 from torch_lbfgs.optimizers.inverse_hessian import WithInverseHessian
-from torch_lbfgs.optimizers.options import (
-    NUMBER,
-    Rule,
-    arguments,
-    check_history,
-    one_of,
-    whole_from,
-)
+from torch_lbfgs.optimizers.options import NUMBER, Rule, arguments, one_of, whole_from
 from torch_lbfgs.search.base import Search
 from torch_lbfgs.search.line import LineSearch
+from torch_lbfgs.space.capacity import check_history
 from torch_lbfgs.space.objective import Objective
 from torch_lbfgs.space.vectors import Space
 

@@ -8,14 +8,10 @@ from torch.optim.optimizer import ParamsT
 
 from torch_lbfgs.curvature.limited_sr1 import LimitedSR1
 from torch_lbfgs.optimizers.base import QuasiNewton
-from torch_lbfgs.optimizers.options import (
-    Rule,
-    arguments,
-    check_history,
-    whole_from,
-)
+from torch_lbfgs.optimizers.options import Rule, arguments, whole_from
 from torch_lbfgs.search.base import Search
 from torch_lbfgs.search.trust_region import TrustRegionSearch
+from torch_lbfgs.space.capacity import check_history
 from torch_lbfgs.space.objective import Objective
 from torch_lbfgs.space.vectors import Space
 

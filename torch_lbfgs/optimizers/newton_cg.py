@@ -8,16 +8,11 @@ from torch.optim.optimizer import ParamsT
 
 from torch_lbfgs.curvature.newton import Newton
 from torch_lbfgs.optimizers.base import QuasiNewton
-from torch_lbfgs.optimizers.options import (
-    FLAG,
-    Rule,
-    arguments,
-    check_history,
-    whole_from,
-)
+from torch_lbfgs.optimizers.options import FLAG, Rule, arguments, whole_from
 from torch_lbfgs.search.base import Search
 from torch_lbfgs.search.line import LineSearch
 from torch_lbfgs.search.trust_region import TrustRegionSearch
+from torch_lbfgs.space.capacity import check_history
 from torch_lbfgs.space.closure import Closure
 from torch_lbfgs.space.objective import Objective
 from torch_lbfgs.space.vectors import Space

@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torch_lbfgs.space.vectors import Space
-
 
 class Rule(NamedTuple):
     """The values that an option takes: a test, and the same in words."""
@@ -77,19 +75,6 @@ def arguments(constructor_locals: Mapping[str, Any], *but: str) -> dict[str, Any
     """Return a constructor's arguments as its options, so that none is listed twice."""
     skipped = ("self", "params", "__class__", *but)
     return {name: value for name, value in constructor_locals.items() if name not in skipped}
-
-
-def check_history(space: Space, history: int) -> None:
-    m = int(history)
-    space.require(
-        (2 * m + 5) * space.n + 2 * m * m, f"A history of {m}", "Choose a smaller history."
-    )
-
-
-def check_dense(space: Space) -> None:
-    space.require(
-        space.n**2, "A dense matrix", "Use LBFGS, whose memory is linear in their number."
-    )
 
 
 def merge_groups(

@@ -9,15 +9,11 @@ from torch.optim.optimizer import ParamsT
 from torch_lbfgs.curvature.secant import DensePSB, DenseSR1
 from torch_lbfgs.curvature.sparse_psb import SparsePSB
 from torch_lbfgs.optimizers.base import QuasiNewton
-from torch_lbfgs.optimizers.options import (
-    Rule,
-    arguments,
-    check_dense,
-    one_of,
-)
+from torch_lbfgs.optimizers.options import Rule, arguments, one_of
 from torch_lbfgs.optimizers.structure import among_moving, as_pattern, flat_length
 from torch_lbfgs.search.base import Search
 from torch_lbfgs.search.trust_region import TrustRegionSearch
+from torch_lbfgs.space.capacity import check_dense
 from torch_lbfgs.space.objective import Objective
 from torch_lbfgs.space.vectors import Space
 

@@ -35,7 +35,7 @@ class Monitor(Stateful):
 
     def reset(self) -> None:
         self.first_grad = 0.0
-        self.extent = 0.0  # the largest parameter or move seen
+        self.extent = 0.0  # the largest ``Objective.extent`` of any step
         self.last_loss = self.best_loss = self.best_grad = math.inf
         self.idle = 0
 
@@ -58,7 +58,7 @@ class Monitor(Stateful):
         self.idle = 0 if flatter or loss < self.best_loss else self.idle + 1
         self.last_loss, self.best_loss = loss, min(self.best_loss, loss)
         self.best_grad = grad if flatter else self.best_grad
-        self.extent = max(self.extent, pair.size)
+        self.extent = max(self.extent, objective.extent)
 
         if grad <= (limits.tolerance_grad or 0):
             return Status.GRADIENT_TOLERANCE

@@ -30,7 +30,7 @@ class Objective:
         self.sign = 1.0
         self.decays = [0.0] * len(parameters.params)
         self.eps = parameters.eps
-        self.extent = 0.0  # the largest magnitude in x at the start, or in any move since
+        self.extent = 0.0  # the largest magnitude in x at this step's start, or in any move since
         self._serial = 0
         self._displaced = False
 

@@ -38,14 +38,17 @@ class SharedClosure(Closure):
     def agree(self, decide: Callable[[], bool]) -> bool:
         return any(self.ranks.exchange(lambda: [decide()])[0])
 
+    def _moving(self) -> list[Tensor]:
+        return [param for param in self._whole if param.requires_grad or param.grad is not None]
+
     def _call_here(self) -> list[float]:
         loss = super().__call__()
         self._dtype = loss.dtype
-        moving = [param for param in self._whole if param.requires_grad or param.grad is not None]
+        moving = self._moving()
         return [loss.item(), _fingerprint(moving), _fingerprint(param.grad for param in moving)]
 
     def _average_gradients(self) -> None:
-        moving = [param for param in self._whole if param.requires_grad or param.grad is not None]
+        moving = self._moving()
         users = torch.tensor([float(p.grad is not None) for p in moving], device=self.ranks.device)
         grads = [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in moving]
         self.ranks.sum_([users, *map(real_view, grads)])

@@ -1,7 +1,6 @@
 """The vector space that the numerics work in."""
 
 import contextlib
-import os
 from collections.abc import Sequence
 
 import numpy as np
@@ -126,15 +125,6 @@ class Space:
         values[sums:] = [max(values[at + 1], -values[at]) for at in range(sums, len(values), 2)]
         return values
 
-    def require(self, numbers: int, what: str, mend: str) -> None:
-        """Refuse to go on if the device could never hold so many numbers."""
-        needed, capacity = numbers * self.dtype.itemsize, _capacity(self.device)
-        if needed > capacity:
-            raise MemoryError(
-                f"{what} for {self.n} parameters needs {needed} bytes ({needed / 1e9:,.1f} GB), "
-                f"but {self.device} has {capacity / 1e9:,.1f} GB in all. {mend}"
-            )
-
 
 def _kernels_for(n: int, device: torch.device) -> Kernels:
     if device.type == "cpu" and n >= COMPILED_FROM:
@@ -145,11 +135,3 @@ def _kernels_for(n: int, device: torch.device) -> Kernels:
             if is_usable():
                 return CompiledKernels()
     return Kernels()
-
-
-def _capacity(device: torch.device) -> float:
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    if hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return float("inf")
