@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+from itertools import product
 from pathlib import Path
 
 import torch
@@ -10,13 +11,13 @@ from torch import Tensor, nn
 from torch.distributed.tensor import Shard, distribute_tensor
 
 from benchmarks import report, runners
-from benchmarks.memory import in_new_process, peak_bytes
+from benchmarks.memory import in_new_process, load_kernels, peak_bytes
 from torch_lbfgs import LBFGS, full_batch
 
 LAYERS, WIDTH = 8, 1024
 
 
-def sharded_rank(rank: int, ranks: int, folder: str, device: str) -> None:
+def sharded_rank(rank: int, ranks: int, m: int, scaling: str, folder: str, device: str) -> None:
     """Minimise a quadratic in sharded matrices. It sends nothing, so all traffic is ours."""
     torch.set_num_threads(1)
     if device == "cuda":
@@ -37,22 +38,21 @@ def sharded_rank(rank: int, ranks: int, folder: str, device: str) -> None:
         shards = (param.to_local() for param in params)  # type: ignore[attr-defined]
         return torch.stack([(curvatures * shard.square()).sum() for shard in shards]).sum()
 
-    warm = [params[0].detach().clone().requires_grad_()]
-    LBFGS(warm, history=1, scaling="scalar").state_dict()  # imports what a run needs
+    load_kernels(device)
     closure().backward()
     before = peak_bytes(device)
-    for m, scaling in [(10, "scalar"), (10, "auto"), (30, "auto")]:  # in order of their peaks
-        optimizer = LBFGS(params, history=m, scaling=scaling)
-        optimizer.minimize(closure, max_iter=m + 1)
-        megabytes = (peak_bytes(device) - before) / 1e6
-        with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
-            result = optimizer.minimize(closure, max_iter=5)
-        sent = sum(event.name.startswith("c10d::") for event in profile.events() or [])
-        # Each call makes two, and the rest belong to the iterations.
-        each = (sent - 2 * result.n_eval) / result.n_iter
-        if rank == 0:
-            report.print_row(ranks, m, scaling, f"{megabytes:.0f}", f"{each:.1f}")
-        del optimizer, profile
+    optimizer = LBFGS(params, history=m, scaling=scaling)
+    optimizer.minimize(closure, max_iter=m + 15)  # long enough for every basis to refresh
+    peak, vector = peak_bytes(device) - before, 4 * LAYERS * WIDTH**2 / ranks
+    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
+        result = optimizer.minimize(closure, max_iter=5)
+    sent = sum(event.name.startswith("c10d::") for event in profile.events() or [])
+    # Each call makes two, and the rest belong to the iterations.
+    each = (sent - 2 * result.n_eval) / result.n_iter
+    if rank == 0:
+        report.print_row(
+            ranks, m, scaling, f"{peak / 1e6:.0f}", f"{peak / vector:.1f}", f"{each:.1f}"
+        )
     dist.destroy_process_group()
 
 
@@ -101,10 +101,11 @@ def main() -> None:
     parser.add_argument("--calls", type=int, default=30)
     args = parser.parse_args()
     report.print_machine(args.device)
-    report.print_header("ranks", "m", "H0", "MB a rank", "collectives an iteration")
-    for ranks in args.ranks:
+    report.print_header("ranks", "m", "H0", "MB a rank", "in shards", "collectives an iteration")
+    for ranks, (m, scaling) in product(args.ranks, [(10, "scalar"), (10, "auto"), (30, "auto")]):
         with tempfile.TemporaryDirectory() as folder:
-            torch.multiprocessing.spawn(sharded_rank, (ranks, folder, args.device), nprocs=ranks)
+            arguments = (ranks, m, scaling, folder, args.device)
+            torch.multiprocessing.spawn(sharded_rank, arguments, nprocs=ranks)
     report.print_header("all of ResNet-18", "seconds", "peak GB", "loss")
     for name in ["LBFGS", "LBFGS scalar", "torch, history 10", "torch, history 100"] * bool(
         args.images

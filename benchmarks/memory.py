@@ -30,13 +30,18 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.apply(function, arguments)
 
 
+def load_kernels(device: str) -> None:
+    """Run once at a length that loads the compiled kernels, so that their code is not counted."""
+    warm = torch.ones(300_000, device=device, requires_grad=True)
+    LBFGS([warm], history=1).step(lambda: warm.cosh().sum())
+
+
 def measure(n: int, m: int, scaling: str, calls: int, device: str) -> list[str]:
     """The peak over that of the closure alone, when the history fills and at the end."""
     runner = (
         runners.stock(m) if scaling == "torch" else runners.ours(LBFGS, history=m, scaling=scaling)
     )
-    warm = torch.ones(300_000, device=device, requires_grad=True)
-    LBFGS([warm], history=1).step(lambda: warm.cosh().sum())  # loads the compiled kernels
+    load_kernels(device)
     x, curvatures = overhead.quadratic(n, device)
     if scaling == "kronecker":
         x, curvatures = x.detach().view(2000, -1).requires_grad_(), curvatures.view(2000, -1)
