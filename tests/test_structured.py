@@ -134,12 +134,35 @@ def test_bad_indices_are_named(elements, words):
         ),
         (lambda z: z, ValueError, r"returned shape \(2, 2\)"),
         (lambda z: valley(z.detach()), ValueError, "do not depend"),
+        (lambda z: (valley(z).sum().backward(), valley(z))[1], ValueError, "called backward"),
         (lambda: 0, TypeError, "takes the"),
     ],
 )
 def test_a_closure_of_the_wrong_form_is_named(closure, error, words):
     with pytest.raises(error, match=words):
         Partitioned([variable([0, 0, 0])], elements=links(3)).step(closure)
+
+
+def test_a_trained_parameter_must_enter_through_the_elements():
+    x, shift = variable([0, 0, 0]), variable([2.0])
+
+    def energy(z):
+        return valley(z) + (shift - 1) ** 2
+
+    with pytest.raises(ValueError, match="uses a trained parameter directly"):
+        Partitioned([x, shift], elements=links(3)).step(energy)
+    assert (x.tolist(), shift.item()) == ([0, 0, 0], 2)
+    held = Partitioned([{"params": [x]}, {"params": [shift], "lr": 0}], elements=links(3))
+    assert held.minimize(energy).loss == pytest.approx(2)
+
+
+def test_tied_parameters_are_one_set_of_variables():
+    x, twin, alone = (variable([0.5, 0.6, 0.7]) for _ in range(3))
+    twin.data = x.data
+    tied = Partitioned([x, twin], elements=links(6)).minimize(valley, max_iter=5)
+    plain = Partitioned([alone], elements=links(6) % 3).minimize(valley, max_iter=5)
+    assert tied.n_eval == plain.n_eval
+    assert_close(x, alone)
 
 
 @given(st.integers(2, 9), st.floats(0, 1), st.integers(0, 999))

@@ -9,6 +9,7 @@ from torch.optim.optimizer import ParamsT
 from torch_lbfgs.curvature.partitioned import Elementwise
 from torch_lbfgs.optimizers.base import QuasiNewton
 from torch_lbfgs.optimizers.options import Rule, arguments, one_of
+from torch_lbfgs.optimizers.plan import find_active
 from torch_lbfgs.optimizers.structure import among_moving, as_elements, check_range, flat_length
 from torch_lbfgs.search.base import Search
 from torch_lbfgs.search.trust_region import TrustRegionSearch
@@ -73,4 +74,6 @@ class Partitioned(QuasiNewton):
         return 2
 
     def _wrap(self, closure: Callable[..., Any]) -> Closure:
-        return ElementClosure(closure, self._params, self._structure)
+        params = self._params
+        trained = [params[index] for index in find_active(self.param_groups)]
+        return ElementClosure(closure, params, trained, self._structure)

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_lbfgs.space.parameters import place_of
+
 
 def flat_length(params: Sequence[Tensor], name: str) -> int:
     if any(param.is_complex() for param in params):
@@ -59,6 +61,8 @@ def as_pattern(pattern: Any, n: int) -> Tensor:
 
 def among_moving(indices: Tensor, params: Sequence[Tensor], moving: Sequence[Tensor]) -> Tensor:
     """Turn indices into all parameters into indices into the n that move, or n if frozen."""
-    n, ids = sum(param.numel() for param in moving), {id(param) for param in moving}
-    moves = torch.cat([torch.full((param.numel(),), id(param) in ids) for param in params])
-    return (moves.cumsum(0) - 1).where(moves, n)[indices.cpu()]
+    sizes = [param.numel() for param in moving]
+    # By place and not by identity, so that tied parameters share their entries.
+    own = dict(zip(map(place_of, moving), torch.arange(sum(sizes)).split(sizes), strict=True))
+    places = [own.get(place_of(p), torch.full((p.numel(),), sum(sizes))) for p in params]
+    return torch.cat(places)[indices.cpu()]

@@ -17,6 +17,9 @@ _EXAMPLE = (
 class ElementClosure(Closure):
     """Sums the user's element values, and keeps each element's own gradient.
 
+    Args:
+        trained: The parameters that the optimizer moves, which must enter through the elements.
+
     Attributes:
         variables, gradients: Both (E, k), from the last call.
     """
@@ -25,16 +28,37 @@ class ElementClosure(Closure):
     gradients: Tensor
 
     def __init__(
-        self, function: Callable[[Tensor], Any], params: Sequence[Tensor], elements: Tensor
+        self,
+        function: Callable[[Tensor], Any],
+        params: Sequence[Tensor],
+        trained: Sequence[Tensor],
+        elements: Tensor,
     ) -> None:
         if not callable(function):
             raise TypeError(f"Partitioned needs a closure. {_EXAMPLE}")
         super().__init__(self._total, params)
         self._values, self._elements = function, elements.to(params[0].device)
+        self._trained = [param for param in trained if param.requires_grad]
 
     def _total(self) -> Tensor:
         gathered = torch.cat([param.reshape(-1) for param in self.params])[self._elements]
         variables = gathered.detach().requires_grad_()
+        loss = self._checked_values(variables).sum()
+        if loss.requires_grad:
+            loss.backward(inputs=[variables, *self._trained])
+        if any(param.grad is not None for param in self._trained):
+            raise ValueError(
+                "The closure uses a trained parameter directly, where Partitioned cannot see its "
+                "curvature. Add its index to each row of elements, and read it from the argument."
+            )
+        if variables.grad is None:
+            raise ValueError(f"The closure's values do not depend on its argument. {_EXAMPLE}")
+        self.variables, self.gradients = variables.detach(), variables.grad
+        if gathered.requires_grad:
+            gathered.backward(self.gradients)
+        return loss.detach()
+
+    def _checked_values(self, variables: Tensor) -> Tensor:
         try:
             values = self._values(variables)
         except TypeError as error:
@@ -47,12 +71,6 @@ class ElementClosure(Closure):
                 f"Partitioned needs one value an element, shape ({len(variables)},), but the "
                 f"closure returned {given}. {_EXAMPLE}"
             )
-        loss = values.sum()
-        if loss.requires_grad:
-            loss.backward(inputs=[variables])
-        if variables.grad is None:
-            raise ValueError(f"The closure's values do not depend on its argument. {_EXAMPLE}")
-        self.variables, self.gradients = variables.detach(), variables.grad
-        if gathered.requires_grad:
-            gathered.backward(self.gradients)
-        return loss.detach()
+        if variables.grad is not None:
+            raise ValueError(f"Partitioned's closure called backward. {_EXAMPLE}")
+        return values
