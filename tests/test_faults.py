@@ -92,6 +92,14 @@ def test_a_kink_is_named():
     assert (result.status, x.tolist()) == (Status.NOT_SMOOTH, [0, 0])
 
 
+@pytest.mark.parametrize("seed", [2, 4, 10, 12])
+def test_a_crawl_among_kinks_ends(seed):
+    torch.manual_seed(seed)
+    x = torch.randn(5, requires_grad=True)
+    result = LBFGS([x]).minimize(lambda: x.abs().sum(), max_eval=5000)
+    assert result.status is not Status.MAX_EVAL
+
+
 def with_backward(loss):
     loss.backward()
     return loss

@@ -13,8 +13,9 @@ _CLEAR = 100
 # A cliff in the loss can outrun its slopes once. So many times in a row, the slopes are wrong.
 _SUSPICIOUS = 3
 # Searches normally take one to three trials. A run ends once it has used so many more than an
-# allowance for each, which is tighter when the gradient is known to be wrong.
-_HOPELESS, _ALLOWANCE, _ALLOWANCE_AFTER_FAULT = 300, 12, 3
+# allowance for each. That is tight when the gradient is known to be wrong, or when all that the
+# trials buy is a move below the rounding of the largest parameter.
+_HOPELESS, _ALLOWANCE, _TIGHT_ALLOWANCE = 300, 12, 3
 
 
 def diagnose(failure: Failure, noise: float) -> Status:
@@ -57,7 +58,8 @@ class Watch:
         if self._outruns == _SUSPICIOUS:
             self.fault = Status.WRONG_GRADIENT
         trials = self.objective.closure.calls - self.objective.closure.products
-        allowance = _ALLOWANCE_AFTER_FAULT if self.fault else _ALLOWANCE
+        crawls = pair.size <= self.objective.space.eps * extent
+        allowance = _TIGHT_ALLOWANCE if self.fault or crawls else _ALLOWANCE
         self._strain = max(self._strain + trials - self._trials - allowance, 0)
         self._trials = trials
         return (self.fault or Status.NOT_SMOOTH) if self._strain >= _HOPELESS else None
