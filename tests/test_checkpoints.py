@@ -2,6 +2,7 @@
 
 import copy
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -9,7 +10,10 @@ import torch
 from torch.testing import assert_close
 
 from tests.helpers import OPTIMIZERS, flat, regression, textbook_two_loop, through_a_file
-from torch_lbfgs import LBFGS
+from torch_lbfgs import LBFGS, Partitioned, TrustRegion
+
+FOLDER = Path(__file__).with_name("checkpoints")
+LINKS = torch.arange(5).unfold(0, 2, 1)
 
 
 def trained(make=LBFGS, **options):
@@ -26,30 +30,57 @@ def trained(make=LBFGS, **options):
     return model, closure, optimizer
 
 
+def links_energy(z):
+    return (z[:, 1] - z[:, 0]).cosh() + (z[:, 0] - 1) ** 4
+
+
+def on_network(make):
+    model, loss = regression(width=2)
+    return model, loss, make(model.parameters())
+
+
+def on_chain(make, **options):
+    model = torch.nn.ParameterList([torch.arange(5.0).double().square() / 4])
+    optimizer = make(model.parameters(), max_iter=4, **options)
+    if make is Partitioned:
+        return model, links_energy, optimizer
+    return model, lambda: links_energy(model[0][LINKS]).sum(), optimizer
+
+
+RUNS = {name: partial(on_network, make) for name, make in OPTIMIZERS.items()} | {
+    "partitioned": partial(on_chain, Partitioned, elements=LINKS),
+    "psb-pattern": partial(on_chain, TrustRegion, update="psb", pattern=torch.ones(4).diag(1)),
+}
+
+
 def saved_run(name):
     """What tests/checkpoints holds for each optimizer: a checkpoint, and where it leads."""
-    model, closure, optimizer = trained(OPTIMIZERS[name], width=2)
+    model, closure, optimizer = RUNS[name]()
+    optimizer.step(closure)
     saved = copy.deepcopy({"model": model.state_dict(), "optimizer": optimizer.state_dict()})
     optimizer.minimize(closure, max_iter=2)
     return {**saved, "next": flat(model.parameters())}
 
 
-@pytest.mark.parametrize(
-    "path", sorted(Path(__file__).with_name("checkpoints").glob("*.pt")), ids=lambda path: path.stem
-)
-def test_every_released_format_loads_whole(path):
-    for name, saved in torch.load(path, weights_only=True).items():
-        model, loss = regression(width=2)
-        model.load_state_dict(saved["model"])
-        optimizer = OPTIMIZERS[name](model.parameters())
-        optimizer.load_state_dict(saved["optimizer"])
-        optimizer.minimize(loss, max_iter=2)
-        assert_close(flat(model.parameters()), saved["next"], msg=name)
+@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.pt")), ids=lambda path: path.stem)
+def test_every_released_format_loads_whole(path, name):
+    saved = torch.load(path, weights_only=True)[name]
+    model, closure, optimizer = RUNS[name]()
+    model.load_state_dict(saved["model"])
+    optimizer.load_state_dict(saved["optimizer"])
+    assert_close(solver_values(optimizer.state_dict()), solver_values(saved["optimizer"]))
+    optimizer.minimize(closure, max_iter=2)
+    assert_close(flat(model.parameters()), saved["next"])
+
+
+def solver_values(state_dict):
+    return state_dict["state"][0]["solver"]["values"]
 
 
 def test_the_present_format_has_a_checkpoint_on_file():
     version = trained()[2].state_dict()["state"][0]["solver"]["format_version"]
-    assert Path(__file__).with_name("checkpoints").joinpath(f"format-{version}.pt").exists()
+    assert FOLDER.joinpath(f"format-{version}.pt").exists()
 
 
 def test_a_torch_checkpoint_goes_on_with_its_history():
@@ -104,4 +135,4 @@ def test_a_checkpoint_is_a_copy_and_may_name_a_function():
 
 
 if __name__ == "__main__":
-    torch.save({name: saved_run(name) for name in OPTIMIZERS}, sys.argv[1])
+    torch.save({name: saved_run(name) for name in RUNS}, sys.argv[1])
