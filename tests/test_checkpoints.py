@@ -62,10 +62,15 @@ def saved_run(name):
     return {**saved, "next": flat(model.parameters())}
 
 
-@pytest.mark.parametrize("name", RUNS)
-@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.pt")), ids=lambda path: path.stem)
-def test_every_released_format_loads_whole(path, name):
-    saved = torch.load(path, weights_only=True)[name]
+ON_FILE = [
+    pytest.param(name, saved, id=f"{path.stem}-{name}")
+    for path in sorted(FOLDER.glob("*.pt"))
+    for name, saved in torch.load(path, weights_only=True).items()
+]
+
+
+@pytest.mark.parametrize(("name", "saved"), ON_FILE)
+def test_every_released_format_loads_whole(name, saved):
     model, closure, optimizer = RUNS[name]()
     model.load_state_dict(saved["model"])
     optimizer.load_state_dict(saved["optimizer"])
