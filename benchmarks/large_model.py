@@ -22,6 +22,7 @@ def sharded_rank(rank: int, ranks: int, m: int, scaling: str, folder: str, devic
     torch.set_num_threads(1)
     if device == "cuda":
         torch.cuda.set_device(rank)
+    load_kernels(device)
     store = dist.FileStore(str(Path(folder) / "store"), ranks)
     dist.init_process_group(
         "nccl" if device == "cuda" else "gloo", store=store, rank=rank, world_size=ranks
@@ -38,7 +39,6 @@ def sharded_rank(rank: int, ranks: int, m: int, scaling: str, folder: str, devic
         shards = (param.to_local() for param in params)  # type: ignore[attr-defined]
         return torch.stack([(curvatures * shard.square()).sum() for shard in shards]).sum()
 
-    load_kernels(device)
     closure().backward()
     before = peak_bytes(device)
     optimizer = LBFGS(params, history=m, scaling=scaling)
