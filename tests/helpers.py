@@ -40,6 +40,10 @@ def rosenbrock(x):
     return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
 
 
+def links(n):
+    return torch.arange(n).unfold(0, 2, 1)
+
+
 def spd_matrix(n, condition=100.0):
     basis = torch.linalg.qr(torch.randn(n, n, dtype=torch.float64))[0]
     return basis * condition ** torch.linspace(0, 1, n, dtype=torch.float64) @ basis.T
@@ -64,6 +68,10 @@ def through_a_file(state):
     torch.save(state, file)
     file.seek(0)
     return torch.load(file, weights_only=True)
+
+
+def solver_values(state_dict):
+    return state_dict["state"][0]["solver"]["values"]
 
 
 def trace(make, function, x, iterations, **options):

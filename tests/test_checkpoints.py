@@ -9,11 +9,19 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from tests.helpers import OPTIMIZERS, flat, regression, textbook_two_loop, through_a_file
+from tests.helpers import (
+    OPTIMIZERS,
+    flat,
+    links,
+    regression,
+    solver_values,
+    textbook_two_loop,
+    through_a_file,
+)
 from torch_lbfgs import LBFGS, Partitioned, TrustRegion
 
 FOLDER = Path(__file__).with_name("checkpoints")
-LINKS = torch.arange(5).unfold(0, 2, 1)
+LINKS = links(5)
 
 
 def trained(make=LBFGS, **options):
@@ -77,10 +85,6 @@ def test_every_released_format_loads_whole(name, saved):
     assert_close(solver_values(optimizer.state_dict()), solver_values(saved["optimizer"]))
     optimizer.minimize(closure, max_iter=2)
     assert_close(flat(model.parameters()), saved["next"])
-
-
-def solver_values(state_dict):
-    return state_dict["state"][0]["solver"]["values"]
 
 
 def test_the_present_format_has_a_checkpoint_on_file():

@@ -13,7 +13,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 
-from tests.helpers import flat
+from tests.helpers import flat, solver_values
 from torch_lbfgs import BFGS, LBFGS, full_batch
 from torch_lbfgs.space import ranks
 
@@ -176,7 +176,7 @@ def a_sharded_model_learns_h0_and_keeps_only_its_shard(rank, folder):
         optimizer = train(model, lambda m=model, d=data: loss(m, d[rank]), 120, scaling=scaling)
         losses[scaling] = optimizer.result.loss
     assert losses["auto"] < losses["scalar"] / 3
-    values = optimizer.state_dict()["state"][0]["solver"]["values"][f"rank {rank} of 2"]
+    values = solver_values(optimizer.state_dict())[f"rank {rank} of 2"]
     assert values["model.history.S"].shape == (10, [24, 12][rank])
     with pytest.raises(ValueError, match="BFGS does not support sharded"):
         BFGS(model.parameters())

@@ -8,7 +8,7 @@ from torch import nn
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
-from tests.helpers import flat, regression, through_a_file
+from tests.helpers import flat, regression, solver_values, through_a_file
 from torch_lbfgs import LBFGS, full_batch
 
 X = torch.randn(53, 3, generator=torch.Generator().manual_seed(0)).double()
@@ -97,7 +97,7 @@ def test_half_precision_parameters_train_through_a_master_copy(dtype):
     optimizer, start = LBFGS(model.parameters(), max_iter=5), loss()
     optimizer.step(loss)
     weights, saved = through_a_file((model.state_dict(), optimizer.state_dict()))
-    values = saved["state"][0]["solver"]["values"]["whole"]
+    values = solver_values(saved)["whole"]
     assert values["master"].dtype == values["model.history.S"].dtype == torch.float32
     assert torch.equal(values["master"].to(dtype), flat(model.parameters()))
     ends = []

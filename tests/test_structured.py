@@ -9,15 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from tests.helpers import rosenbrock, through_a_file, variable
+from tests.helpers import links, rosenbrock, solver_values, through_a_file, variable
 from tests.test_family import space_of, teach
 from torch_lbfgs import LBFGS, Partitioned, TrustRegion
 from torch_lbfgs.curvature.sparse_psb import SparsePSB
 from torch_lbfgs.optimizers.structure import as_pattern
-
-
-def links(n):
-    return torch.arange(n).unfold(0, 2, 1)
 
 
 def valley(z):
@@ -50,7 +46,7 @@ def test_k_steps_find_every_element_hessian_of_a_quadratic():
     elements = torch.stack([torch.randperm(20)[:3] for _ in range(30)])
     optimizer = Partitioned([x], elements=elements, update="sr1", max_iter=3)
     optimizer.step(lambda z: torch.einsum("ei,eij,ej->e", z, hessians, z) / 2)
-    learned = optimizer.state_dict()["state"][0]["solver"]["values"]["whole"]["model.B"]
+    learned = solver_values(optimizer.state_dict())["whole"]["model.B"]
     assert_close(learned, hessians, atol=1e-6, rtol=0)
 
 
@@ -66,7 +62,7 @@ def test_the_default_keeps_convex_elements_convex_and_meets_the_secant_equation(
         optimizer.step(energy)
         end = variable(x.detach()[elements])
         (energy(end) - energy(start)).sum().backward()
-        B = optimizer.state_dict()["state"][0]["solver"]["values"]["whole"]["model.B"]
+        B = solver_values(optimizer.state_dict())["whole"]["model.B"]
         assert torch.linalg.eigvalsh(B).min() > 0
         assert_close(torch.einsum("eij,ej->ei", B, end - start), end.grad + start.grad)
 

@@ -56,11 +56,13 @@ class DenseInverse(DirectionModel):
     """
 
     saved = ("H", "started", "stride")
+    started: bool
+    stride: float
 
     def __init__(self, space: Space, rule: Rule) -> None:
         self.space, self.rule = space, rule
         self.H = space.zeros(space.n)
-        self.started, self.stride = False, 1.0
+        self.reset()
         self._direction = space.zeros()
         # DFP corrects a matrix that is too small very slowly, unless the searches are close.
         self.c2 = 0.1 if rule is dfp else 0.9

@@ -68,16 +68,16 @@ class Elementwise(QuadraticModel):
             return
         Bs = _apply(self.B, s)
         r = y - Bs
-        sy, sBs, rs = _dot(s, y), _dot(s, Bs), _dot(r, s)
-        # BFGS needs an element that is convex along s, in truth and in its model.
-        by_bfgs = self._is_safe(y, s) & self._is_safe(Bs, s) & (sy > 0) & (sBs > 0)
-        if self.rule == "auto":
-            # SR1 learns faster. But it can lose definiteness when it lowers the curvature, and
-            # overshoots when its r r' / r's is larger than the y y' / s'y that BFGS would add.
-            by_bfgs &= _dot(r, r) / _dot(y, y) > rs / sy
-        if self.rule == "sr1":
-            by_bfgs.zero_()
-        else:
+        rs = _dot(r, s)
+        by_bfgs = torch.zeros_like(rs, dtype=torch.bool)
+        if self.rule != "sr1":
+            sy, sBs = _dot(s, y), _dot(s, Bs)
+            # BFGS needs an element that is convex along s, in truth and in its model.
+            by_bfgs = self._is_safe(y, s) & self._is_safe(Bs, s) & (sy > 0) & (sBs > 0)
+            if self.rule == "auto":
+                # SR1 learns faster. But it can lose definiteness when it lowers the curvature,
+                # and overshoots when its r r' / r's is larger than BFGS's y y' / s'y.
+                by_bfgs &= _dot(r, r) / _dot(y, y) > rs / sy
             self._add_outer(y, sy, by_bfgs)
             self._add_outer(Bs, -sBs, by_bfgs)
         if self.rule != "bfgs":

@@ -162,9 +162,9 @@ class SolverKeeper(Optimizer):
     def _current(self) -> tuple[Plan, Solver]:
         """Return the solver as it stands, or the one that a first step would start with."""
         self._counters()
-        old = self._memory.plan
+        old, options = self._memory.plan, self._options()
         known = old.active if old and len(old.params) == len(self._params) else None
-        plan = self._plan(self.param_groups, self._options(), known)
+        plan = self._plan(self.param_groups, options, known)
         solver = self._solver_for(plan)
-        plan.configure(solver, self.param_groups, self._options())
+        plan.configure(solver, self.param_groups, options)
         return plan, solver

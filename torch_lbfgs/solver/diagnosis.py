@@ -5,6 +5,7 @@ import math
 from torch_lbfgs.search.base import Failure
 from torch_lbfgs.search.wolfe import Trial
 from torch_lbfgs.solver.result import Status
+from torch_lbfgs.solver.stopping import Monitor
 from torch_lbfgs.space.objective import Objective
 from torch_lbfgs.space.point import Pair
 
@@ -47,26 +48,26 @@ def is_random(objective: Objective, failure: Failure) -> bool:
 class Watch:
     """Looks for faults that let every search scrape through, and so show only over many."""
 
-    def __init__(self, objective: Objective) -> None:
-        self.objective = objective
+    def __init__(self, objective: Objective, monitor: Monitor) -> None:
+        self.objective, self.monitor = objective, monitor
         self.fault: Status | None = None
         self._outruns = self._strain = self._trials = 0
 
-    def inspect(self, pair: Pair, extent: float) -> Status | None:
+    def inspect(self, pair: Pair) -> Status | None:
         """Note an accepted step. Return a status if going on is not worth the calls."""
-        self._outruns = self._outruns + 1 if self._outruns_slopes(pair, extent) else 0
+        self._outruns = self._outruns + 1 if self._outruns_slopes(pair) else 0
         if self._outruns == _SUSPICIOUS:
             self.fault = Status.WRONG_GRADIENT
         trials = self.objective.closure.calls - self.objective.closure.products
-        crawls = pair.size <= self.objective.space.eps * extent
+        crawls = self.monitor.is_settled(self.objective, pair)
         allowance = _TIGHT_ALLOWANCE if self.fault or crawls else _ALLOWANCE
         self._strain = max(self._strain + trials - self._trials - allowance, 0)
         self._trials = trials
         return (self.fault or Status.NOT_SMOOTH) if self._strain >= _HOPELESS else None
 
-    def _outruns_slopes(self, pair: Pair, extent: float) -> bool:
+    def _outruns_slopes(self, pair: Pair) -> bool:
         """Whether the loss fell far faster than its slope at either end, as under clipping."""
-        objective = self.objective
+        objective, extent = self.objective, self.monitor.extent
         fall = objective.trial.loss - objective.point.loss
         resolved = fall > _CLEAR * objective.noise and pair.size > math.sqrt(objective.eps) * extent
         return resolved and fall > 3 * max(pair.gain, -pair.slope)

@@ -35,7 +35,7 @@ class Solver(Stateful):
 
     def run(self, limits: Limits, observe: Callable[[Result], bool]) -> Result:
         """Iterate from the objective's start. ``observe`` sees each point, and may stop the run."""
-        objective, n_iter, watch = self.objective, 0, Watch(self.objective)
+        objective, n_iter, watch = self.objective, 0, Watch(self.objective, self.monitor)
         self.fault = None
         self._keep_in_range(fresh=not self.monitor.first_grad)
         changed = self.monitor.has_changed(objective)
@@ -49,7 +49,7 @@ class Solver(Stateful):
                 n_iter += 1
                 self._learn(outcome, after_change=changed and n_iter == 1)
                 status = self.monitor.check(objective, outcome, limits)
-                status = status or watch.inspect(outcome, self.monitor.extent)
+                status = status or watch.inspect(outcome)
                 self.fault = self.fault or watch.fault
                 if observe(self._result(n_iter, Status.RUNNING, limits)):
                     status = status or Status.CALLBACK

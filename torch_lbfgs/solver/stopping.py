@@ -66,12 +66,15 @@ class Monitor(Stateful):
         if tolerance is not None and (change < tolerance or pair.size <= tolerance):
             return Status.CHANGE_TOLERANCE
         # A small gradient is not enough: after a wild start, it is small far from the minimum.
-        eps = objective.space.eps
-        settled = pair.size <= eps * self.extent
-        vanished = limits.tolerance_grad is None and grad <= eps * self.first_grad
+        settled = self.is_settled(objective, pair)
+        vanished = limits.tolerance_grad is None and grad <= objective.space.eps * self.first_grad
         if self.idle >= _PATIENCE or (settled and (vanished or self.idle >= 2)):
             return Status.PRECISION_LIMIT
         return None
+
+    def is_settled(self, objective: Objective, pair: Pair) -> bool:
+        """Whether the move was below the rounding of the largest parameter."""
+        return pair.size <= objective.space.eps * self.extent
 
     def is_rounding(self, objective: Objective, pair: Pair) -> bool:
         """Whether the move was too slight for its y to say anything about curvature."""
