@@ -1,6 +1,7 @@
 """Checkpoints. To record a new format, run ``python -m tests.test_checkpoints FILE``."""
 
 import copy
+import pickle
 import sys
 from functools import partial
 from pathlib import Path
@@ -82,9 +83,34 @@ def test_every_released_format_loads_whole(name, saved):
     model, closure, optimizer = RUNS[name]()
     model.load_state_dict(saved["model"])
     optimizer.load_state_dict(saved["optimizer"])
-    assert_close(solver_values(optimizer.state_dict()), solver_values(saved["optimizer"]))
+    loaded, kept = (
+        solver_values(each)["whole"] for each in (optimizer.state_dict(), saved["optimizer"])
+    )
+    assert_close({key: loaded[key] for key in kept}, kept)
     optimizer.minimize(closure, max_iter=2)
     assert_close(flat(model.parameters()), saved["next"])
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.pickle")), ids=lambda path: path.stem)
+def test_every_released_pickle_goes_on_as_it_would_have(path):
+    for name, (pickled, expected) in pickle.loads(path.read_bytes()).items():
+        old_model, optimizer = pickle.loads(pickled)
+        assert optimizer.result.n_iter > 0
+        model, closure, _ = RUNS[name]()
+        for own, old in zip(model.parameters(), old_model.parameters(), strict=True):
+            own.data = old.data  # so that the new closure sees the old optimizer's moves
+
+        def bridged(*elements, model=model, old_model=old_model, closure=closure):
+            if elements:
+                return closure(*elements)
+            loss = closure()
+            gradients = torch.autograd.grad(loss, list(model.parameters()))
+            for old, gradient in zip(old_model.parameters(), gradients, strict=True):
+                old.grad = gradient
+            return loss
+
+        optimizer.minimize(bridged, max_iter=2)
+        assert_close(flat(old_model.parameters()), expected)
 
 
 def test_the_present_format_has_a_checkpoint_on_file():

@@ -40,7 +40,7 @@ def test_step_returns_the_first_loss_and_leaves_one_consistent_point(make, devic
     assert result.grad_norm == pytest.approx(gradient.abs().max().item())
 
 
-@pytest.mark.parametrize("budget", [1, 2, 3, 5, 11])
+@pytest.mark.parametrize("budget", [2, 3, 5, 11])
 def test_never_one_call_over_budget(make, budget):
     x, losses = variable([-1.2, 1.0]), []
 

@@ -134,6 +134,19 @@ def an_exception_or_a_stop_on_one_rank_reaches_all(rank, folder):
 
 
 @scenario
+def an_error_to_recover_from_on_one_rank_shortens_the_step_on_all(rank, folder):
+    x = torch.tensor([0.5], requires_grad=True)
+
+    def closure():
+        if rank == 1 and x <= 0:
+            raise torch.linalg.LinAlgError
+        return (10 * x - x.log()).sum()
+
+    LBFGS([x], process_group=dist.group.WORLD).minimize(closure)
+    assert x.item() == pytest.approx(0.1, abs=1e-4)
+
+
+@scenario
 def different_parameters_are_refused(rank, folder):
     x = torch.tensor([rank, 1.0 - rank], requires_grad=True)
     with pytest.raises(RuntimeError, match="different parameters"):
@@ -173,11 +186,13 @@ def a_sharded_model_learns_h0_and_keeps_only_its_shard(rank, folder):
     for scaling in ("auto", "scalar"):
         model, _, data = setup()
         sharded(model)
-        optimizer = train(model, lambda m=model, d=data: loss(m, d[rank]), 120, scaling=scaling)
+        optimizer = train(
+            model, lambda m=model, d=data: loss(m, d[rank]), 120, history=10, scaling=scaling
+        )
         losses[scaling] = optimizer.result.loss
     assert losses["auto"] < losses["scalar"] / 3
     values = solver_values(optimizer.state_dict())[f"rank {rank} of 2"]
-    assert values["model.history.S"].shape == (10, [24, 12][rank])
+    assert values["model.history.S"].shape[1] == [24, 12][rank]
     with pytest.raises(ValueError, match="BFGS does not support sharded"):
         BFGS(model.parameters())
 

@@ -21,7 +21,7 @@ CPU = torch.device("cpu")
 def calls_to_solve(function, shape, scaling):
     x = variable(torch.ones(shape))
     goal = 1e-10 * function(x).item()
-    optimizer = LBFGS([x], scaling=scaling)
+    optimizer = LBFGS([x], history=10, scaling=scaling)
     return optimizer.minimize(lambda: function(x), callback=lambda r: r.loss < goal).n_eval
 
 

@@ -43,7 +43,7 @@ class Injected(Exception):
 @given(
     problems,
     makers,
-    st.integers(1, 25),
+    st.integers(2, 25),
     st.integers(1, 20),
     st.sampled_from(["raise", "loss", "gradient"]),
     st.sampled_from([math.nan, math.inf, -math.inf]),

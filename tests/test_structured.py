@@ -31,7 +31,7 @@ def test_a_chain_takes_far_fewer_calls_than_lbfgs(update):
 
     ends, x, twin = torch.tensor([0.0, 3.0]).double(), *(variable(torch.zeros(n)) for _ in "ab")
     ours = Partitioned([ends, x], elements=elements, update=update, tolerance_grad=1e-7)
-    theirs = LBFGS([twin], scaling="scalar", tolerance_grad=1e-7)
+    theirs = LBFGS([twin], history=10, scaling="scalar", tolerance_grad=1e-7)
     ours.minimize(energy)
     theirs.minimize(lambda: energy(torch.cat([ends, twin])[elements]).sum())
     assert ours.result.converged

@@ -57,7 +57,7 @@ def test_follows_the_textbook_loops_through_a_long_ill_conditioned_run(m, dtype,
 def test_short_steps_do_not_cancel_in_float32():
     """Here y is a sliver of g, so S g_new - S g_old would keep few digits."""
     curvatures, x = torch.logspace(0, 2, 500), variable(torch.ones(500), torch.float32)
-    options = {"scaling": "scalar", "line_search_fn": None, "lr": 1e-4}
+    options = {"scaling": "scalar", "line_search_fn": None, "lr": 1e-4, "history": 10}
     optimizer, X, G = trace(LBFGS, lambda x: curvatures @ x**2, x, 25, **options)
     S, Y, g = X.diff(dim=0)[-10:].double(), G.diff(dim=0)[-10:].double(), G[-1].double()
     assert_parallel(optimizer.inverse_hessian()(g).double(), textbook_two_loop(g, S, Y), 1e-5)

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_lbfgs.space.stateful import Stateful
+from torch_lbfgs.space.stateful import Stateful, keys
 from torch_lbfgs.space.vectors import Space
 
 
@@ -42,7 +42,7 @@ class Basis(Stateful):
 class FullBasis(Basis):
     """All eigenvectors Q of F."""
 
-    saved = ("F", "Q")
+    saved = keys("F", "Q")
 
     def __init__(self, space: Space, size: int) -> None:
         super().__init__(space, size)
@@ -77,7 +77,7 @@ class LeadingBasis(Basis):
     one step of subspace iteration.
     """
 
-    saved = ("Z", "Q", "probe")
+    saved = keys("Z", "Q", "probe")
 
     def __init__(self, space: Space, size: int, rank: int) -> None:
         super().__init__(space, size)

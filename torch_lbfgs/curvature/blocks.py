@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_lbfgs.curvature.bases import Basis, FullBasis
-from torch_lbfgs.space.stateful import Stateful
+from torch_lbfgs.space.stateful import Stateful, keys
 
 
 class Cut(NamedTuple):
@@ -23,7 +23,7 @@ class Cut(NamedTuple):
 class Block(Stateful):
     """``analyse`` takes the matrix U to its coordinates L'U R, and ``synthesise`` takes it back."""
 
-    saved = ("left", "right")
+    saved = keys("left", "right")
 
     def __init__(self, cut: Cut, left: Basis, right: Basis) -> None:
         self.cut, self.left, self.right = cut, left, right

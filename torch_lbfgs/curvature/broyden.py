@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_lbfgs.curvature.history import Projection, Ring
 from torch_lbfgs.curvature.model import DirectionModel
 from torch_lbfgs.space.point import Pair, Point
+from torch_lbfgs.space.stateful import keys
 from torch_lbfgs.space.vectors import Space
 
 
@@ -25,7 +26,7 @@ class LimitedBroyden(DirectionModel):
     y_i'y_j for i no newer than j. M is rebuilt for each new gamma in O(m^3).
     """
 
-    saved = ("ring", "SY", "YY", "M", "gamma")
+    saved = keys("ring", "SY", "YY", "M", "gamma")
 
     def __init__(self, space: Space, size: int, eta: Callable[[float, float], float]) -> None:
         self.space, self.eta = space, eta
@@ -33,8 +34,8 @@ class LimitedBroyden(DirectionModel):
         self.SY, self.YY = space.small_zeros(size, size), space.small_zeros(size, size)
         self.M = space.small_zeros(2, size, 2, size)
         self.gamma = 1.0
-        self._S_times = Projection(self.ring, self.ring.S)
-        self._Y_times = Projection(self.ring, self.ring.Y, weighted=True)
+        self._S_times = Projection(self.ring, "S")
+        self._Y_times = Projection(self.ring, "Y", weighted=True)
         self._direction = space.zeros()
 
     @property

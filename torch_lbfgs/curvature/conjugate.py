@@ -8,6 +8,7 @@ from torch_lbfgs.curvature.model import DirectionModel
 from torch_lbfgs.curvature.scaling import Scalar
 from torch_lbfgs.curvature.two_loop import TwoLoop
 from torch_lbfgs.space.point import Pair, Point
+from torch_lbfgs.space.stateful import keys
 from torch_lbfgs.space.vectors import Space
 
 BETAS = ("hestenes-stiefel", "polak-ribiere", "fletcher-reeves")
@@ -26,7 +27,7 @@ class Conjugate(DirectionModel):
 
     sy: float
     yy: float
-    saved: tuple[str, ...] = ("s", "y", "sy", "yy", "step", "zg", "zg_old", "age")
+    saved = keys("s", "y", "sy", "yy", "step", "zg", "zg_old", "age")
     # Conjugacy rests on close searches.
     c2 = 0.1
 
@@ -35,7 +36,7 @@ class Conjugate(DirectionModel):
     ) -> None:
         self.space, self.beta, self.restarts = space, beta, restarts
         self.preconditioner = TwoLoop(space, history, Scalar(space)) if history else None
-        self.saved = (*self.saved, "preconditioner") if history else self.saved
+        self.saved = keys("preconditioner", **self.saved) if history else self.saved
         self.s, self.y, self._direction = space.zeros(), space.zeros(), space.zeros()
         self.zg, self.zg_old = space.matrix(), space.matrix()
         self.reset()

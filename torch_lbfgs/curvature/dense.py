@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_lbfgs.curvature.model import DirectionModel
 from torch_lbfgs.space.point import Pair, Point
+from torch_lbfgs.space.stateful import keys
 from torch_lbfgs.space.vectors import Space
 
 # From b = s'inv(H)s / s'y, h = y'H y / s'y and the dimension, a rule gives phi and tau.
@@ -55,7 +56,7 @@ class DenseInverse(DirectionModel):
     the ``stride``, saves that wasted trial.
     """
 
-    saved = ("H", "started", "stride")
+    saved = keys("H", "started", "stride")
     started: bool
     stride: float
 

@@ -1,6 +1,7 @@
 """An initial matrix H0 learned from the pairs."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from torch_lbfgs.curvature.layout import (
 )
 from torch_lbfgs.curvature.scaling import Scalar, Scaling
 from torch_lbfgs.space.point import Pair
+from torch_lbfgs.space.stateful import keys
 from torch_lbfgs.space.vectors import Space
 
 # The floor, as a multiple of the mean variance. It starts so high that H0 is nearly scalar.
@@ -53,8 +55,11 @@ class Learned(Scaling):
         kind: "diagonal", "kronecker", or "auto", which leaves large images diagonal.
     """
 
-    saved = ("blocks", "variance", "inverse", "touched", "log_floor", "level", "scalar", "count")
+    saved = keys(
+        "blocks", "variance", "inverse", "touched", "log_floor", "level", "scalar", "count"
+    )
     is_uniform = False
+    is_learned = True
     gamma = 1.0  # folded into ``inverse``
 
     def __init__(self, space: Space, kind: str) -> None:
@@ -99,6 +104,9 @@ class Learned(Scaling):
         return self.space.weigh_(vector, 0.5)
 
     def update(self, pair: Pair) -> None:
+        if self.space.scales is not None:  # P is a matrix in the rescaled variables
+            roots = self.space.scales.sqrt()
+            pair = replace(pair, s=pair.s / roots, y=pair.y * roots)
         self.count += 1
         rebuild = self.count % self._stride == 0 or self.count < self._stride
         if rebuild:
@@ -175,8 +183,8 @@ class Learned(Scaling):
 
     def _set_gamma(self, pair: Pair) -> None:
         space = self.space
-        if space.weighted:
-            self._square(space.weigh_(pair.y.clone(), 0.5), pair.sy, self._squares)
+        if space.groups_differ:
+            self._square(space.weigh_groups_(pair.y.clone(), 0.5), pair.sy, self._squares)
         # The average is of log(v'H0), which a change of the floor or of the bases disturbs little.
         present, uPu = space.totals(
             self.variance.dot(self.inverse), self._squares.dot(self.inverse)

@@ -7,6 +7,7 @@ from torch_lbfgs.curvature.history import Ring
 from torch_lbfgs.curvature.model import QuadraticModel
 from torch_lbfgs.curvature.secant import first_curvature, sr1_is_safe
 from torch_lbfgs.space.point import Pair
+from torch_lbfgs.space.stateful import keys
 from torch_lbfgs.space.vectors import Space
 
 # With delta exactly y'y / s'y, the update with that pair alone would make B singular.
@@ -19,7 +20,7 @@ class LimitedSR1(QuadraticModel):
     A[i, j] is s'y with the s of the newer and the y of the older of pairs i and j.
     """
 
-    saved = ("ring", "A", "SS", "N_inverse", "delta")
+    saved = keys("ring", "A", "SS", "N_inverse", "delta")
 
     def __init__(self, space: Space, size: int) -> None:
         self.space, self.ring = space, Ring(space, size)

@@ -3,6 +3,7 @@
 from torch_lbfgs.curvature.scaling import Scalar, Scaling
 from torch_lbfgs.curvature.two_loop import TwoLoop
 from torch_lbfgs.space.point import Pair
+from torch_lbfgs.space.stateful import keys
 from torch_lbfgs.space.vectors import Space
 
 # Powell's test: conjugacy is lost once |g_new'g_old| exceeds this fraction of g_new'g_new.
@@ -37,7 +38,7 @@ class Shanno(TwoLoop):
     gamma is pinned with it. Restarts come after n iterations (Beale) or by Powell's test.
     """
 
-    saved = (*TwoLoop.saved, "age")
+    saved = keys("age", **TwoLoop.saved)
     # Shanno forces a second trial to keep conjugacy. A close search does so only when needed.
     c2 = 0.2
 

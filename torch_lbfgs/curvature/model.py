@@ -22,6 +22,10 @@ class Model(Stateful, ABC):
     def reset(self) -> None:
         """Forget all that was learned."""
 
+    def first_scales(self, point: Point) -> Tensor | None:
+        """Return weights for the variables, if the method guesses any from the start of a run."""
+        return None
+
 
 class DirectionModel(Model):
     """A model for the line search."""

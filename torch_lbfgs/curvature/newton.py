@@ -11,18 +11,19 @@ from torch_lbfgs.curvature.two_loop import TwoLoop
 from torch_lbfgs.space.hessian import HessianProducts
 from torch_lbfgs.space.objective import Objective
 from torch_lbfgs.space.point import Pair, Point
+from torch_lbfgs.space.stateful import keys
 
 
 class Newton(DirectionModel, QuadraticModel):
     """Serves both searches. With a history, L-BFGS on the outer steps preconditions the solve."""
 
-    saved: tuple[str, ...] = ("first_grad", "started")
+    saved = keys("first_grad", "started")
     first_grad: float
 
     def __init__(self, objective: Objective, history: int) -> None:
         self.objective, self.space = objective, objective.space
         self.pairs = TwoLoop(self.space, history, Scalar(self.space)) if history else None
-        self.saved = (*self.saved, "pairs") if history else self.saved
+        self.saved = keys("pairs", **self.saved) if history else self.saved
         self._products: HessianProducts | None = None
         self._solved = False
         self.reset()

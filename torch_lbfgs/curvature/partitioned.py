@@ -10,6 +10,7 @@ from torch_lbfgs.curvature.secant import first_curvature
 from torch_lbfgs.space.elements import ElementClosure
 from torch_lbfgs.space.objective import Objective
 from torch_lbfgs.space.point import Pair, Point
+from torch_lbfgs.space.stateful import keys
 
 # No variable is taken to be flatter than this fraction of the mean curvature.
 _FLATTEST = 1e-6
@@ -25,7 +26,7 @@ class Elementwise(QuadraticModel):
         places: (E, k) indices into the flat vector. The index n stands for a frozen variable.
     """
 
-    saved = ("B", "started")
+    saved = keys("B", "started")
 
     def __init__(self, objective: Objective, places: Tensor, rule: str) -> None:
         self.objective, self.space, self.rule = objective, objective.space, rule
@@ -103,7 +104,7 @@ class Elementwise(QuadraticModel):
         closure, dtype = self.objective.closure, self.space.dtype
         assert isinstance(closure, ElementClosure)
         factor = self.objective.sign * self.space.unit
-        return closure.variables.to(dtype), closure.gradients.to(dtype) * factor
+        return closure.variables.to(dtype), closure.element_gradients.to(dtype) * factor
 
     def _is_safe(self, v: Tensor, s: Tensor) -> Tensor:
         """The skipping safeguard, for each element."""

@@ -11,6 +11,7 @@ from torch_lbfgs.curvature.scaling import Scaling
 from torch_lbfgs.curvature.two_loop import TwoLoop, two_loop
 from torch_lbfgs.space.objective import Objective
 from torch_lbfgs.space.point import Pair, Point
+from torch_lbfgs.space.stateful import keys
 
 # Aim a little past a bound, so that the projection lands on it whatever the rounding.
 _OVERSHOOT = 1.001
@@ -32,13 +33,12 @@ class Projected(TwoLoop):
     constraints", SIAM Journal on Control and Optimization 20 (1982).
     """
 
-    saved = (*TwoLoop.saved, "SY", "rest")
+    saved = keys(**TwoLoop.saved, SY="history.SY", rest="rest")
 
     def __init__(self, objective: Objective, size: int, scaling: Scaling) -> None:
         space = objective.space
-        super().__init__(space, size, scaling)
+        super().__init__(space, size, scaling, with_products=True)
         self.objective = objective
-        self.SY = space.small_zeros(size, size)
         self.rest = space.zeros()  # for how many pairs each variable has not moved
         self._scratch = space.zeros()
         self._spans_box = False
@@ -68,10 +68,7 @@ class Projected(TwoLoop):
     def update(self, pair: Pair) -> None:
         if not pair.is_convex(self.space):
             return
-        history, row = self.history, self.history.head
-        Sy = history.push(pair)
-        self.SY[: history.count, row] = Sy
-        self.SY[row, row] = pair.sy
+        self.history.push(pair)
         still = pair.s.logical_not()
         self.rest.add_(1).masked_fill_(~still, 0)
         # H0 acts on the free variables, so it must not be fitted to the y of the held ones.
@@ -89,7 +86,7 @@ class Projected(TwoLoop):
         taken = S.new_zeros(count, count)
         for part in lately.split(max(self.space.n // (2 * count), _CHUNK)):
             taken.addmm_(S.index_select(1, part), Y.index_select(1, part).T)
-        R = self.SY[:count, :count] - self.space.total(self.space.to_small(taken))
+        R = history.SY[:count, :count] - self.space.total(self.space.to_small(taken))
         sy = R.diagonal()
         # Leave out pairs whose curvature went with those entries.
         kept = sy > math.sqrt(self.space.eps) * whole_sy

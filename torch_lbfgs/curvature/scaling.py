@@ -5,7 +5,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from torch_lbfgs.space.point import Pair
-from torch_lbfgs.space.stateful import Stateful
+from torch_lbfgs.space.stateful import Stateful, keys
 from torch_lbfgs.space.vectors import Space
 
 
@@ -18,6 +18,8 @@ class Scaling(Stateful):
 
     # Whether H0 alone, before any pair, gives steps of a sensible length.
     knows_length = False
+    # Whether H0 is ours to choose, and not one that the textbook or the user defines.
+    is_learned = False
 
     def __init__(self, space: Space) -> None:
         self.space = space
@@ -45,7 +47,7 @@ class Scaling(Stateful):
 class Scalar(Scaling):
     """gamma = s'y / y'y: the inverse of the curvature along the newest pair."""
 
-    saved = ("ratio",)
+    saved = keys("ratio")
 
     def __init__(self, space: Space) -> None:
         super().__init__(space)
@@ -73,11 +75,11 @@ class Preconditioner(Scaling):
         self.function = function
 
     def apply_(self, vector: Tensor) -> Tensor:
-        product = self.function(self.space.weigh_(vector, 0.5))
+        product = self.function(self.space.weigh_groups_(vector, 0.5))
         if not isinstance(product, Tensor) or product.shape != vector.shape:
             given = tuple(product.shape) if isinstance(product, Tensor) else type(product).__name__
             raise ValueError(
                 f"The scaling function must return a flat tensor of shape ({len(vector)},), like "
                 f"its argument, but it returned {given}."
             )
-        return self.space.weigh_(vector.copy_(product), 0.5)
+        return self.space.weigh_groups_(vector.copy_(product), 0.5)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_lbfgs.curvature.model import QuadraticModel
 from torch_lbfgs.space.point import Pair
+from torch_lbfgs.space.stateful import keys
 from torch_lbfgs.space.vectors import Space
 
 
@@ -56,7 +57,7 @@ class SecantModel(QuadraticModel):
 
 
 class DenseModel(SecantModel):
-    saved = ("B", "started")
+    saved = keys("B", "started")
 
     def __init__(self, space: Space) -> None:
         self.space, self.B = space, space.zeros(space.n)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_lbfgs.curvature.secant import SecantModel
 from torch_lbfgs.curvature.steihaug import steihaug
+from torch_lbfgs.space.stateful import keys
 from torch_lbfgs.space.vectors import Space
 
 
@@ -21,7 +22,7 @@ class SparsePSB(SecantModel):
         pattern: (2, nonzeros) rows and columns. It is symmetric, and holds the diagonal.
     """
 
-    saved = ("values", "started")
+    saved = keys("values", "started")
 
     def __init__(self, space: Space, pattern: Tensor) -> None:
         self.space = space

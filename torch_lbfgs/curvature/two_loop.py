@@ -8,7 +8,9 @@ from torch import Tensor
 from torch_lbfgs.curvature.history import History, Pairs
 from torch_lbfgs.curvature.model import DirectionModel
 from torch_lbfgs.curvature.scaling import Scaling
+from torch_lbfgs.curvature.typical import typical_scales
 from torch_lbfgs.space.point import Pair, Point
+from torch_lbfgs.space.stateful import keys
 from torch_lbfgs.space.vectors import Space
 
 
@@ -30,16 +32,21 @@ class TwoLoop(DirectionModel):
     which reads each stored vector twice and takes the same few operations for any m.
     """
 
-    saved: tuple[str, ...] = ("history", "scaling")
+    saved = keys("history", "scaling")
 
-    def __init__(self, space: Space, size: int, scaling: Scaling) -> None:
+    def __init__(
+        self, space: Space, size: int, scaling: Scaling, with_products: bool = False
+    ) -> None:
         self.space, self.scaling = space, scaling
-        self.history = History(space, size)
+        self.history = History(space, size, with_products)
         self._direction = space.zeros()
 
     @property
     def knows_length(self) -> bool:
         return self.history.count > 0 or self.scaling.knows_length
+
+    def first_scales(self, point: Point) -> Tensor | None:
+        return typical_scales(self.space, point) if self.scaling.is_learned else None
 
     def direction(self, point: Point) -> Tensor:
         Sg = self.history.S_times.of_gradient(point) if self.history.count else None

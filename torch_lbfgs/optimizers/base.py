@@ -12,9 +12,11 @@ from torch_lbfgs.optimizers.keeper import SolverKeeper
 from torch_lbfgs.optimizers.options import COMMON_RULES, merge_groups
 from torch_lbfgs.solver.loop import Solver
 from torch_lbfgs.solver.progress import ProgressBar
+from torch_lbfgs.solver.redraw import run_on_new_draws
 from torch_lbfgs.solver.result import MESSAGES, Result, Status
 from torch_lbfgs.solver.stopping import Limits
 from torch_lbfgs.space.closure import Closure, SkippedBatch
+from torch_lbfgs.space.randomness import FrozenDraw
 from torch_lbfgs.space.ranks import Ranks, in_multi_rank_job, shard_group
 from torch_lbfgs.space.shared_closure import SharedClosure
 
@@ -22,6 +24,10 @@ from torch_lbfgs.space.shared_closure import SharedClosure
 _MINIMIZE_MAX_ITER = 15_000
 # Calls that a step may make beyond its usual rate: enough for one hard search.
 _SPARE_CALLS = 25
+_NO_TRIAL = (
+    "max_eval allows one closure call a step, which the starting point takes, so the parameters "
+    "never move. For one iteration a step, pass max_iter=1 and leave max_eval as None."
+)
 _ALONE = (
     "This job has several ranks, and the optimizer has no process_group, so each rank searches by "
     "itself. Under DistributedDataParallel that can hang: use LBFGS with "
@@ -37,7 +43,7 @@ class QuasiNewton(SolverKeeper):
         """What the last ``step`` or ``minimize`` did, and why it stopped."""
         return self._memory.result
 
-    def step(self, closure: Callable[..., Any]) -> Any:  # type: ignore[override]
+    def step(self, closure: Callable[..., Any] | None = None) -> Any:
         """Take up to ``max_iter`` iterations, and return the loss at their start.
 
         The closure computes the loss and returns it. It may call ``backward`` or set ``.grad``;
@@ -48,14 +54,16 @@ class QuasiNewton(SolverKeeper):
             return None  # how torch.distributed.checkpoint asks for the state to be created
         options = self._options()
         max_iter = options["max_iter"]
-        room = math.ceil(max_iter * self._calls_per_iteration(options)) + _SPARE_CALLS
+        usual = _SPARE_CALLS - _whole(-max_iter * self._calls_per_iteration(options))  # rounded up
         limits = Limits(
             max_iter,
-            options["max_eval"] or room,
+            _whole(options["max_eval"] or usual),
             options["tolerance_grad"],
             options["tolerance_change"],
         )
-        wrapped = self._wrap(closure)
+        wrapped = self._prepare(closure, options)
+        if limits.max_eval == 1 and max_iter:
+            self._warn_once(_NO_TRIAL)
         self._run(wrapped, options, limits, None)
         return wrapped.first_loss
 
@@ -94,11 +102,11 @@ class QuasiNewton(SolverKeeper):
             raise TypeError(f"callback must be a function of one Result, but is {callback!r}.")
         limits = Limits(
             chosen.get("max_iter", math.inf if max_eval else _MINIMIZE_MAX_ITER),
-            max_eval or math.inf,
+            _whole(max_eval or math.inf),
             chosen.get("tolerance_grad", options["tolerance_grad"]),
             chosen.get("tolerance_change", options["tolerance_change"]),
         )
-        wrapped = self._wrap(closure)
+        wrapped = self._prepare(closure, options)
         bar = ProgressBar(type(self).__name__, limits) if progress else None
 
         def watch(result: Result) -> bool:
@@ -126,10 +134,17 @@ class QuasiNewton(SolverKeeper):
         """The rate from which ``step`` takes its default ``max_eval``."""
         return 1.25
 
+    def _prepare(self, function: Any, options: dict[str, Any]) -> Closure:
+        closure = self._wrap(function)
+        closure.recover = self._memory.recover
+        if options.get("freeze_random") and self._params:
+            closure.draw = FrozenDraw(self._params[0].device)
+        return closure
+
     def _wrap(self, closure: Callable[..., Any]) -> Closure:
         params = self._params
         group = shard_group(params) or self._memory.process_group
-        if group is None:
+        if group is None or not params:
             return Closure(closure, params)
         return SharedClosure(closure, params, Ranks(group, params[0].device))
 
@@ -151,11 +166,15 @@ class QuasiNewton(SolverKeeper):
             return watch is not None and closure.agree(lambda: watch(result))
 
         fault = None
+        is_step = watch is None
         with closure.modes(user=False):
-            started = self._start(closure, options, limits)
+            started = self._start(closure, options, limits, is_step and memory.damps)
             if isinstance(started, Solver):
-                result, fault = started.run(limits, observe), started.fault
-                del started.objective.closure  # or the last batch and graph would stay alive
+                run = Solver.run if is_step else run_on_new_draws
+                try:
+                    result, fault = run(started, limits, observe), started.fault
+                finally:
+                    del started.objective.closure  # or the last batch and graph would stay alive
             else:
                 result = started
         # DeepXDE's loop ends when the count rises by exactly 1, and never if it stands still.
@@ -165,7 +184,9 @@ class QuasiNewton(SolverKeeper):
             self._warn_once(MESSAGES[fault])
         return result
 
-    def _start(self, closure: Closure, options: dict[str, Any], limits: Limits) -> Solver | Result:
+    def _start(
+        self, closure: Closure, options: dict[str, Any], limits: Limits, damps: bool
+    ) -> Solver | Result:
         """Make the first closure call. Return the solver, or the result if nothing can move."""
         groups, bounds = self.param_groups, Bounds(self.param_groups)
         try:
@@ -176,7 +197,7 @@ class QuasiNewton(SolverKeeper):
                 if plan.is_empty:
                     return Result(loss.item(), 0.0, 0, 1, Status.SKIPPED)
                 solver = self._solver_for(plan)
-                plan.configure(solver, groups, options)
+                plan.configure(solver, groups, options, damps)
                 solver.objective.box = bounds.box(solver.objective.space, plan.active)
                 solver.objective.start(closure, loss, limits.max_eval)
         except SkippedBatch:
@@ -188,3 +209,7 @@ class QuasiNewton(SolverKeeper):
         if message not in self._memory.warned:
             self._memory.warned.add(message)
             warnings.warn(message, RuntimeWarning, stacklevel=1)
+
+
+def _whole(calls: float) -> float:
+    return calls if math.isinf(calls) else math.floor(calls)

@@ -8,10 +8,11 @@ from torch.optim.optimizer import ParamsT
 
 from torch_lbfgs.curvature.dense import RULES, DenseInverse
 from torch_lbfgs.optimizers.inverse_hessian import WithInverseHessian
-from torch_lbfgs.optimizers.options import Rule, arguments, one_of
+from torch_lbfgs.optimizers.options import DEFAULT_RECOVER, Rule, arguments, one_of
 from torch_lbfgs.search.base import Search
 from torch_lbfgs.search.line import LineSearch
 from torch_lbfgs.space.capacity import check_dense
+from torch_lbfgs.space.closure import Errors
 from torch_lbfgs.space.objective import Objective
 from torch_lbfgs.space.vectors import Space
 
@@ -57,6 +58,8 @@ class BFGS(WithInverseHessian):
         update: str = "self-scaled-broyden",
         weight_decay: float = 0,
         maximize: bool = False,
+        recover: Errors = DEFAULT_RECOVER,
+        freeze_random: bool = False,
         c1: float = 1e-4,
         c2: float | None = None,
     ) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from torch_lbfgs.optimizers.plan import find_active, has_bounds
 from torch_lbfgs.space.box import Box, Sides
@@ -51,6 +52,10 @@ class Bounds:
 
 def _sides_for(param: Tensor, bounds: Any, owner: str) -> Sides:
     """Check ``bounds``, and return them in the parameter's dtype. Errors name ``owner``."""
+    if is_lazy(param):
+        raise ValueError(
+            f"{owner} has a lazy parameter, whose shape bounds need. Run the model once first."
+        )
     if bounds is None:
         bounds = (None, None)
     elif param.is_complex():

@@ -8,21 +8,25 @@ from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
+from torch_lbfgs.optimizers.migration import migrate
 from torch_lbfgs.optimizers.plan import Plan
 from torch_lbfgs.solver.loop import Solver
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # Stands for an option that is a function, which a checkpoint cannot hold.
 _FUNCTION = "<function>"
 _COUNTERS = ("n_iter", "func_evals")
 
 
-def solver_state(solver: Solver) -> dict[str, Any]:
-    return solver.state() | solver.objective.state()
+def solver_state(solver: Solver, full_size: bool = False) -> dict[str, Any]:
+    return solver.state(full_size) | solver.objective.state()
 
 
-def load_solver(solver: Solver, state: dict[str, Any]) -> None:
+def load_solver(solver: Solver, state: dict[str, Any], version: int) -> None:
+    if version < FORMAT_VERSION:
+        state = migrate(state, version, solver_state(solver))
     solver.load(state)
     solver.objective.load(state)
 
@@ -34,19 +38,21 @@ def pack(packed: dict[str, Any], method: str, plan: Plan, solver: Solver) -> dic
         for group in packed["param_groups"]
     ]
     keys = [key for group in groups for key in group["params"]]
+    if not keys:
+        return {**packed, "param_groups": groups}
     # torch.distributed.checkpoint wants an entry for each trained parameter, and keeps no other.
-    state = {key: dict(packed["state"].get(key, {})) for key in keys}
+    state = packed["state"] | {key: dict(packed["state"].get(key, {})) for key in keys}
     state[keys[plan.active[0] if plan.active else 0]]["solver"] = {
         "format_version": FORMAT_VERSION,
         "method": method,
-        "shapes": [list(param.shape) for param in plan.params],
+        "shapes": [None if is_lazy(param) else list(param.shape) for param in plan.params],
         "active": list(plan.active),
         "counters": {name: state[keys[0]][name] for name in _COUNTERS},
         # Under its own name, each rank's shard is kept apart by torch.distributed.checkpoint.
         "values": {
             solver.objective.space.shard_name: {
                 key: value.clone() if isinstance(value, Tensor) else value
-                for key, value in solver_state(solver).items()
+                for key, value in solver_state(solver, full_size=True).items()
             }
         },
     }
@@ -55,7 +61,8 @@ def pack(packed: dict[str, Any], method: str, plan: Plan, solver: Solver) -> dic
 
 def find_entry(state_dict: Mapping[str, Any]) -> dict[str, Any] | None:
     """Return the "solver" entry, or None if the checkpoint is from another library."""
-    return next((each["solver"] for each in state_dict["state"].values() if "solver" in each), None)
+    entries = [each for each in state_dict["state"].values() if isinstance(each, Mapping)]
+    return next((each["solver"] for each in entries if "solver" in each), None)
 
 
 def is_stock(state_dict: Mapping[str, Any]) -> bool:
@@ -74,7 +81,7 @@ def read_groups(
     if method == "LBFGS" and is_stock(state_dict):
         # Its other options describe another algorithm's defaults, so ours stay.
         saved = [{k: g[k] for k in ("params", "lr", "initial_lr") if k in g} for g in saved]
-    else:
+    elif any(group["params"] for group in saved):
         _check_origin(find_entry(state_dict), method)
     sizes, own_sizes = ([len(group["params"]) for group in each] for each in (saved, own))
     if sizes != own_sizes:
@@ -97,18 +104,20 @@ def read_groups(
 
 def read_solver(
     state_dict: Mapping[str, Any], params: list[Tensor]
-) -> tuple[list[int], dict[str, Any]]:
-    """Return which parameters the saved solver moved, and its state by shard."""
+) -> tuple[list[int], dict[str, Any], int]:
+    """Return which parameters the saved solver moved, its state by shard, and its format."""
     entry = find_entry(state_dict)
     assert entry is not None
     for index, (shape, param) in enumerate(zip(entry["shapes"], params, strict=True)):
-        if tuple(shape) != param.shape:
+        if shape is not None and is_lazy(param):
+            raise ValueError(f"Parameter {index} is still lazy. Load the model's state_dict first.")
+        if shape is not None and tuple(shape) != param.shape:
             raise ValueError(
                 f"The checkpoint is for another model: parameter {index} had shape "
                 f"{tuple(shape)}, and has {tuple(param.shape)} here. Load it into the model that "
                 "it was saved with."
             )
-    return entry["active"], entry["values"]
+    return entry["active"], entry["values"], entry["format_version"]
 
 
 def own_shard(values: dict[str, Any], name: str) -> dict[str, Any]:
@@ -123,11 +132,17 @@ def own_shard(values: dict[str, Any], name: str) -> dict[str, Any]:
 def torch_part(state_dict: Mapping[str, Any], groups: list[dict[str, Any]]) -> dict[str, Any]:
     """Return what ``Optimizer.load_state_dict`` may see: the options and the counts."""
     keys = [group["params"] for group in state_dict["param_groups"]]
-    first = next(key for group in keys for key in group)
+    ids = [key for group in keys for key in group]
     entry = find_entry(state_dict)
-    counters = entry["counters"] if entry else state_dict["state"].get(first, {})
+    state = {key: value for key, value in state_dict["state"].items() if key not in ids}
+    for key in ids if entry else []:  # what scripts and hooks have put there
+        if own := {k: v for k, v in state_dict["state"].get(key, {}).items() if k != "solver"}:
+            state[key] = own
+    for first in ids[:1]:
+        counters = entry["counters"] if entry else state_dict["state"].get(first, {})
+        state[first] = state.get(first, {}) | {name: counters.get(name, 0) for name in _COUNTERS}
     return {
-        "state": {first: {name: counters.get(name, 0) for name in _COUNTERS}},
+        "state": state,
         # torch copies the groups deeply, and a function must stay the same object.
         "param_groups": [
             {**{k: v for k, v in group.items() if not callable(v)}, "params": ids}
@@ -136,17 +151,21 @@ def torch_part(state_dict: Mapping[str, Any], groups: list[dict[str, Any]]) -> d
     }
 
 
+def check_version(version: int) -> None:
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(
+            f"The checkpoint has format version {version}, and this release reads up to version "
+            f"{FORMAT_VERSION}. Upgrade to a newer torch_lbfgs."
+        )
+
+
 def _check_origin(entry: dict[str, Any] | None, method: str) -> None:
     if entry is None:
         raise ValueError(
             f"The checkpoint was saved by another kind of optimizer, such as Adam, not by {method}."
             " To switch optimizers, load only the model's state_dict."
         )
-    if entry["format_version"] != FORMAT_VERSION:
-        raise ValueError(
-            f"The checkpoint has format version {entry['format_version']}, and this release reads "
-            f"version {FORMAT_VERSION}. Upgrade to a newer torch_lbfgs."
-        )
+    check_version(entry["format_version"])
     if entry["method"] != method:
         raise ValueError(
             f"The checkpoint was saved by {entry['method']}, not by {method}. To switch "

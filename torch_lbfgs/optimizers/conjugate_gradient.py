@@ -7,11 +7,13 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_lbfgs.curvature.conjugate import BETAS, Conjugate
+from torch_lbfgs.curvature.history import rows_for
 from torch_lbfgs.optimizers.base import QuasiNewton
-from torch_lbfgs.optimizers.options import Rule, arguments, one_of, whole_from
+from torch_lbfgs.optimizers.options import DEFAULT_RECOVER, Rule, arguments, one_of, whole_from
 from torch_lbfgs.search.base import Search
 from torch_lbfgs.search.line import LineSearch
 from torch_lbfgs.space.capacity import check_history
+from torch_lbfgs.space.closure import Errors
 from torch_lbfgs.space.objective import Objective
 from torch_lbfgs.space.vectors import Space
 
@@ -59,13 +61,15 @@ class ConjugateGradient(QuasiNewton):
         history: int = 0,
         weight_decay: float = 0,
         maximize: bool = False,
+        recover: Errors = DEFAULT_RECOVER,
+        freeze_random: bool = False,
         c1: float = 1e-4,
         c2: float | None = None,
     ) -> None:
         super().__init__(params, arguments(locals()))
 
     def _check(self, space: Space, options: dict[str, Any]) -> None:
-        check_history(space, options["history"])
+        check_history(space, rows_for(0, int(options["history"]), space.dimension))
 
     def _build(self, objective: Objective, options: dict[str, Any]) -> Search:
         history = int(options["history"])

@@ -10,11 +10,19 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from torch_lbfgs.optimizers import checkpoint
 from torch_lbfgs.optimizers.bounds import Bounds
-from torch_lbfgs.optimizers.options import COMMON_RULES, Rule, check_spelling, merge_groups
+from torch_lbfgs.optimizers.options import (
+    COMMON_RULES,
+    DEFAULT_RECOVER,
+    Rule,
+    as_errors,
+    check_spelling,
+    merge_groups,
+)
 from torch_lbfgs.optimizers.plan import Plan
 from torch_lbfgs.search.base import Search
 from torch_lbfgs.solver.loop import Solver
 from torch_lbfgs.solver.result import Result
+from torch_lbfgs.space.closure import Errors
 from torch_lbfgs.space.objective import Objective
 from torch_lbfgs.space.parameters import check_supported
 from torch_lbfgs.space.ranks import shard_group
@@ -30,6 +38,8 @@ class _Memory:
     result: Result | None = None
     warned: set[str] = field(default_factory=set)
     process_group: "torch.distributed.ProcessGroup | None" = None
+    recover: Errors = DEFAULT_RECOVER
+    damps: bool = False  # see ``SearchOptions``
 
 
 class SolverKeeper(Optimizer):
@@ -41,12 +51,10 @@ class SolverKeeper(Optimizer):
     _distributed: ClassVar[bool] = False
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any], structure: Any = None) -> None:
-        self._memory = _Memory()
+        self._memory = _Memory(recover=as_errors(defaults.pop("recover", DEFAULT_RECOVER)))
         self._structure = structure  # indices that describe the Hessian, kept out of the groups
         merge_groups([defaults], defaults, {**COMMON_RULES, **self._method_rules})
         Optimizer.__init__(self, params, defaults)
-        if not self._params:
-            raise ValueError("The optimizer was given no parameters.")
         self._counters()
 
     def _build(self, objective: Objective, options: dict[str, Any]) -> Search:
@@ -59,6 +67,11 @@ class SolverKeeper(Optimizer):
     @property
     def _params(self) -> list[Tensor]:  # named as in torch.optim.LBFGS: scripts read it
         return [param for group in self.param_groups for param in group["params"]]
+
+    @_params.setter
+    def _params(self, params: list[Tensor]) -> None:
+        if list(map(id, params)) != list(map(id, self._params)):
+            raise AttributeError("_params follows param_groups. Change the groups instead.")
 
     def reset(self) -> None:
         """Forget the curvature. The parameters and the cumulative counts stay."""
@@ -89,7 +102,7 @@ class SolverKeeper(Optimizer):
         """Load a checkpoint, with its options. If it does not fit, nothing changes."""
         groups = checkpoint.read_groups(state_dict, self.param_groups, self._name())
         options = self._options(groups)
-        plan, solver = self._unpack(state_dict, groups, options)
+        plan, solver = self._unpack(state_dict, groups, options) if self._params else (None, None)
         Optimizer.load_state_dict(self, checkpoint.torch_part(state_dict, groups))
         for loaded, group in zip(self.param_groups, groups, strict=True):
             loaded.update({key: value for key, value in group.items() if callable(value)})
@@ -99,7 +112,9 @@ class SolverKeeper(Optimizer):
         memory, saved = self._memory, None
         if memory.plan and memory.solver and self.state:
             saved = memory.plan, checkpoint.solver_state(memory.solver)
-        pickled = saved, memory.result, memory.warned  # a process group cannot be pickled
+        # A process group cannot be pickled.
+        kept = {name: getattr(memory, name) for name in ("recover", "damps")}
+        pickled = saved, memory.result, memory.warned, checkpoint.FORMAT_VERSION, kept
         return {**Optimizer.__getstate__(self), "_structure": self._structure, "_pickled": pickled}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -107,18 +122,23 @@ class SolverKeeper(Optimizer):
         Optimizer.__setstate__(self, state)
         self.defaults.pop("differentiable", None)  # torch adds it; it is no option of ours
         if pickled:  # torch also comes here from load_state_dict
-            saved, result, warned = pickled
-            self._memory = _Memory(result=result, warned=warned)
+            saved, result, warned, *rest = pickled
+            version, kept = rest or (1, {})
+            checkpoint.check_version(version)
+            self._memory = _Memory(result=result, warned=warned, **kept)
+            for options in (self.defaults, *self.param_groups):
+                options.setdefault("freeze_random", False)
             if saved:
-                self._memory.plan, self._memory.solver = saved[0], self._new_solver(*saved)
+                self._memory.plan = plan = saved[0]
+                self._memory.solver = self._new_solver(plan, saved[1], version)
 
     def _unpack(
         self, state_dict: dict[str, Any], groups: list[dict[str, Any]], options: dict[str, Any]
     ) -> tuple[Plan, Solver]:
-        active, values = checkpoint.read_solver(state_dict, self._params)
+        active, values, version = checkpoint.read_solver(state_dict, self._params)
         plan = self._plan(groups, options, active)
         state = checkpoint.own_shard(values, plan.parameters().space.shard_name)
-        return plan, self._new_solver(plan, state)
+        return plan, self._new_solver(plan, state, version)
 
     @classmethod
     def _name(cls) -> str:
@@ -136,18 +156,23 @@ class SolverKeeper(Optimizer):
 
     def _counters(self) -> dict[str, Any]:
         """Return the cumulative counts, which live where torch.optim.LBFGS keeps them."""
-        counters = self.state[self._params[0]]
+        counters = self.state[self._params[0]] if self._params else {}
         if "n_iter" not in counters:  # scripts reset an optimizer with state.clear()
             counters.update(n_iter=0, func_evals=0)
             self._memory.plan = self._memory.solver = None
         return counters
 
-    def _new_solver(self, plan: Plan, state: dict[str, Any] | None = None) -> Solver:
+    def _new_solver(
+        self,
+        plan: Plan,
+        state: dict[str, Any] | None = None,
+        version: int = checkpoint.FORMAT_VERSION,
+    ) -> Solver:
         objective = Objective(plan.parameters())
         self._check(objective.space, plan.method)
         solver = Solver(objective, self._build(objective, plan.method))
         if state is not None:
-            checkpoint.load_solver(solver, state)
+            checkpoint.load_solver(solver, state, version)
         return solver
 
     def _solver_for(self, plan: Plan) -> Solver:

@@ -9,23 +9,35 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_lbfgs.curvature.conjugate import Conjugate
+from torch_lbfgs.curvature.history import rows_for
 from torch_lbfgs.curvature.learned import Learned, automatic
 from torch_lbfgs.curvature.memoryless import MemorylessBFGS, Shanno
 from torch_lbfgs.curvature.model import DirectionModel
 from torch_lbfgs.curvature.projected import Projected
 from torch_lbfgs.curvature.scaling import Preconditioner, Scalar, Scaling
 from torch_lbfgs.curvature.two_loop import TwoLoop
-from torch_lbfgs.optimizers import checkpoint, stock
+from torch_lbfgs.optimizers import checkpoint, overrides, stock
 from torch_lbfgs.optimizers.inverse_hessian import WithInverseHessian
-from torch_lbfgs.optimizers.options import Rule, arguments, one_of, whole_from
+from torch_lbfgs.optimizers.options import (
+    DEFAULT_RECOVER,
+    NONE,
+    UNLIMITED,
+    Rule,
+    arguments,
+    one_of,
+    whole_from,
+)
 from torch_lbfgs.optimizers.plan import Plan
 from torch_lbfgs.search.line import LineSearch
 from torch_lbfgs.solver.loop import Solver
 from torch_lbfgs.space.capacity import check_history
+from torch_lbfgs.space.closure import Closure, Errors
 from torch_lbfgs.space.objective import Objective
 from torch_lbfgs.space.vectors import Space
 
-_DEFAULT_HISTORY = 10
+# With no history given, each of S and Y may take this many numbers, within these numbers of pairs.
+_CHEAP_NUMBERS, _SHORTEST_HISTORY, _LONGEST_HISTORY = 2**20, 10, 100
+_HISTORY = whole_from(1) | UNLIMITED | NONE
 _SCALINGS: dict[str, Callable[[Space], Scaling]] = {
     "auto": automatic,
     "kronecker": partial(Learned, kind="kronecker"),
@@ -41,6 +53,22 @@ _MEMORYLESS: dict[bool | str, tuple[Callable[[Space], DirectionModel], str]] = {
 }
 
 
+class _NotGiven(str):
+    """A default that can be told from the same string given by the user."""
+
+
+_WOLFE_BY_DEFAULT = _NotGiven("strong_wolfe")
+
+
+def default_history(space: Space) -> int:
+    return max(min(_CHEAP_NUMBERS // max(space.dimension, 1), _LONGEST_HISTORY), _SHORTEST_HISTORY)
+
+
+def _history(space: Space, options: dict[str, Any]) -> int:
+    given = options["history_size"]
+    return default_history(space) if given is None else int(min(given, 2**62))
+
+
 class LBFGS(WithInverseHessian, torch.optim.LBFGS):
     """Limited-memory BFGS, a drop-in for ``torch.optim.LBFGS``.
 
@@ -51,7 +79,8 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):
 
     Args:
         params: Parameters, or groups of them. They are optimized as one vector.
-        lr: The first trial step. A group's ``lr`` scales its block of H0, and 0 freezes it.
+        lr: The first trial step. Below 1 it also keeps later trials near, and damps the steps on
+            mini-batches. A group's ``lr`` scales its block of H0, and 0 freezes it.
         max_iter: Iterations in one ``step``.
         max_eval: A hard limit on closure calls in one ``step``. None leaves the searches room.
         tolerance_grad: Stop when no entry of the gradient is larger. None goes on while the
@@ -60,7 +89,8 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):
         history_size: torch's name for ``history``.
         line_search_fn: "strong_wolfe", or None for steps of ``lr`` that are halved only if the
             loss would rise.
-        history: m, the number of pairs kept. They take 2 m n numbers for n parameters.
+        history: m, the number of pairs kept. They take 2 m n numbers for n parameters. None
+            keeps from 10 to 100, as many as are cheap.
         scaling: H0. "kronecker" and "diagonal" are learned from the pairs, and "auto" chooses
             by the parameters' shapes. "scalar" is the textbook s'y / y'y. Also
             "identity", or a function that multiplies a flat vector by a positive definite matrix.
@@ -68,6 +98,8 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):
             "hestenes-stiefel" (conjugate gradients) or "shanno" (a scaled double update).
         weight_decay: Adds ``weight_decay * |x|^2 / 2`` to the loss. May differ by group.
         maximize: Maximize the closure's value.
+        recover: These exceptions, raised at a trial point, count as an infinite loss.
+        freeze_random: Give each closure call of a step the same random numbers, as for dropout.
         bounds: (lower, upper), each None, a number, or a tensor that broadcasts to every
             parameter. May differ by group. The closure never sees a point outside them.
         process_group: Minimize the mean of the losses of these ranks, all in step. Sharded
@@ -90,7 +122,7 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):
 
     _distributed = True
     _method_rules: ClassVar[Mapping[str, Rule]] = {
-        "history_size": whole_from(1),
+        "history_size": _HISTORY,
         "scaling": one_of(*_SCALINGS) | Rule(callable, "a function"),
         "memoryless": one_of(False, *_MEMORYLESS),
     }
@@ -104,25 +136,32 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):
         tolerance_grad: float | None = None,
         tolerance_change: float | None = None,
         history_size: int | None = None,
-        line_search_fn: str | None = "strong_wolfe",
+        line_search_fn: str | None = _WOLFE_BY_DEFAULT,
         *,
-        history: int = _DEFAULT_HISTORY,
+        history: int | None = None,
         scaling: str | Callable[[Tensor], Tensor] = "auto",
         memoryless: bool | str = False,
         weight_decay: float = 0,
         maximize: bool = False,
+        recover: Errors = DEFAULT_RECOVER,
+        freeze_random: bool = False,
         bounds: tuple[float | Tensor | None, float | Tensor | None] | None = None,
         process_group: "torch.distributed.ProcessGroup | None" = None,
         c1: float = 1e-4,
         c2: float | None = None,
     ) -> None:
-        self._method_rules["history_size"].check("history", history)
-        if history_size is not None and history not in (_DEFAULT_HISTORY, history_size):
+        _HISTORY.check("history", history)
+        # history=10 was once the default, and programs may pass it beside history_size.
+        if history_size is not None and history not in (None, 10, history_size):
             raise ValueError(
                 f"history={history} and history_size={history_size} are the same option. Give one."
             )
         history_size = history if history_size is None else history_size
-        super().__init__(params, arguments(locals(), "history", "process_group"))
+        # torch has no search unless asked, so scripts that do not ask may count on lr to damp.
+        damps = line_search_fn is _WOLFE_BY_DEFAULT
+        line_search_fn = "strong_wolfe" if damps else line_search_fn
+        super().__init__(params, arguments(locals(), "history", "process_group", "damps"))
+        self._memory.damps = damps
         if process_group is not None and not isinstance(
             process_group, torch.distributed.ProcessGroup
         ):
@@ -137,6 +176,15 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):
             param_group["history_size"] = param_group.pop("history")
         super().add_param_group(param_group)
 
+    def _numel(self) -> int:
+        """torch's helper, whose cache would not follow the groups."""
+        return sum(param.numel() * (2 if param.is_complex() else 1) for param in self._params)
+
+    def _wrap(self, closure: Callable[..., Any]) -> Closure:
+        wrapped = super()._wrap(closure)
+        wrapped.edit_gradients = overrides.gradient_editor(self)
+        return wrapped
+
     def _check(self, space: Space, options: dict[str, Any]) -> None:
         if mode := options["memoryless"]:
             if options["scaling"] not in ("auto", _MEMORYLESS[mode][1]):
@@ -147,7 +195,7 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):
             if options["bounded"]:
                 raise ValueError("memoryless does not work with bounds. Use history=1 instead.")
             return
-        check_history(space, options["history_size"])
+        check_history(space, rows_for(0, _history(space, options), space.dimension))
 
     def _build(self, objective: Objective, options: dict[str, Any]) -> LineSearch:
         space = objective.space
@@ -155,7 +203,7 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):
             return LineSearch(_MEMORYLESS[mode][0](space))
         choice = options["scaling"]
         scaling = Preconditioner(space, choice) if callable(choice) else _SCALINGS[choice](space)
-        m = int(options["history_size"])
+        m = _history(space, options)
         if options["bounded"]:
             return LineSearch(Projected(objective, m, scaling))
         return LineSearch(TwoLoop(space, m, scaling))

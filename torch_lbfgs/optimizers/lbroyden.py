@@ -8,10 +8,18 @@ from torch.optim.optimizer import ParamsT
 
 from torch_lbfgs.curvature.broyden import LimitedBroyden, hoshino
 from torch_lbfgs.optimizers.inverse_hessian import WithInverseHessian
-from torch_lbfgs.optimizers.options import NUMBER, Rule, arguments, one_of, whole_from
+from torch_lbfgs.optimizers.options import (
+    DEFAULT_RECOVER,
+    NUMBER,
+    Rule,
+    arguments,
+    one_of,
+    whole_from,
+)
 from torch_lbfgs.search.base import Search
 from torch_lbfgs.search.line import LineSearch
 from torch_lbfgs.space.capacity import check_history
+from torch_lbfgs.space.closure import Errors
 from torch_lbfgs.space.objective import Objective
 from torch_lbfgs.space.vectors import Space
 
@@ -61,6 +69,8 @@ class LBroyden(WithInverseHessian):
         eta: float | str | Callable[[float, float], float] = 1.0,
         weight_decay: float = 0,
         maximize: bool = False,
+        recover: Errors = DEFAULT_RECOVER,
+        freeze_random: bool = False,
         c1: float = 1e-4,
         c2: float | None = None,
     ) -> None:

@@ -8,10 +8,11 @@ from torch.optim.optimizer import ParamsT
 
 from torch_lbfgs.curvature.limited_sr1 import LimitedSR1
 from torch_lbfgs.optimizers.base import QuasiNewton
-from torch_lbfgs.optimizers.options import Rule, arguments, whole_from
+from torch_lbfgs.optimizers.options import DEFAULT_RECOVER, Rule, arguments, whole_from
 from torch_lbfgs.search.base import Search
 from torch_lbfgs.search.trust_region import TrustRegionSearch
 from torch_lbfgs.space.capacity import check_history
+from torch_lbfgs.space.closure import Errors
 from torch_lbfgs.space.objective import Objective
 from torch_lbfgs.space.vectors import Space
 
@@ -56,6 +57,8 @@ class LSR1(QuasiNewton):
         history: int = 10,
         weight_decay: float = 0,
         maximize: bool = False,
+        recover: Errors = DEFAULT_RECOVER,
+        freeze_random: bool = False,
     ) -> None:
         super().__init__(params, arguments(locals()))
 

@@ -3,10 +3,15 @@
 import difflib
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
+
+from torch_lbfgs.space.closure import Errors
+
+DEFAULT_RECOVER: Errors = (torch.linalg.LinAlgError,)
 
 
 class Rule(NamedTuple):
@@ -41,26 +46,41 @@ def whole_from(least: int) -> Rule:
     )
 
 
-def _is_number(value: Any) -> bool:
+def _is_real(value: Any) -> bool:
     if isinstance(value, Tensor):
-        return value.numel() == 1 and math.isfinite(value)
-    return (
-        isinstance(value, Real | Integral) and not isinstance(value, bool) and math.isfinite(value)
-    )
+        return value.numel() == 1 and not math.isnan(value)
+    return isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value)
+
+
+def _is_number(value: Any) -> bool:
+    return _is_real(value) and math.isfinite(value)
+
+
+def as_errors(recover: Any) -> Errors:
+    errors = tuple(recover) if isinstance(recover, tuple | list | set) else (recover,)
+    if not all(isinstance(each, type) and issubclass(each, Exception) for each in errors):
+        raise TypeError(
+            "recover must be a tuple of exception classes, such as (ValueError,), or () for "
+            f"none, but is {recover!r}."
+        )
+    return errors
 
 
 NONE = one_of(None)
 FLAG = one_of(False, True)
 NUMBER = Rule(_is_number, "a finite number")
 NOT_NEGATIVE = Rule(lambda value: _is_number(value) and value >= 0, "a finite number of at least 0")
+ANY_NUMBER = Rule(_is_real, "a number")
+UNLIMITED = Rule(lambda value: _is_real(value) and value == math.inf, "infinity")
 FRACTION = Rule(lambda value: _is_number(value) and 0 < value < 1, "between 0 and 1")
 
 COMMON_RULES = {
     "lr": NOT_NEGATIVE,
-    "max_iter": whole_from(0),
-    "max_eval": whole_from(1) | NONE,
-    "tolerance_grad": NOT_NEGATIVE | NONE,
-    "tolerance_change": NOT_NEGATIVE | NONE,
+    "max_iter": whole_from(0) | UNLIMITED,
+    "max_eval": Rule(lambda value: _is_real(value) and value >= 1, "at least 1") | NONE,
+    "tolerance_grad": ANY_NUMBER | NONE,
+    "tolerance_change": ANY_NUMBER | NONE,
+    "freeze_random": FLAG,
     "weight_decay": NOT_NEGATIVE,
     "maximize": FLAG,
     "line_search_fn": one_of("strong_wolfe", None),

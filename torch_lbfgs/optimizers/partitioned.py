@@ -8,12 +8,12 @@ from torch.optim.optimizer import ParamsT
 
 from torch_lbfgs.curvature.partitioned import Elementwise
 from torch_lbfgs.optimizers.base import QuasiNewton
-from torch_lbfgs.optimizers.options import Rule, arguments, one_of
+from torch_lbfgs.optimizers.options import DEFAULT_RECOVER, Rule, arguments, one_of
 from torch_lbfgs.optimizers.plan import find_active
 from torch_lbfgs.optimizers.structure import among_moving, as_elements, check_range, flat_length
 from torch_lbfgs.search.base import Search
 from torch_lbfgs.search.trust_region import TrustRegionSearch
-from torch_lbfgs.space.closure import Closure
+from torch_lbfgs.space.closure import Closure, Errors
 from torch_lbfgs.space.elements import ElementClosure
 from torch_lbfgs.space.objective import Objective
 
@@ -62,6 +62,8 @@ class Partitioned(QuasiNewton):
         update: str = "auto",
         weight_decay: float = 0,
         maximize: bool = False,
+        recover: Errors = DEFAULT_RECOVER,
+        freeze_random: bool = False,
     ) -> None:
         super().__init__(params, arguments(locals(), "elements"), as_elements(elements))
         check_range(self._structure, flat_length(self._params, "elements"))

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from torch.nn.parameter import is_lazy
+
 from torch_lbfgs.search.base import SearchOptions
 from torch_lbfgs.solver.loop import Solver
 from torch_lbfgs.space.parameters import Parameters, check_supported, place_of
@@ -45,7 +47,11 @@ class Plan:
         return Parameters(moving, self.params)
 
     def configure(
-        self, solver: Solver, groups: list[dict[str, Any]], options: dict[str, Any]
+        self,
+        solver: Solver,
+        groups: list[dict[str, Any]],
+        options: dict[str, Any],
+        damps: bool = False,
     ) -> None:
         """Pass on the options that may change between steps at no loss of curvature."""
         owners = [groups[self._group_of[index]] for index in self.active]
@@ -57,7 +63,7 @@ class Plan:
         objective.sign = -1.0 if options["maximize"] else 1.0
         wolfe = {name: options[name] for name in ("c1", "c2") if name in options}
         fixed_steps = options.get("line_search_fn", "strong_wolfe") is None
-        solver.search.options = SearchOptions(lr, fixed_steps, **wolfe)
+        solver.search.options = SearchOptions(lr, fixed_steps, damps=damps, **wolfe)
 
 
 def find_active(groups: list[dict[str, Any]]) -> list[int]:
@@ -66,7 +72,7 @@ def find_active(groups: list[dict[str, Any]]) -> list[int]:
     rated = ((param, group["lr"]) for group in groups for param in group["params"])
     for index, (param, lr) in enumerate(rated):
         # A closure may set .grad by hand on a tensor that autograd ignores.
-        trainable = param.requires_grad or param.grad is not None
+        trainable = not is_lazy(param) and (param.requires_grad or param.grad is not None)
         if trainable and lr and param.numel() and place_of(param) not in seen:
             active.append(index)
             seen.add(place_of(param))

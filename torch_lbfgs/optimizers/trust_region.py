@@ -9,11 +9,12 @@ from torch.optim.optimizer import ParamsT
 from torch_lbfgs.curvature.secant import DensePSB, DenseSR1
 from torch_lbfgs.curvature.sparse_psb import SparsePSB
 from torch_lbfgs.optimizers.base import QuasiNewton
-from torch_lbfgs.optimizers.options import Rule, arguments, one_of
+from torch_lbfgs.optimizers.options import DEFAULT_RECOVER, Rule, arguments, one_of
 from torch_lbfgs.optimizers.structure import among_moving, as_pattern, flat_length
 from torch_lbfgs.search.base import Search
 from torch_lbfgs.search.trust_region import TrustRegionSearch
 from torch_lbfgs.space.capacity import check_dense
+from torch_lbfgs.space.closure import Errors
 from torch_lbfgs.space.objective import Objective
 from torch_lbfgs.space.vectors import Space
 
@@ -63,6 +64,8 @@ class TrustRegion(QuasiNewton):
         pattern: Any = None,
         weight_decay: float = 0,
         maximize: bool = False,
+        recover: Errors = DEFAULT_RECOVER,
+        freeze_random: bool = False,
     ) -> None:
         super().__init__(params, arguments(locals(), "pattern"), pattern)
         if pattern is not None:

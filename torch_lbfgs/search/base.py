@@ -2,12 +2,16 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from torch_lbfgs.curvature.model import Model
 from torch_lbfgs.search.wolfe import Trial
 from torch_lbfgs.space.objective import Objective
 from torch_lbfgs.space.point import Pair
 from torch_lbfgs.space.stateful import Stateful
+
+if TYPE_CHECKING:
+    from torch_lbfgs.search.line import Line
 
 
 @dataclass
@@ -24,12 +28,14 @@ class SearchOptions:
     fixed_steps: bool = False
     c1: float = 1e-4
     c2: float | None = None
+    damps: bool = False  # whether an lr below 1 is final on mini-batches
 
 
 class Search(Stateful, ABC):
     """Moves the objective to a better point, as its model advises."""
 
     model: Model
+    line: "Line"
     options = SearchOptions()
 
     @abstractmethod

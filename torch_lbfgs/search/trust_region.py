@@ -5,10 +5,11 @@ import math
 from torch_lbfgs.curvature.model import QuadraticModel
 from torch_lbfgs.curvature.steihaug import steihaug
 from torch_lbfgs.search.base import Failure, Search
-from torch_lbfgs.search.line import MAX_TRIALS, Line
+from torch_lbfgs.search.line import MAX_TRIALS, RETREAT, Line
 from torch_lbfgs.search.wolfe import Trial
 from torch_lbfgs.space.objective import Objective
 from torch_lbfgs.space.point import Pair
+from torch_lbfgs.space.stateful import keys
 
 # Limits on the ratio of the fall in loss to the fall that the model promised.
 _ACCEPTABLE, _POOR, _GOOD = 1e-4, 0.1, 0.75
@@ -23,7 +24,7 @@ class TrustRegionSearch(Search):
     the radius their scales, so neither needs a starting value.
     """
 
-    saved = ("radius", "line")
+    saved = keys("radius", "line")
     model: QuadraticModel
 
     def __init__(self, model: QuadraticModel) -> None:
@@ -53,7 +54,11 @@ class TrustRegionSearch(Search):
             slope, size = space.measure([(point.g, p)], [p])
             if not (fall > 0 and slope < 0 and 0 < size < objective.parameters.largest / 4):
                 break
-            change, end_slope = objective.propose(p, 1.0)
+            try:
+                change, end_slope = objective.propose(p, 1.0)
+            except Exception:
+                self.radius = RETREAT * length  # or the next step would repeat this trial
+                raise
             trials.append(Trial(length, change, end_slope / length))
             if abs(change) <= objective.noise:
                 if len(trials) > 1 and end_slope < 0.9 * slope:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 # Until a minimum is bracketed, each stride is between these multiples of the one before.
 _MIN_GROWTH, _MAX_GROWTH = 1.1, 10.0
-# It may be this long if the slopes point that far, as they do after a first trial with a small lr.
+# It may be this long if the slopes point that far.
 _PREDICTED_GROWTH = 100.0
 # A bracket must shrink to this fraction in two trials, or it is bisected.
 _SHRINK = 0.66
@@ -39,11 +39,20 @@ class WolfeSearch:
         slope: The slope at 0, which is negative.
         step: The first trial.
         noise: Changes in loss up to this size are taken for rounding error.
+        growth: No trial is more than this many times as long as the best before it.
     """
 
-    def __init__(self, slope: float, step: float, noise: float, c1: float, c2: float) -> None:
+    def __init__(
+        self,
+        slope: float,
+        step: float,
+        noise: float,
+        c1: float,
+        c2: float,
+        growth: float = math.inf,
+    ) -> None:
         self.slope, self.step, self.noise, self.c1, self.c2 = slope, step, noise, c1, c2
-        self.stuck = False
+        self.growth, self.stuck = growth, False
         self._low = Trial(0.0, 0.0, slope)  # the best trial; its slope points into the bracket
         self._far: Trial | None = None  # the bracket's other end, once there is one
         self._widths = (math.inf, math.inf)
@@ -78,7 +87,10 @@ class WolfeSearch:
             self._low, self._far = trial, self._low
         else:
             self._low = trial
-        self.step = step if self._far is None else self._confine(step, self._far, repeats)
+        if self._far is None:
+            self.step = min(step, self.growth * trial.step)
+        else:
+            self.step = self._confine(step, self._far, repeats)
 
     def _confine(self, step: float, far: Trial, repeats: bool) -> float:
         """Keep the step inside a bracket that shrinks, and notice when that is futile."""

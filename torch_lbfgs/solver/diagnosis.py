@@ -1,6 +1,9 @@
 """Why searches fail."""
 
 import math
+from itertools import pairwise
+
+from torch import Tensor
 
 from torch_lbfgs.search.base import Failure
 from torch_lbfgs.search.wolfe import Trial
@@ -8,9 +11,12 @@ from torch_lbfgs.solver.result import Status
 from torch_lbfgs.solver.stopping import Monitor
 from torch_lbfgs.space.objective import Objective
 from torch_lbfgs.space.point import Pair
+from torch_lbfgs.space.randomness import Generators
 
 # A change in loss counts as evidence only when it is this far above rounding.
 _CLEAR = 100
+# Calls at one point that tell drift from randomness.
+_REPEATS = 4
 # A cliff in the loss can outrun its slopes once. So many times in a row, the slopes are wrong.
 _SUSPICIOUS = 3
 # Searches normally take one to three trials. A run ends once it has used so many more than an
@@ -32,17 +38,68 @@ def diagnose(failure: Failure, noise: float) -> Status:
     return Status.PRECISION_LIMIT
 
 
-def is_random(objective: Objective, failure: Failure) -> bool:
-    """If the trials give grounds, spend a call to see whether the loss repeats."""
-    # Sums on a GPU differ from call to call in their last digits, which is harmless.
-    margin = max(
-        _CLEAR * objective.noise, math.sqrt(objective.eps) * abs(objective.point.loss) / 10
-    )
-    shortest = min(failure.trials, default=None)
-    if shortest is None or not abs(shortest.change) > margin or not objective.calls_left:
+def gradient_is_wrong(objective: Objective, direction: Tensor) -> bool:
+    """Test the mean value theorem along a direction of descent.
+
+    Over a short move the loss cannot rise faster than the greater of its slopes at the two ends.
+    An excess in proportion to the move is neither rounding nor curvature.
+    """
+    (slope,) = objective.space.measure([(objective.point.g, direction)])
+    if not -math.inf < slope < 0 or objective.calls_left < 3:
         return False
-    change, _ = objective.propose(objective.point.g, 0.0)
-    return margin < abs(change) < math.inf
+    excesses = []
+    for step in (1 / 4, 1 / 8, 1 / 16):
+        change, end_slope = objective.propose(direction, step)
+        excess = change - step * max(slope, end_slope)
+        if not (end_slope < 0 and objective.noise < excess < math.inf):
+            return False
+        excesses.append(Trial(step, change - step * (slope + end_slope) / 2, end_slope))
+    return _in_proportion(*reversed(excesses))
+
+
+class Repeats:
+    """Finds out whether the loss repeats, when a search has failed.
+
+    A loss that does not is either random or drifting. Drift comes from state that each call
+    updates, such as the power iteration of spectral normalisation, and is smooth from call to call.
+    """
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective = objective
+        self._drifts = False
+
+    def test(self, failure: Failure) -> Status | bool:
+        """Return RANDOM_LOSS, or whether the loss had drifted and the point is now up to date."""
+        objective = self.objective
+        shortest = min(failure.trials, default=None)
+        if shortest is None or not abs(shortest.change) > objective.noise:
+            return False
+        if not objective.calls_left:
+            return False
+        generators = Generators(objective.space.device)
+        before = generators.state()
+        change = objective.reevaluate()
+        if not objective.noise < abs(change) < math.inf:
+            return False
+        # Sums on a GPU differ from call to call in their last digits, which is harmless.
+        loss = abs(objective.point.loss)
+        if abs(change) > max(_CLEAR * objective.noise, math.sqrt(objective.eps) * loss / 10):
+            drew = objective.closure.agree(lambda: generators.moved_since(before))
+            if drew or not (self._drifts or self._is_smooth(change)):
+                return Status.RANDOM_LOSS
+        objective.adopt()
+        return True
+
+    def _is_smooth(self, first: float) -> bool:
+        objective = self.objective
+        if objective.calls_left < _REPEATS:
+            return True  # a later step will tell
+        levels = [first, *(objective.reevaluate() for _ in range(_REPEATS))]
+        changes = [after - before for before, after in pairwise(levels)]
+        bends = [abs(after - before) for before, after in pairwise(changes)]
+        roughness = sum(bends[1:]) if all(map(math.isfinite, levels)) else math.inf
+        self._drifts = roughness <= max(map(abs, levels)) / 2 + _CLEAR * objective.noise
+        return self._drifts
 
 
 class Watch:

@@ -3,16 +3,18 @@
 from collections.abc import Callable
 
 from torch_lbfgs.search.base import Failure, Search
-from torch_lbfgs.solver.diagnosis import Watch, diagnose, is_random
+from torch_lbfgs.solver.diagnosis import Repeats, Watch, diagnose
+from torch_lbfgs.solver.escape import escape
 from torch_lbfgs.solver.result import Result, Status
 from torch_lbfgs.solver.stopping import Limits, Monitor
 from torch_lbfgs.space.objective import Objective
 from torch_lbfgs.space.point import Pair
-from torch_lbfgs.space.stateful import Stateful
+from torch_lbfgs.space.stateful import Stateful, keys
 
 # Curvature is kept when the objective changes, unless it proves this many times too high.
 # Updates mend a model that is too flat at once, but one that is too stiff only slowly.
 _STALE = 1e3
+_FAULTS = (Status.WRONG_GRADIENT, Status.NOT_FINITE, Status.RANDOM_LOSS)
 
 
 class Solver(Stateful):
@@ -22,7 +24,7 @@ class Solver(Stateful):
         fault: What the last run found wrong with the closure, if anything.
     """
 
-    saved = ("model", "search", "monitor")
+    saved = keys("model", "search", "monitor")
 
     def __init__(self, objective: Objective, search: Search) -> None:
         self.objective, self.search, self.model = objective, search, search.model
@@ -32,31 +34,34 @@ class Solver(Stateful):
     def reset(self) -> None:
         for part in (self.model, self.search, self.monitor):
             part.reset()
+        self.objective.space.scales = None
 
     def run(self, limits: Limits, observe: Callable[[Result], bool]) -> Result:
         """Iterate from the objective's start. ``observe`` sees each point, and may stop the run."""
-        objective, n_iter, watch = self.objective, 0, Watch(self.objective, self.monitor)
-        self.fault = None
-        self._keep_in_range(fresh=not self.monitor.first_grad)
-        changed = self.monitor.has_changed(objective)
-        status = self.monitor.start(objective, limits)
+        objective, monitor, n_iter = self.objective, self.monitor, 0
+        watch, repeats = Watch(objective, monitor), Repeats(objective)
+        self._keep_in_range(fresh=not monitor.first_grad)
+        if not monitor.first_grad:
+            objective.set_scales(self.model.first_scales(objective.point))
+        changed = monitor.has_changed(objective)
+        status = monitor.start(objective, limits)
+        self.search.line.begin(on_batches=monitor.batch_steps > 0)
         try:
             while status is None and n_iter < limits.max_iter and objective.calls_left:
-                outcome = self._advance()
-                if isinstance(outcome, Status):
+                outcome = self._escape() if monitor.stall else self._advance(repeats)
+                if not isinstance(outcome, Pair):
                     status = outcome
-                    break
+                    continue
                 n_iter += 1
                 self._learn(outcome, after_change=changed and n_iter == 1)
-                status = self.monitor.check(objective, outcome, limits)
-                status = status or watch.inspect(outcome)
-                self.fault = self.fault or watch.fault
+                status = monitor.check(objective, outcome, limits) or watch.inspect(outcome)
                 if observe(self._result(n_iter, Status.RUNNING, limits)):
                     status = status or Status.CALLBACK
                 if status is None:
                     self._keep_in_range(fresh=False)
         finally:  # also when the closure raises, or on Ctrl-C
             objective.restore()
+        self.fault = status if status in _FAULTS else watch.fault
         spent = Status.MAX_ITER if n_iter >= limits.max_iter else Status.MAX_EVAL
         return self._result(n_iter, status or spent, limits)
 
@@ -72,39 +77,47 @@ class Solver(Stateful):
             self.model.reset()
             self.search.reset()
 
-    def _advance(self) -> Pair | Status:
-        """Move to a better point, or say why there is none."""
-        objective = self.objective
+    def _advance(self, repeats: Repeats) -> Pair | Status | None:
+        """Move to a better point, or say why there is none. None asks for another turn."""
+        objective, calls = self.objective, self.objective.closure.calls
         outcome = self.search.advance(objective)
         if isinstance(outcome, Pair):
             return outcome
-        if is_random(objective, outcome):
-            self.fault = Status.RANDOM_LOSS
-            return self.fault
+        drifted = repeats.test(outcome)
+        if isinstance(drifted, Status):
+            return drifted
+        if drifted:
+            self.monitor.note_drift(objective)
+            self.search.line.forget_search()
+            return None
         loss, noise = objective.point.loss, objective.noise
         second = self.search.retry(objective)
         if isinstance(second, Failure):
-            return self._explain(outcome, second)
+            cause = self._explain(outcome, second)
+            if cause is Status.NOT_FINITE and objective.calls_left:
+                return cause
+            if objective.calls_left or cause is Status.WRONG_GRADIENT:
+                self.monitor.note_stall(cause)
+            else:  # the search was cut short, and may yet succeed
+                self.monitor.note_fruitless(objective.closure.calls - calls)
+            return None
         # Blame the model only if doing without it truly helped: at the limit of precision
         # every search fails, and the curvature is still worth having.
         if not outcome.trials or objective.point.loss < loss - noise:
             self.model.reset()
         return second
 
+    def _escape(self) -> Pair | Status | None:
+        pair = escape(self.objective, self.search, self.monitor)
+        return pair or (self.monitor.stall if self.monitor.ended else Status.MAX_EVAL)
+
     def _explain(self, first: Failure, second: Failure) -> Status:
         objective = self.objective
         status = diagnose(first, objective.noise) if first.trials else Status.PRECISION_LIMIT
         if status is Status.PRECISION_LIMIT:
             status = diagnose(second, objective.noise)
-        if status is Status.WRONG_GRADIENT:
-            if self.monitor.nearly_flat(objective):
-                status = Status.PRECISION_LIMIT  # what is left of the gradient is rounding error
-            elif objective.closure_moved_trial():
-                status = Status.NOT_SMOOTH
-        if not objective.calls_left and status is not Status.WRONG_GRADIENT:
-            return Status.MAX_EVAL  # the search was cut short, and may yet succeed
-        if status in (Status.WRONG_GRADIENT, Status.NOT_FINITE):
-            self.fault = status
+        if status is Status.WRONG_GRADIENT and objective.closure_moved_trial():
+            return Status.NOT_SMOOTH
         return status
 
     def _result(self, n_iter: int, status: Status, limits: Limits) -> Result:
@@ -115,6 +128,6 @@ class Solver(Stateful):
             n_iter=n_iter,
             n_eval=objective.closure.calls,
             status=status,
-            converged=self.monitor.converged(status, objective, limits),
+            converged=self.monitor.converged(status, limits),
             n_hvp=objective.closure.products,
         )

@@ -14,7 +14,7 @@ class ProgressBar:
 
         self._by_calls = math.isfinite(limits.max_eval)
         total, unit = (limits.max_eval, "call") if self._by_calls else (limits.max_iter, "it")
-        self._bar = tqdm(desc=name, total=int(total), unit=unit)
+        self._bar = tqdm(desc=name, total=int(total) if math.isfinite(total) else None, unit=unit)
 
     def show(self, result: Result) -> None:
         self._bar.set_postfix_str(f"loss={result.loss:.4e}", refresh=False)

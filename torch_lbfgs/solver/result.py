@@ -28,8 +28,9 @@ MESSAGES = {
         "Lower it, or leave it None, to go on."
     ),
     Status.PRECISION_LIMIT: (
-        "Stopped at the limit of floating-point precision: rounding hides any further progress. "
-        "To go on, use a finer dtype such as float64, or remove any large constant from the loss."
+        "Stopped at the limit of floating-point precision: rounding hides any further progress, "
+        "and this may not be a minimum. To go on, use a finer dtype such as float64, centre and "
+        "scale the inputs, or remove any large constant from the loss."
     ),
     Status.MAX_ITER: "Reached max_iter. Call again, or raise it, to go on.",
     Status.MAX_EVAL: "Reached max_eval closure calls. Call again, or raise it, to go on.",
@@ -54,7 +55,8 @@ MESSAGES = {
     ),
     Status.RANDOM_LOSS: (
         "The loss is random: the closure gave two values at the same point. The best point is "
-        "kept. Turn dropout off with model.eval(), and draw samples or batches outside the closure."
+        "kept. Pass freeze_random=True, which repeats torch's random numbers within a step. "
+        "Or turn dropout off with model.eval(), and draw samples or batches outside the closure."
     ),
 }
 
@@ -70,7 +72,7 @@ class Result:
         n_eval: Closure calls in this call.
         status: Why it stopped.
         converged: Whether it met a tolerance. If none was given for the gradient, it also counts
-            when rounding stops a run whose gradient has lost half of the dtype's digits.
+            when rounding stops a run at a point from which a Newton step would gain nothing.
         n_hvp: Hessian-vector products. Those by finite differences count in ``n_eval`` too.
     """
 

@@ -6,12 +6,16 @@ from dataclasses import dataclass
 from torch_lbfgs.solver.result import Status
 from torch_lbfgs.space.objective import Objective
 from torch_lbfgs.space.point import Pair
-from torch_lbfgs.space.stateful import Stateful
+from torch_lbfgs.space.stateful import Stateful, keys
 
 # Steps taken on slopes alone cannot be judged one at a time, since the gradient does not fall
 # steadily. After this many with no new low in the loss or the gradient, they are only noise.
 _PATIENCE = 30
 _CLEARLY_LOWER = 0.7
+# A changed objective is taken for a new mini-batch for this many steps.
+_BATCH_STEPS = 5
+# What a stall may be blamed on. A checkpoint holds the index.
+_CAUSES = (None, Status.PRECISION_LIMIT, Status.NOT_SMOOTH, Status.WRONG_GRADIENT)
 
 
 @dataclass(frozen=True)
@@ -21,14 +25,27 @@ class Limits:
     tolerance_grad: float | None
     tolerance_change: float | None
 
+    @property
+    def grad_goal(self) -> float:
+        """The gradient at which to stop. As in torch, a negative tolerance is none."""
+        return max(self.tolerance_grad or 0, 0)
+
 
 class Monitor(Stateful):
     """Tests each accepted point. Its memory spans steps, so many short steps end as one run does.
 
-    The default tests compare the run with its own past, never with a fixed number.
+    These tests only notice a stall. Whether it is a minimum is for ``survey`` to say.
+
+    Attributes:
+        ended: Whether the stall has been surveyed, and there is no way out of it.
+        at_minimum: The survey's verdict.
+        batch_steps: Positive while the objective has lately changed between steps.
     """
 
-    saved = ("first_grad", "extent", "last_loss", "best_loss", "best_grad", "idle")
+    saved = keys(
+        *("first_grad", "extent", "last_loss", "best_loss", "best_grad", "idle"),
+        *("start_loss", "last_grad", "cause", "ended", "at_minimum", "batch_steps"),
+    )
 
     def __init__(self) -> None:
         self.reset()
@@ -36,40 +53,87 @@ class Monitor(Stateful):
     def reset(self) -> None:
         self.first_grad = 0.0
         self.extent = 0.0  # the largest ``Objective.extent`` of any step
-        self.last_loss = self.best_loss = self.best_grad = math.inf
-        self.idle = 0
+        self.start_loss = self.last_loss = self.best_loss = math.inf
+        self.last_grad = self.best_grad = math.inf
+        self.idle = self.batch_steps = 0
+        self.note_stall(None)
+
+    @property
+    def stall(self) -> Status | None:
+        """The likely cause, if the method has stopped making progress."""
+        return _CAUSES[self.cause]
+
+    def note_stall(
+        self, cause: Status | None, ended: bool = False, at_minimum: bool = False
+    ) -> None:
+        self.cause, self.ended, self.at_minimum = _CAUSES.index(cause), ended, at_minimum
+
+    def note_fruitless(self, calls: int) -> None:
+        """Count the calls of a search that was cut short, so that short steps end too."""
+        self.idle += calls
+        if self.idle >= _PATIENCE:
+            self.note_stall(Status.PRECISION_LIMIT)
+
+    def note_drift(self, objective: Objective) -> None:
+        """The loss at this point has changed by itself."""
+        self.last_loss, self.last_grad = _in_user_units(objective)
+        self.best_loss = self.last_loss
+        self.note_fruitless(_PATIENCE // 6)
 
     def has_changed(self, objective: Objective) -> bool:
         """Whether the objective is new, or the parameters were moved, since the last step."""
-        return _in_user_units(objective)[0] != self.last_loss
+        # Sums on a GPU differ from call to call in their last digits.
+        loss, grad = _in_user_units(objective)
+        same_loss = abs(loss - self.last_loss) <= objective.noise / objective.space.unit
+        return not (same_loss and grad <= 4 * self.last_grad)
 
     def start(self, objective: Objective, limits: Limits) -> Status | None:
         loss, grad = _in_user_units(objective)
         self.first_grad = self.first_grad or grad
         self.extent = max(self.extent, objective.extent)
+        self.batch_steps = max(self.batch_steps - 1, 0)
         if self.has_changed(objective):
-            self.last_loss = self.best_loss = loss
-            self.best_grad, self.idle = grad, 0
-        return Status.GRADIENT_TOLERANCE if grad <= (limits.tolerance_grad or 0) else None
+            # A change that is slight beside the last step's progress is only drift.
+            if abs(loss - self.last_loss) > abs(self.start_loss - self.last_loss) / 100:
+                self.batch_steps = _BATCH_STEPS
+            self.rebase(objective)
+        self.start_loss = loss
+        if grad <= limits.grad_goal:
+            return Status.GRADIENT_TOLERANCE
+        return self.stall if self.ended else None
+
+    def rebase(self, objective: Objective) -> None:
+        """Measure progress from the present point."""
+        self.last_loss, self.last_grad = self.best_loss, self.best_grad = _in_user_units(objective)
+        self.idle = 0
+        self.note_stall(None)
+
+    def restart(self, objective: Objective) -> None:
+        """Also forget the sizes of the start, which say nothing after a false stall."""
+        self.rebase(objective)
+        self.first_grad = self.last_grad
+        (self.extent,) = (objective.extent,) = objective.space.measure(peaks=[objective.point.x])
 
     def check(self, objective: Objective, pair: Pair, limits: Limits) -> Status | None:
         loss, grad = _in_user_units(objective)
         change, flatter = abs(loss - self.last_loss), grad < _CLEARLY_LOWER * self.best_grad
         self.idle = 0 if flatter or loss < self.best_loss else self.idle + 1
-        self.last_loss, self.best_loss = loss, min(self.best_loss, loss)
+        self.last_loss, self.last_grad, self.best_loss = loss, grad, min(self.best_loss, loss)
         self.best_grad = grad if flatter else self.best_grad
         self.extent = max(self.extent, objective.extent)
 
-        if grad <= (limits.tolerance_grad or 0):
+        if grad <= limits.grad_goal:
             return Status.GRADIENT_TOLERANCE
+        if self.ended:
+            return self.stall
         tolerance = limits.tolerance_change
         if tolerance is not None and (change < tolerance or pair.size <= tolerance):
             return Status.CHANGE_TOLERANCE
         # A small gradient is not enough: after a wild start, it is small far from the minimum.
         settled = self.is_settled(objective, pair)
-        vanished = limits.tolerance_grad is None and grad <= objective.space.eps * self.first_grad
+        vanished = not limits.grad_goal and grad <= objective.space.eps * self.first_grad
         if self.idle >= _PATIENCE or (settled and (vanished or self.idle >= 2)):
-            return Status.PRECISION_LIMIT
+            self.note_stall(Status.PRECISION_LIMIT)
         return None
 
     def is_settled(self, objective: Objective, pair: Pair) -> bool:
@@ -81,13 +145,9 @@ class Monitor(Stateful):
         slight = pair.size <= 10 * objective.space.eps * self.extent
         return slight and pair.gain <= objective.noise
 
-    def nearly_flat(self, objective: Objective) -> bool:
-        """Whether the gradient has lost half of the dtype's digits since the run began."""
-        return _in_user_units(objective)[1] <= math.sqrt(objective.parameters.eps) * self.first_grad
-
-    def converged(self, status: Status, objective: Objective, limits: Limits) -> bool:
+    def converged(self, status: Status, limits: Limits) -> bool:
         if status is Status.PRECISION_LIMIT:
-            return limits.tolerance_grad is None and self.nearly_flat(objective)
+            return self.at_minimum and not limits.grad_goal
         return status in (Status.GRADIENT_TOLERANCE, Status.CHANGE_TOLERANCE)
 
 

@@ -18,9 +18,13 @@ def check_dense(space: Space) -> None:
     _require(space, space.n**2, "A dense matrix", mend)
 
 
+def fits(space: Space, numbers: int) -> bool:
+    return numbers * space.dtype.itemsize <= _capacity(space.device)
+
+
 def _require(space: Space, numbers: int, what: str, mend: str) -> None:
-    needed, capacity = numbers * space.dtype.itemsize, _capacity(space.device)
-    if needed > capacity:
+    if not fits(space, numbers):
+        needed, capacity = numbers * space.dtype.itemsize, _capacity(space.device)
         raise MemoryError(
             f"{what} for {space.n} parameters needs {needed} bytes ({needed / 1e9:,.1f} GB), "
             f"but {space.device} has {capacity / 1e9:,.1f} GB in all. {mend}"

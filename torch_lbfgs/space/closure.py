@@ -1,12 +1,17 @@
 """Calling the user's closure, and explaining its mistakes."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from torch_lbfgs.space.gradients import Gradients
+from torch_lbfgs.space.randomness import FrozenDraw
+
+Errors = tuple[type[Exception], ...]
 
 EXAMPLE = """A closure computes the loss anew and returns it:
 
@@ -18,9 +23,10 @@ EXAMPLE = """A closure computes the loss anew and returns it:
     optimizer.step(closure)"""
 
 _NUMBERS = (int, float, np.number, np.ndarray)
+_GRAPH_FREED = "backward through the graph a second time"
 _STALE = (
     "The closure uses a loss or a tensor that was computed outside it, so it cannot follow the "
-    f"parameters as they move. {EXAMPLE}"
+    f"parameters as they move. (If it replays a CUDA graph, capture that before step.) {EXAMPLE}"
 )
 
 
@@ -36,6 +42,9 @@ class Closure:
         products: How many Hessian-vector products were taken of it.
         graph: With ``keep_graph``, the last loss if it has an autograd graph.
         first_loss: The loss that its first call returned, unchanged.
+        recover: The exceptions that, at a trial point, mean an infinite loss.
+        draw: With ``freeze_random``, the random numbers that the calls share.
+        edit_gradients: If set, gives the gradients to use in place of each ``.grad``.
     """
 
     def __init__(
@@ -49,25 +58,43 @@ class Closure:
         self.graph: Tensor | None = None
         self.calls = self.products = 0
         self.first_loss: Any = None
-        self._last_graph: object = None
-        self._device = params[0].device.type
+        self.recover: Errors = ()
+        self.draw: FrozenDraw | None = None
+        self.edit_gradients: Callable[[], dict[Tensor, Tensor]] | None = None
+        self.gradients = Gradients(params)
+        self._mark = object()  # left on each loss's graph, to know it again without holding it
+        self._device = params[0].device.type if params else "cpu"
         self._autocast = torch.amp.is_autocast_available(
             self._device
         ) and torch.is_autocast_enabled(self._device)
 
     def __call__(self) -> Tensor:
         """Return the loss as a detached scalar, leaving its gradient in each ``.grad``."""
-        for param in self.params:
-            param.grad = None
+        self.gradients.clear()
         self.calls += 1
         self.graph = None
         try:
-            with self.modes(user=True):
+            with self.modes(user=True), self.draw.repeated() if self.draw else nullcontext():
                 return self._evaluate()
         except RuntimeError as error:
-            if "backward through the graph a second time" in str(error):
+            if _GRAPH_FREED in str(error):
                 raise RuntimeError(_STALE) from error
             raise
+
+    def attempt(self, also: Errors = ()) -> Tensor | None:
+        """Call at a trial point. Return None if the loss does not exist there."""
+        errors: Errors = (SkippedBatch, *self.recover, *also)
+        try:
+            return self()
+        except errors:
+            return None
+
+    def gradient_lookup(self) -> Callable[[Tensor], Tensor | None]:
+        """Return a function from a parameter to its gradient in the last call, if it had one."""
+        if self.edit_gradients is None:
+            return self.gradients.of
+        edited = self.edit_gradients()
+        return lambda p: edited[p] if self.gradients.of(p) is not None or edited[p].any() else None
 
     def agree(self, decide: Callable[[], bool]) -> bool:
         """Whether ``decide`` says yes on any rank."""
@@ -93,17 +120,31 @@ class Closure:
         loss = _as_scalar(returned)
         if self.calls == 1:
             self.first_loss = returned
-        if loss.grad_fn is not None and loss.grad_fn is self._last_graph:
-            raise RuntimeError(_STALE)
-        self._last_graph = loss.grad_fn
-        if loss.requires_grad and not self._has_grads():
-            loss.backward(retain_graph=self.keep_graph)
+        if not self.gradients.were_set():
+            self._differentiate(loss)
+        elif not self.gradients.preset:  # a replayed graph rightly returns one tensor each time
+            self._check_new(loss)
         if self.keep_graph and loss.requires_grad:
             self.graph = loss
         return loss.detach().reshape(()) if loss.ndim else loss.detach()
 
-    def _has_grads(self) -> bool:
-        return any(param.grad is not None for param in self.params)
+    def _differentiate(self, loss: Tensor) -> None:
+        """Call ``backward`` for a closure that seems not to have."""
+        if not loss.requires_grad:
+            self.gradients.accept_zero()
+            return
+        self._check_new(loss)
+        try:
+            loss.backward(retain_graph=self.keep_graph)
+        except RuntimeError as error:
+            if _GRAPH_FREED not in str(error) or not self.gradients.accept_zero():
+                raise
+
+    def _check_new(self, loss: Tensor) -> None:
+        if loss.grad_fn is not None:
+            if loss.grad_fn.metadata.get(__name__) is self._mark:  # type: ignore[attr-defined]
+                raise RuntimeError(_STALE)
+            loss.grad_fn.metadata[__name__] = self._mark  # type: ignore[index]
 
 
 def _as_scalar(loss: Any) -> Tensor:

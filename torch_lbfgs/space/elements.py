@@ -21,11 +21,11 @@ class ElementClosure(Closure):
         trained: The parameters that the optimizer moves, which must enter through the elements.
 
     Attributes:
-        variables, gradients: Both (E, k), from the last call.
+        variables, element_gradients: Both (E, k), from the last call.
     """
 
     variables: Tensor
-    gradients: Tensor
+    element_gradients: Tensor
 
     def __init__(
         self,
@@ -41,6 +41,8 @@ class ElementClosure(Closure):
         self._trained = [param for param in trained if param.requires_grad]
 
     def _total(self) -> Tensor:
+        for param in self._trained:
+            param.grad = None
         gathered = torch.cat([param.reshape(-1) for param in self.params])[self._elements]
         variables = gathered.detach().requires_grad_()
         loss = self._checked_values(variables).sum()
@@ -53,9 +55,9 @@ class ElementClosure(Closure):
             )
         if variables.grad is None:
             raise ValueError(f"The closure's values do not depend on its argument. {_EXAMPLE}")
-        self.variables, self.gradients = variables.detach(), variables.grad
+        self.variables, self.element_gradients = variables.detach(), variables.grad
         if gathered.requires_grad:
-            gathered.backward(self.gradients)
+            gathered.backward(self.element_gradients)
         return loss.detach()
 
     def _checked_values(self, variables: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
+from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_lbfgs.space.parameters import real_view
 from torch_lbfgs.space.ranks import Ranks, shard_group
@@ -32,7 +33,7 @@ def full_batch(
     least float32.
 
     Args:
-        model: The module whose parameters get the gradient.
+        model: The module that is trained. Tensors outside it that require a gradient get one too.
         loss_fn: Gives the mean loss over one chunk, without calling ``backward``.
         chunks: A ``DataLoader``, a list, or anything else that yields the same data every time.
         size: A chunk's weight. The default is the length of its first tensor.
@@ -73,6 +74,7 @@ class _FullBatch:
     ) -> None:
         self.loss_fn, self.chunks, self.size, self.scale = loss_fn, chunks, size, scale
         self.params: list[Tensor] = list(model.parameters())
+        self._known = set(map(id, self.params))
         inner = getattr(model, "_orig_mod", model)  # under torch.compile
         self.ddp = inner if isinstance(inner, DistributedDataParallel) else None
         shards = shard_group(self.params)
@@ -101,8 +103,12 @@ class _FullBatch:
     def _pass(self, scale: float) -> tuple[float, bool]:
         """Set the gradients. Return the loss, and whether a scaled gradient overflowed."""
         sums: dict[Tensor, Tensor] = {}
-        losses, sizes, overflows = self._from_all(lambda: self._accumulate(sums, scale))
+        outside = WeakIdKeyDictionary()  # weak, since some are inputs that die with their chunk
+        losses, sizes, overflows = self._from_all(lambda: self._accumulate(sums, outside, scale))
         divisor = scale * sum(sizes)
+        # Ranks may differ in which of these they use, so the optimizer is left to average them.
+        for leaf, total in outside.items():
+            leaf.grad = total.mul_(len(sizes) / divisor).to(_grad_dtype(leaf))
         if self.ranks and self.sharded:
             divisor /= self.ranks.size  # FSDP has averaged what should be added
         elif self.ranks:
@@ -111,10 +117,10 @@ class _FullBatch:
                     sums[param] = _wide_zeros(param)
             self.ranks.sum_([real_view(sums[param]) for param in self.params if param in sums])
         for param, total in sums.items():
-            param.grad = total.div_(divisor).to(param.dtype)
+            param.grad = total.div_(divisor).to(_grad_dtype(param))
         return sum(losses) / sum(sizes), any(overflows)
 
-    def _accumulate(self, sums: dict[Tensor, Tensor], scale: float) -> list[float]:
+    def _accumulate(self, sums: dict[Tensor, Tensor], outside: Any, scale: float) -> list[float]:
         total = count = 0.0
         for param in self.params:
             param.grad = None
@@ -130,28 +136,54 @@ class _FullBatch:
                 # FSDP mixes the ranks' gradients in backward, so there the weight must come first.
                 # Elsewhere it comes after, where it cannot overflow half precision.
                 early = weight if self.sharded else 1.0
+                others = [] if self.sharded else _leaves(loss, self._known)
+                for leaf in others:
+                    leaf.grad = None
                 (loss * (scale * early)).backward()
                 total, count = total + weight * loss.item(), count + weight
-                self._collect(sums, weight / early)
+                _collect(self.params, sums, weight / early)
+                _collect(others, outside, weight / early)
+                del loss, others
         if not count:
             raise ValueError(
                 "chunks yielded no data. Check that the dataset is not empty, that drop_last has "
                 "not dropped its only batch, and that it can be read more than once."
             )
-        finite = scale == 1 or all(real_view(each).isfinite().all() for each in sums.values())
+        totals = [*sums.values(), *outside.values()]
+        finite = scale == 1 or all(real_view(each).isfinite().all() for each in totals)
         return [total, count, not finite]
-
-    @torch.no_grad()
-    def _collect(self, sums: dict[Tensor, Tensor], weight: float) -> None:
-        for param in self.params:
-            if param.grad is not None:
-                if param not in sums:
-                    sums[param] = _wide_zeros(param)
-                sums[param].add_(param.grad, alpha=weight)
-                param.grad = None
 
     def _from_all(self, work: Callable[[], list[float]]) -> list[list[float]]:
         return self.ranks.exchange(work) if self.ranks else [[value] for value in work()]
+
+
+def _leaves(loss: Tensor, known: set[int]) -> list[Tensor]:
+    """The tensors that ``loss.backward()`` gives a gradient, but for those whose ids are known."""
+    stack: list[Any] = [loss.grad_fn] if loss.grad_fn else []
+    seen, found = set(stack), []
+    while stack:
+        node = stack.pop()
+        if (leaf := getattr(node, "variable", None)) is not None and id(leaf) not in known:
+            found.append(leaf)
+        for parent, _ in node.next_functions:
+            if parent is not None and parent not in seen:
+                seen.add(parent)
+                stack.append(parent)
+    return found
+
+
+@torch.no_grad()
+def _collect(params: list[Tensor], sums: Any, weight: float) -> None:
+    for param in params:
+        if param.grad is not None:
+            if param not in sums:
+                sums[param] = _wide_zeros(param)
+            sums[param].add_(param.grad, alpha=weight)
+            param.grad = None
+
+
+def _grad_dtype(param: Tensor) -> torch.dtype:
+    return getattr(param, "grad_dtype", None) or param.dtype
 
 
 def _wide_zeros(param: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ class HessianProducts:
         closure = objective.closure
         # A rejected step has overwritten the parameters that the graph refers to.
         if closure.keep_graph and not objective.is_at_point and objective.calls_left > 1:
-            objective.propose(objective.point.g, 0.0)
+            objective.reevaluate()
         elif not objective.is_at_point:
             closure.graph = None
         self._gradients = self._differentiable_gradients()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_lbfgs.space.box import Box
-from torch_lbfgs.space.closure import EXAMPLE, Closure
+from torch_lbfgs.space.closure import EXAMPLE, Closure, Errors
 from torch_lbfgs.space.parameters import Parameters
 from torch_lbfgs.space.point import Pair, Point
 
@@ -94,11 +94,16 @@ class Objective:
         self._measure(point)
         return True
 
-    def propose(self, direction: Tensor, step: float) -> tuple[float, float]:
+    def set_scales(self, scales: Tensor | None) -> None:
+        if scales is not None:
+            self.space.scales = scales
+            self._measure(self.point)
+
+    def propose(self, direction: Tensor, step: float, recover: Errors = ()) -> tuple[float, float]:
         """Evaluate x + step * direction. Return the change in loss, and the slope there.
 
         Within bounds, the line is projected onto the box. A gradient that is not finite shows as
-        a slope that is not.
+        a slope that is not. So does one of the closure's ``recover`` errors, or of those given.
         """
         trial = self.trial
         torch.add(self.point.x, direction, alpha=step, out=trial.x)
@@ -106,7 +111,11 @@ class Objective:
             direction = self.box.project_path_(trial.x, direction)
         self._displaced = True
         self.parameters.write(trial.x_blocks)
-        loss = self.closure()
+        loss = self.closure.attempt(recover)
+        if loss is None:
+            trial.loss = math.inf
+            trial.g.fill_(math.nan)
+            return math.inf, math.nan
         self._read_gradient(trial)
         (slope,) = self._read_loss(trial, loss, (trial.g, direction))
         return trial.loss - self.point.loss, slope
@@ -123,6 +132,14 @@ class Objective:
         y = torch.sub(end.g, start.g, out=start.g)
         sy, yy = self._measure(end, (s, y), (y, self.space.weighed(y)))
         return Pair(s, y, sy, yy, step, -step * slope, step * size, start, end)
+
+    def reevaluate(self) -> float:
+        """Call the closure at ``point`` again, and return the change in its loss."""
+        return self.propose(self.point.g, 0.0)[0]
+
+    def adopt(self) -> None:
+        """Let the loss and the gradient from ``reevaluate`` replace those of ``point``."""
+        self.commit(0.0, 0.0, 0.0)
 
     def reject(self, slope: float, size: float) -> Pair:
         """Return the pair for the last proposal, a full step, without accepting it."""
@@ -151,6 +168,7 @@ class Objective:
 
     def restore(self) -> None:
         """Put the last accepted point, and its gradient, back into the parameters."""
+        self.closure.gradients.release()
         if not self._displaced:
             return
         point, scratch = self.point, self.trial
@@ -165,10 +183,17 @@ class Objective:
 
     def state(self) -> dict[str, Any]:
         master = self.point.x if self.parameters.has_master else self.point.x.new_empty(0)
-        return {"unit": self.space.unit, "master": master}
+        scales = self.space.scales
+        return {
+            "unit": self.space.unit,
+            "master": master,
+            "rescaled": scales is not None,
+            "scales": self.point.x.new_ones(self.space.n) if scales is None else scales,
+        }
 
     def load(self, state: dict[str, Any]) -> None:
         self.space.unit = state["unit"]
+        self.space.scales = self.space.zeros().copy_(state["scales"]) if state["rescaled"] else None
         if state["master"].shape == self.point.x.shape:
             self.point.x.copy_(state["master"])
 
@@ -189,7 +214,7 @@ class Objective:
     def _read_gradient(self, point: Point) -> None:
         self._serial += 1
         point.serial = self._serial
-        point.used = self.parameters.read_grads(point.g_blocks)
+        point.used = self.parameters.read_grads(point.g_blocks, self.closure.gradient_lookup())
         if self.sign < 0:
             point.g.neg_()
         for g, x, decay in self._decayed(point):

@@ -1,6 +1,6 @@
 """Copying between the user's parameters and the blocks of a flat vector."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import torch
 from torch import Tensor
@@ -67,6 +67,7 @@ class Parameters:
             self.space = ShardedSpace(shapes, dtype, device, whole, group)
         self.has_master = bool(dtypes - {dtype})
         self.eps = torch.finfo(torch.float32 if self.has_master else dtype).eps
+        self.coarsest_eps = max(torch.finfo(each).eps for each in dtypes | {dtype})
         self.largest = min(torch.finfo(each).max for each in dtypes | {dtype})
 
     def write(self, blocks: list[Tensor]) -> None:
@@ -80,13 +81,15 @@ class Parameters:
             # Keep the extra digits wherever nobody else has changed the parameter.
             block.copy_(torch.where(block.to(view.dtype) == view, block, view))
 
-    def read_grads(self, blocks: list[Tensor]) -> list[bool]:
+    def read_grads(
+        self, blocks: list[Tensor], gradient_of: Callable[[Tensor], Tensor | None]
+    ) -> list[bool]:
         """Copy the gradients in, and return which parameters have one."""
-        grads = [param.grad for param in self.params]
+        grads = [gradient_of(param) for param in self.params]
         for index, twin in self._tied:
-            if twin.grad is not None:
+            if (other := gradient_of(twin)) is not None:
                 own = grads[index]
-                grads[index] = twin.grad if own is None else own + twin.grad
+                grads[index] = other if own is None else own + other
         dense = [
             block.zero_()
             if grad is None
@@ -97,13 +100,17 @@ class Parameters:
         return [grad is not None for grad in grads]
 
     def write_grads(self, blocks: list[Tensor], used: list[bool]) -> None:
+        """Fill each ``.grad``, in place where it is a dense tensor."""
         for _, twin in self._tied:
-            twin.grad = None
+            if twin.grad is not None:
+                twin.grad.zero_()
         for param, block, has_grad in zip(self.params, blocks, used, strict=True):
-            param.grad = None
-            if has_grad:
-                param.grad = torch.empty_like(param)
-                real_view(param.grad).copy_(block)
+            grad = param.grad
+            if grad is None or grad.is_sparse or grad.requires_grad:
+                dtype = getattr(param, "grad_dtype", None) or param.dtype
+                param.grad = grad = torch.empty_like(param, dtype=dtype) if has_grad else None
+            if grad is not None:
+                real_view(grad).copy_(block)
 
     def _views(self) -> list[Tensor]:
         # Never cached: scripts replace ``param.data``.

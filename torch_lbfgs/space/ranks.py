@@ -14,6 +14,16 @@ from torch import Tensor
 _WIDTH = 3
 # A failed rank waits this long for the others, or three of its last closure calls if longer.
 _GRACE_SECONDS = 10.0
+# How a rank's work ended. A relayed failure is another rank's, learned of in an inner exchange.
+_DONE, _RELAYED, _RECOVERABLE, _FATAL = range(4)
+
+
+class RankFailed(RuntimeError):
+    """Another rank raised an exception."""
+
+
+class Recoverable(Exception):
+    """Raised on every rank if all the exceptions were of the kinds to recover from."""
 
 
 def in_multi_rank_job() -> bool:
@@ -49,7 +59,9 @@ class Ranks:
         self.size, self.rank = dist.get_world_size(group), dist.get_rank(group)
         self._longest = 0.0
 
-    def exchange(self, work: Callable[[], Sequence[float]]) -> list[list[float]]:
+    def exchange(
+        self, work: Callable[[], Sequence[float]], recover: tuple[type[Exception], ...] = ()
+    ) -> list[list[float]]:
         """Do ``work`` on every rank, and return each of its numbers from all ranks.
 
         If it raises on one rank, this raises on all.
@@ -57,17 +69,22 @@ class Ranks:
         start = time.monotonic()
         try:
             values = list(work())
-        except BaseException:
-            self._report_failure()
+        except BaseException as error:
+            own = _RECOVERABLE if isinstance(error, recover) else _FATAL
+            worst = self._report_failure(_RELAYED if isinstance(error, RankFailed) else own)
+            if worst == _RECOVERABLE:
+                raise Recoverable from error
             raise
         self._longest = max(self._longest, time.monotonic() - start)
-        table, request = self._send([0.0, *values, *[0.0] * (_WIDTH - len(values))])
+        table, request = self._send([_DONE, *values, *[0.0] * (_WIDTH - len(values))])
         request.wait()
-        failed, *columns = table.T.tolist()
-        if any(failed):
-            raise RuntimeError(
-                f"Rank {failed.index(1)} raised an exception, so every rank has stopped at the "
-                "last accepted point. See that rank's traceback."
+        endings, *columns = table.T.tolist()
+        if max(endings) == _RECOVERABLE:
+            raise Recoverable
+        if max(endings) != _DONE:
+            raise RankFailed(
+                f"Rank {endings.index(max(endings))} raised an exception, so every rank has "
+                "stopped at the last accepted point. See that rank's traceback."
             )
         return columns[: len(values)]
 
@@ -86,12 +103,16 @@ class Ranks:
         table = torch.empty_like(outgoing)
         return table, dist.all_to_all_single(table, outgoing, group=self.group, async_op=True)
 
-    def _report_failure(self) -> None:
+    def _report_failure(self, ending: int) -> float:
+        """Tell the other ranks, and return the worst ending of any."""
         grace = timedelta(seconds=max(_GRACE_SECONDS, 3 * self._longest))
         try:
-            self._send([1.0] + [0.0] * _WIDTH)[1].wait(grace)
+            table, request = self._send([ending] + [0.0] * _WIDTH)
+            request.wait(grace)
         except RuntimeError:
             self._hang_up()
+            return _FATAL
+        return table[:, 0].max().item()
 
     def _hang_up(self) -> None:
         """Release ranks that wait inside the model for a collective that will never come."""

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lbfgs.space.closure import Closure
+from torch_lbfgs.space.closure import Closure, Errors, SkippedBatch
 from torch_lbfgs.space.parameters import real_view
-from torch_lbfgs.space.ranks import Ranks, is_sharded
+from torch_lbfgs.space.ranks import Ranks, Recoverable, is_sharded
 
 
 class SharedClosure(Closure):
@@ -24,7 +24,16 @@ class SharedClosure(Closure):
         self._dtype = torch.float64
 
     def __call__(self) -> Tensor:
-        losses, points, gradients = self.ranks.exchange(self._call_here)
+        return self._call_all(())
+
+    def attempt(self, also: Errors = ()) -> Tensor | None:
+        try:
+            return self._call_all((SkippedBatch, *self.recover, *also))
+        except Recoverable:
+            return None
+
+    def _call_all(self, recover: Errors) -> Tensor:
+        losses, points, gradients = self.ranks.exchange(self._call_here, recover)
         if len(set(points)) > 1:
             raise RuntimeError(
                 "The ranks hold different parameters. Wrap the model in DistributedDataParallel or "
@@ -49,7 +58,8 @@ class SharedClosure(Closure):
 
     def _average_gradients(self) -> None:
         moving = self._moving()
-        users = torch.tensor([float(p.grad is not None) for p in moving], device=self.ranks.device)
+        flags = [float(self.gradients.of(param) is not None) for param in moving]
+        users = torch.tensor(flags, device=self.ranks.device)
         grads = [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in moving]
         self.ranks.sum_([users, *map(real_view, grads)])
         for param, grad, used in zip(moving, grads, users.tolist(), strict=True):

@@ -21,6 +21,7 @@ class Space:
     Attributes:
         whole_shapes, dimension: ``shapes`` and ``n`` before any sharding.
         weights: For each block, its group's ``lr`` over the largest ``lr``.
+        scales: After a stall on badly scaled variables, a further weight for each entry.
         unit: The power of two by which the user's loss is multiplied before the numerics see it.
     """
 
@@ -33,6 +34,7 @@ class Space:
         self.eps = torch.finfo(dtype).eps
         self.limits = torch.finfo(dtype).tiny, torch.finfo(dtype).max
         self.set_weights([1.0] * len(shapes))
+        self.scales: Tensor | None = None
         self.unit = 1.0
         self._kernels = _kernels_for(self.n, device)
         # Algebra on m numbers is done in float64, which MPS lacks.
@@ -64,11 +66,21 @@ class Space:
 
     def set_weights(self, weights: list[float]) -> None:
         self.weights = weights
-        self.weighted = any(weight != 1 for weight in weights)
+        self.groups_differ = any(weight != 1 for weight in weights)
+
+    @property
+    def weighted(self) -> bool:
+        return self.groups_differ or self.scales is not None
 
     def weigh_(self, vector: Tensor, power: float = 1.0) -> Tensor:
-        """Multiply each block by its weight to the given power, in place."""
-        if self.weighted:
+        """Multiply by the blocks' weights and by ``scales``, to the given power, in place."""
+        if self.scales is not None:
+            vector.mul_(self.scales if power == 1 else self.scales**power)
+        return self.weigh_groups_(vector, power)
+
+    def weigh_groups_(self, vector: Tensor, power: float) -> Tensor:
+        """The same without ``scales``."""
+        if self.groups_differ:
             torch._foreach_mul_(self.blocks(vector), [weight**power for weight in self.weights])
         return vector
 
