@@ -57,7 +57,6 @@ def sharded_rank(rank: int, ranks: int, m: int, scaling: str, folder: str, devic
 
 
 def whole_resnet(name: str, images: int, calls: int, device: str) -> list[object]:
-    from benchmarks.workloads import squared_weights
     from examples import fine_tune
 
     pixels, labels, _ = fine_tune.fashion_mnist(images)
@@ -66,11 +65,13 @@ def whole_resnet(name: str, images: int, calls: int, device: str) -> list[object
     model.to(device)
     inputs, labels = fine_tune.features(front, pixels, 64, device), labels.to(device)
     chunks = list(zip(inputs.split(64), labels.split(64), strict=True))
-    total = full_batch(
-        model,
-        lambda c: nn.functional.cross_entropy(model(c[0]), c[1]) + squared_weights(model),
-        chunks,
-    )
+    anchors = [(param, param.detach().clone()) for param in model.parameters()]
+
+    def chunk_loss(chunk: tuple[Tensor, Tensor]) -> Tensor:
+        distance = sum((param - anchor).square().sum() for param, anchor in anchors)
+        return nn.functional.cross_entropy(model(chunk[0]), chunk[1]) + 5e-4 * distance
+
+    total = full_batch(model, chunk_loss, chunks)
     losses: list[float] = []
 
     def closure() -> Tensor:
@@ -81,7 +82,7 @@ def whole_resnet(name: str, images: int, calls: int, device: str) -> list[object
 
     runner = {
         "LBFGS": runners.ours(LBFGS),
-        "LBFGS scalar": runners.ours(LBFGS, scaling="scalar"),
+        "LBFGS, history 10": runners.ours(LBFGS, history=10),
         "torch, history 10": runners.stock(10),
         "torch, history 100": runners.stock(100),
     }[name]
@@ -107,7 +108,7 @@ def main() -> None:
             arguments = (ranks, m, scaling, folder, args.device)
             torch.multiprocessing.spawn(sharded_rank, arguments, nprocs=ranks)
     report.print_header("all of ResNet-18", "seconds", "peak GB", "loss")
-    for name in ["LBFGS", "LBFGS scalar", "torch, history 10", "torch, history 100"] * bool(
+    for name in ["LBFGS", "LBFGS, history 10", "torch, history 10", "torch, history 100"] * bool(
         args.images
     ):
         report.print_row(

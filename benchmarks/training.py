@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from benchmarks import report, runners
+from benchmarks.task import Task
 from benchmarks.workloads import WORKLOADS
 from torch_lbfgs import BFGS, LBFGS
 
@@ -48,7 +49,11 @@ Results = dict[str, dict[str, list[Run]]]  # by workload, then by optimizer, the
 
 def record(runner: runners.Runner, workload: str, seed: int, device: str) -> Run:
     build, budget = WORKLOADS[workload]
-    task, run = build(seed, device), Run()
+    return record_task(runner, build(seed, device), budget)
+
+
+def record_task(runner: runners.Runner, task: Task, budget: int) -> Run:
+    run = Run()
     best = [param.detach().clone() for param in task.params]
     task.closure()  # the first call pays for torch's set-up
     start = time.perf_counter()

@@ -2,37 +2,21 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 
 import torch
 from sklearn.datasets import load_breast_cancer, load_sample_image
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 
+from benchmarks import published_pinns
+from benchmarks.pretrained import cached_features
+from benchmarks.task import Task, derivatives, relative_error
 from examples import burgers as burgers_example
 from examples import fine_tune as resnet
 from examples.burgers import network
 
 Field = Callable[[Tensor, Tensor], Tensor]
-
-
-@dataclass
-class Task:
-    params: list[Tensor]
-    loss: Callable[[], Tensor]
-    score: Callable[[], float]  # relative L2 error, or held-out accuracy
-
-    def closure(self) -> Tensor:
-        for param in self.params:
-            param.grad = None
-        loss = self.loss()
-        loss.backward(inputs=self.params)
-        return loss.detach()
-
-
-def relative_error(guess: Tensor, exact: Tensor) -> float:
-    return float((guess.detach() - exact).norm() / exact.norm())
 
 
 def burgers(seed: int, device: str) -> Task:
@@ -44,10 +28,6 @@ def burgers(seed: int, device: str) -> Task:
         lambda: burgers_example.residual(net, x, t).square().mean(),
         lambda: relative_error(burgers_example.predict(net, *grid), exact),
     )
-
-
-def derivatives(u: Tensor, *variables: Tensor) -> tuple[Tensor, ...]:
-    return torch.autograd.grad(u.sum(), variables, create_graph=True)
 
 
 def laplacian(u: Tensor, x: Tensor, y: Tensor) -> Tensor:
@@ -113,19 +93,11 @@ def classifier(
     )
 
 
-@cache
-def fashion_features(train: str, count: int, device: str) -> tuple[Tensor, Tensor]:
-    pixels, labels, _ = resnet.fashion_mnist(count + 1000)
-    front, _ = resnet.pretrained(10, train)
-    return resnet.features(front, pixels, 64, device), labels.to(device)
-
-
-def pretrained(train: str, count: int, seed: int, device: str) -> Task:
-    inputs, labels = fashion_features(train, count, device)
-    _, model = resnet.pretrained(10, train)
-    *_, head = model.children()
-    head.load_state_dict(network([512, 10], seed)[0].state_dict())
-    return classifier(model.to(device), inputs, labels, count, squared_weights)
+def probe(seed: int, device: str) -> Task:
+    front, _ = resnet.pretrained(10, "head")
+    inputs, labels = cached_features("resnet", front, "fashion-mnist", 5000, 64)
+    model = network([512, 10], seed).to(device, torch.float32)
+    return classifier(model, inputs.to(device), labels.to(device), 4000, squared_weights)
 
 
 def logistic(seed: int, device: str) -> Task:
@@ -191,12 +163,14 @@ WORKLOADS: dict[str, tuple[Callable[[int, str], Task], int]] = {
     "poisson": (poisson, 1500),
     "poisson-wide": (partial(poisson, width=128, points=512), 750),
     "poisson-32": (partial(poisson, dtype=torch.float32), 1500),
-    "probe": (partial(pretrained, "head", 4000), 300),
-    "fine-tune": (partial(pretrained, "last-block", 200), 100),
+    "probe": (probe, 300),
     "logistic": (logistic, 300),
     "relu": (relu, 750),
     "unscaled": (unscaled, 300),
     "denoise": (denoise, 100),
+    "convection": (published_pinns.convection, 2000),
+    "logistic-growth": (published_pinns.logistic_growth, 2000),
+    "two-wave": (published_pinns.two_wave, 2000),
     # No constant in the library was chosen on these four.
     "helmholtz": (helmholtz, 1000),
     "allen-cahn": (allen_cahn, 1000),

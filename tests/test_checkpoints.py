@@ -86,9 +86,28 @@ def test_every_released_format_loads_whole(name, saved):
     loaded, kept = (
         solver_values(each)["whole"] for each in (optimizer.state_dict(), saved["optimizer"])
     )
-    assert_close({key: loaded[key] for key in kept}, kept)
+    same = [key for key in kept if not key.startswith("model.scaling.")]  # H0 is checked below
+    assert_close([loaded[key] for key in same], [kept[key] for key in same])
     optimizer.minimize(closure, max_iter=2)
     assert_close(flat(model.parameters()), saved["next"])
+
+
+def test_a_learned_h0_of_format_1_loads_whole():
+    """Its layers now share padded stacks. The file also holds a vector v and the old H v."""
+    saved = torch.load(FOLDER / "format-1.learned", weights_only=True)
+    optimizer = LBFGS([param.requires_grad_() for param in saved["params"]])
+    optimizer.load_state_dict(saved["optimizer"])
+    assert_close(optimizer.inverse_hessian()(saved["v"]), saved["Hv"])
+    old, new = (
+        solver_values(each)["whole"] for each in (saved["optimizer"], optimizer.state_dict())
+    )
+    for ending in ("variance", ".F", ".Z", ".probe"):
+        before, after = (
+            sum(value.square().sum() for key, value in values.items() if key.endswith(ending))
+            for values in (old, new)
+        )
+        assert before > 0
+        assert_close(after, before)
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.pickle")), ids=lambda path: path.stem)

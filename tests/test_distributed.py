@@ -100,6 +100,18 @@ def chunks_weigh_unequal_shards_and_reduce_once(rank, folder):
 
 
 @scenario
+def subsampling_on_unequal_shards_finds_the_full_minimum(rank, folder):
+    _, _, data = setup()
+    model = nn.Linear(3, 1).double()
+    twin, ddp = copy.deepcopy(model), DistributedDataParallel(model)
+    closure = full_batch(ddp, lambda chunk: loss(ddp, chunk), data[rank].split(3), subsample=True)
+    assert train(model, closure, 100, process_group=dist.group.WORLD).result.converged
+    train_alone(twin, lambda: loss(twin, torch.cat(data)), iterations=100)
+    assert_same_everywhere(model)
+    assert_close(whole(model), whole(twin))
+
+
+@scenario
 def a_nan_on_one_rank_shortens_the_step_on_all(rank, folder):
     model, _, data = setup()
     ddp, points = DistributedDataParallel(model), []
@@ -178,6 +190,18 @@ def a_sharded_model_follows_the_single_process(rank, folder):
         train(model, full_batch(model, lambda c, m=model: loss(m, c), chunks), **options)
         train_alone(twin, lambda t=twin, d=data: loss(t, torch.cat(d)), **options)
         assert_close(whole(model), whole(twin))
+
+
+@fsdp_scenario
+def a_sharded_model_may_be_subsampled(rank, folder):
+    model, twin, data = setup()
+    sharded(model)
+    chunks = data[rank].tensor_split(4)
+    both = [torch.cat(each) for each in zip(*(part.tensor_split(4) for part in data), strict=True)]
+    for net, own, run in [(model, chunks, train), (twin, both, train_alone)]:
+        closure = full_batch(net, lambda c, net=net: loss(net, c), own, subsample=True)
+        run(net, closure, iterations=2, scaling="scalar")
+    assert_close(whole(model), whole(twin), atol=1e-5, rtol=0)
 
 
 @fsdp_scenario

@@ -2,17 +2,32 @@
 
 import math
 from functools import partial
+from itertools import pairwise
+from unittest import mock
 
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from torch import nn
 from torch.testing import assert_close
 
 from benchmarks import workloads
-from tests.helpers import as_matrix, flat, regression, rosenbrock, spd_matrix, trace, variable
+from tests.helpers import (
+    as_matrix,
+    assert_parallel,
+    flat,
+    regression,
+    rosenbrock,
+    spd_matrix,
+    trace,
+    variable,
+)
 from torch_lbfgs import LBFGS
-from torch_lbfgs.curvature.bases import FullBasis, LeadingBasis
-from torch_lbfgs.curvature.learned import Learned
+from torch_lbfgs.curvature.learned import layout, packing
+from torch_lbfgs.curvature.learned.bases import FullBasis, LeadingBasis
+from torch_lbfgs.curvature.learned.scaling import Learned
+from torch_lbfgs.space.point import Pair
 from torch_lbfgs.space.vectors import Space
 
 CPU = torch.device("cpu")
@@ -39,16 +54,62 @@ def test_a_kronecker_hessian_is_learned():
 
 @pytest.mark.parametrize("make", [FullBasis, partial(LeadingBasis, rank=4)])
 def test_a_basis_finds_the_top_eigenvector_and_keeps_lengths(make):
-    basis, F = make(Space([(10,)], torch.float64, CPU), 10), spd_matrix(10, 1e4)
-    variance = torch.ones(3, basis.width).double()
+    basis, F = make(Space([(10,)], torch.float64, CPU), [10]), spd_matrix(10, 1e4)
+    variance = torch.ones(1, 3, basis.width).double()
     for _ in range(12):
-        basis.observe(torch.linalg.cholesky(F).T, 0.5)
+        basis.accumulate(torch.linalg.cholesky(F).T[None], 0.5)
         basis.refresh(variance, torch.tensor(0.0))
-    assert abs(basis.Q[:, -1] @ torch.linalg.eigh(F)[1][:, -1]) == pytest.approx(1)
-    assert_close(variance.sum(1), torch.full((3,), basis.width).double(), rtol=0.3, atol=0)
-    rows = torch.randn(3, 10).double()
-    assert_close(basis.analyse(rows).norm(), rows.norm())
-    assert_close(basis.synthesise(basis.analyse(rows)), rows)
+    assert abs(basis.Q[0, :, -1] @ torch.linalg.eigh(F)[1][:, -1]) == pytest.approx(1)
+    assert_close(variance[0].sum(1), torch.full((3,), basis.width).double(), rtol=0.3, atol=0)
+    rows = torch.randn(1, 3, basis.width).double()
+    entries = rows[..., -10:].clone()
+    coordinates = basis.analyse(rows)
+    assert_close(coordinates.norm(), entries.norm())
+    assert_close(basis.synthesise(coordinates)[..., -10:], entries)
+
+
+@given(st.lists(st.sampled_from([1, 2, 5, 6, 7, 300]), min_size=2, max_size=7), st.booleans())
+def test_stacking_and_padding_change_no_result(widths, indexed):
+    def product(**limits):
+        with (
+            mock.patch.multiple(layout, **limits),
+            mock.patch.object(packing, "_MOST_INDEXED", 1e9 * indexed),
+        ):
+            space = Space(shapes, torch.float64, CPU)
+            learned = Learned(space, "kronecker")
+        torch.manual_seed(0)
+        for _ in range(9):  # then each side is refreshed at once, and not in its turn
+            s = torch.randn(space.n).double()
+            y = s * torch.linspace(1, 50, space.n)
+            learned.update(Pair(s, y, float(s @ y), float(y @ y)))
+        for stack, variance in zip(learned.stacks, learned.by_stack(learned.variance), strict=True):
+            stack.refresh(variance, torch.tensor(0.0))
+        learned._rebuild(Pair(s, y, float(s @ y), float(y @ y)))
+        return learned.apply_(s.clone()), len(learned.stacks)
+
+    shapes = [(8, 4), *(shape for a, b in pairwise(widths) for shape in [(b, a), (b,)])]
+    (stacked, few), (apart, many) = product(_FREE_ENTRIES=5000), product(_LARGEST_STACK=0)
+    assert few <= many
+    assert_parallel(stacked, apart, 1e-2)
+
+
+def test_on_few_examples_it_keeps_up_with_the_scalar():
+    """The Hessian is of low rank plus the penalty, and the scalar never leaves the useful span."""
+    losses = {}
+    for scaling in ("auto", "scalar"):
+        torch.manual_seed(0)
+        model = nn.Sequential(nn.Linear(100, 200), nn.GELU(), nn.Linear(200, 10))
+        X = torch.randn(60, 100) * torch.logspace(0.5, -1, 100) + 1
+        labels, start = torch.randint(10, (60,)), flat(model.parameters())
+
+        def loss(model=model, X=X, labels=labels, start=start):
+            moved = nn.utils.parameters_to_vector(model.parameters()) - start
+            return nn.functional.cross_entropy(model(X), labels) + 5e-4 * moved.square().sum()
+
+        losses[scaling] = (
+            LBFGS(model.parameters(), scaling=scaling).minimize(loss, max_eval=60).loss
+        )
+    assert losses["auto"] < 1.05 * losses["scalar"]
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -92,7 +153,7 @@ def test_a_failed_factorisation_does_not_stop_the_run(monkeypatch, failure):
         attempts.append(len(matrix))
         if failure == "raises":
             raise torch.linalg.LinAlgError
-        return matrix[0] * math.nan, matrix * math.nan
+        return matrix[:, 0] * math.nan, matrix * math.nan
 
     monkeypatch.setattr(torch.linalg, "eigh", eigh)
     model, loss = regression()

@@ -18,6 +18,7 @@ from torch_lbfgs.solver.stopping import Limits
 from torch_lbfgs.space.closure import Closure, SkippedBatch
 from torch_lbfgs.space.randomness import FrozenDraw
 from torch_lbfgs.space.ranks import Ranks, in_multi_rank_job, shard_group
+from torch_lbfgs.space.samples import samples_of
 from torch_lbfgs.space.shared_closure import SharedClosure
 
 # Where ``minimize`` stops if given no budget, so that it ends on any loss.
@@ -135,6 +136,8 @@ class QuasiNewton(SolverKeeper):
         return 1.25
 
     def _prepare(self, function: Any, options: dict[str, Any]) -> Closure:
+        if samples_of(function) and not self._subsamples:
+            raise ValueError(f"{self._name()} does not support subsample=True. Use LBFGS.")
         closure = self._wrap(function)
         closure.recover = self._memory.recover
         if options.get("freeze_random") and self._params:

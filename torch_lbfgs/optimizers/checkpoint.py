@@ -26,7 +26,7 @@ def solver_state(solver: Solver, full_size: bool = False) -> dict[str, Any]:
 
 def load_solver(solver: Solver, state: dict[str, Any], version: int) -> None:
     if version < FORMAT_VERSION:
-        state = migrate(state, version, solver_state(solver))
+        state = migrate(state, version, solver)
     solver.load(state)
     solver.objective.load(state)
 

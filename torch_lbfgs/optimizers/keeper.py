@@ -49,6 +49,7 @@ class SolverKeeper(Optimizer):
     _method_rules: ClassVar[Mapping[str, Rule]] = {}
 
     _distributed: ClassVar[bool] = False
+    _subsamples: ClassVar[bool] = False
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any], structure: Any = None) -> None:
         self._memory = _Memory(recover=as_errors(defaults.pop("recover", DEFAULT_RECOVER)))

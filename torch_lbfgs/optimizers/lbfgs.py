@@ -10,7 +10,8 @@ from torch.optim.optimizer import ParamsT
 
 from torch_lbfgs.curvature.conjugate import Conjugate
 from torch_lbfgs.curvature.history import rows_for
-from torch_lbfgs.curvature.learned import Learned, automatic
+from torch_lbfgs.curvature.learned.layout import has_weight_matrices
+from torch_lbfgs.curvature.learned.scaling import Learned, automatic
 from torch_lbfgs.curvature.memoryless import MemorylessBFGS, Shanno
 from torch_lbfgs.curvature.model import DirectionModel
 from torch_lbfgs.curvature.projected import Projected
@@ -29,14 +30,18 @@ from torch_lbfgs.optimizers.options import (
 )
 from torch_lbfgs.optimizers.plan import Plan
 from torch_lbfgs.search.line import LineSearch
+from torch_lbfgs.search.subsampled import SubsampledSearch
 from torch_lbfgs.solver.loop import Solver
 from torch_lbfgs.space.capacity import check_history
 from torch_lbfgs.space.closure import Closure, Errors
 from torch_lbfgs.space.objective import Objective
 from torch_lbfgs.space.vectors import Space
 
-# With no history given, each of S and Y may take this many numbers, within these numbers of pairs.
+# With no history given, each of S and Y may take 2^20 numbers, for 10 to 100 pairs.
 _CHEAP_NUMBERS, _SHORTEST_HISTORY, _LONGEST_HISTORY = 2**20, 10, 100
+# A network's closure costs far more than reading its history, so there only memory counts.
+_NETWORK_NUMBERS, _NETWORK_HISTORY = 2**28, 30
+_HISTORY = 2**20, 10, 100
 _HISTORY = whole_from(1) | UNLIMITED | NONE
 _SCALINGS: dict[str, Callable[[Space], Scaling]] = {
     "auto": automatic,
@@ -61,7 +66,11 @@ _WOLFE_BY_DEFAULT = _NotGiven("strong_wolfe")
 
 
 def default_history(space: Space) -> int:
-    return max(min(_CHEAP_NUMBERS // max(space.dimension, 1), _LONGEST_HISTORY), _SHORTEST_HISTORY)
+    n = max(space.dimension, 1)
+    pairs = max(min(_CHEAP_NUMBERS // n, _LONGEST_HISTORY), _SHORTEST_HISTORY)
+    if has_weight_matrices(space, spare_images=True):
+        return max(pairs, min(_NETWORK_NUMBERS // n, _NETWORK_HISTORY))
+    return pairs
 
 
 def _history(space: Space, options: dict[str, Any]) -> int:
@@ -120,7 +129,7 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):
         Computation 35 (1980).
     """
 
-    _distributed = True
+    _distributed = _subsamples = True
     _method_rules: ClassVar[Mapping[str, Rule]] = {
         "history_size": _HISTORY,
         "scaling": one_of(*_SCALINGS) | Rule(callable, "a function"),
@@ -200,13 +209,13 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):
     def _build(self, objective: Objective, options: dict[str, Any]) -> LineSearch:
         space = objective.space
         if mode := options["memoryless"]:
-            return LineSearch(_MEMORYLESS[mode][0](space))
+            return SubsampledSearch(_MEMORYLESS[mode][0](space))
         choice = options["scaling"]
         scaling = Preconditioner(space, choice) if callable(choice) else _SCALINGS[choice](space)
         m = _history(space, options)
         if options["bounded"]:
-            return LineSearch(Projected(objective, m, scaling))
-        return LineSearch(TwoLoop(space, m, scaling))
+            return SubsampledSearch(Projected(objective, m, scaling))
+        return SubsampledSearch(TwoLoop(space, m, scaling))
 
     def _calls_per_iteration(self, options: dict[str, Any]) -> float:
         return 3 if options["memoryless"] else super()._calls_per_iteration(options)

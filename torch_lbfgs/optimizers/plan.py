@@ -59,7 +59,7 @@ class Plan:
         lr = max(rates, default=0.0) or 1.0
         objective = solver.objective
         objective.space.set_weights([rate / lr or 1.0 for rate in rates])
-        objective.decays = [float(group["weight_decay"]) for group in owners]
+        objective.decay.rates = [float(group["weight_decay"]) for group in owners]
         objective.sign = -1.0 if options["maximize"] else 1.0
         wolfe = {name: options[name] for name in ("c1", "c2") if name in options}
         fixed_steps = options.get("line_search_fn", "strong_wolfe") is None

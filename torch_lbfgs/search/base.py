@@ -38,6 +38,10 @@ class Search(Stateful, ABC):
     line: "Line"
     options = SearchOptions()
 
+    def begin(self, changed: bool, on_batches: bool) -> None:
+        """Start a ``step``, on an objective that may have changed since the last."""
+        self.line.begin(on_batches)
+
     @abstractmethod
     def advance(self, objective: Objective) -> Pair | Failure:
         """Commit a better point and return its pair, or fail."""

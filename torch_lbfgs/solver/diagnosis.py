@@ -49,7 +49,13 @@ def gradient_is_wrong(objective: Objective, direction: Tensor) -> bool:
         return False
     excesses = []
     for step in (1 / 4, 1 / 8, 1 / 16):
-        change, end_slope = objective.propose(direction, step)
+        change, _ = objective.propose(direction, step)
+        objective.parameters.read(objective.trial.x_blocks)
+        # Rounding bends a short move, so the slopes must be along the one that was made.
+        move = objective.trial.x.sub_(objective.point.x).div_(step)
+        slope, end_slope = objective.space.measure(
+            [(objective.point.g, move), (objective.trial.g, move)]
+        )
         excess = change - step * max(slope, end_slope)
         if not (end_slope < 0 and objective.noise < excess < math.inf):
             return False

@@ -45,7 +45,7 @@ class Solver(Stateful):
             objective.set_scales(self.model.first_scales(objective.point))
         changed = monitor.has_changed(objective)
         status = monitor.start(objective, limits)
-        self.search.line.begin(on_batches=monitor.batch_steps > 0)
+        self.search.begin(changed, on_batches=monitor.batch_steps > 0)
         try:
             while status is None and n_iter < limits.max_iter and objective.calls_left:
                 outcome = self._escape() if monitor.stall else self._advance(repeats)
@@ -126,7 +126,7 @@ class Solver(Stateful):
             loss=objective.user_loss(point),
             grad_norm=point.grad_norm / objective.space.unit,
             n_iter=n_iter,
-            n_eval=objective.closure.calls,
+            n_eval=objective.closure.cost,
             status=status,
             converged=self.monitor.converged(status, limits),
             n_hvp=objective.closure.products,

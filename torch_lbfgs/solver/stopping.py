@@ -132,6 +132,8 @@ class Monitor(Stateful):
         # A small gradient is not enough: after a wild start, it is small far from the minimum.
         settled = self.is_settled(objective, pair)
         vanished = not limits.grad_goal and grad <= objective.space.eps * self.first_grad
+        # Toward a kink at 0, the moves shrink for ever while the gradient stays.
+        vanished = vanished or pair.size <= objective.space.eps**2 * self.extent
         if self.idle >= _PATIENCE or (settled and (vanished or self.idle >= 2)):
             self.note_stall(Status.PRECISION_LIMIT)
         return None

@@ -1,5 +1,6 @@
 """Calling the user's closure, and explaining its mistakes."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from torch_lbfgs.space.gradients import Gradients
 from torch_lbfgs.space.randomness import FrozenDraw
+from torch_lbfgs.space.samples import Samples, samples_of
 
 Errors = tuple[type[Exception], ...]
 
@@ -39,6 +41,8 @@ class Closure:
 
     Attributes:
         calls: How often it has been called.
+        samples: With ``subsample=True``, the parts of the data that it may be called on.
+        sampled: What those calls have cost, in passes. They do not count in ``calls``.
         products: How many Hessian-vector products were taken of it.
         graph: With ``keep_graph``, the last loss if it has an autograd graph.
         first_loss: The loss that its first call returned, unchanged.
@@ -57,6 +61,8 @@ class Closure:
         self.keep_graph = keep_graph
         self.graph: Tensor | None = None
         self.calls = self.products = 0
+        self.samples: Samples | None = samples_of(function)
+        self.sampled = 0.0
         self.first_loss: Any = None
         self.recover: Errors = ()
         self.draw: FrozenDraw | None = None
@@ -67,6 +73,22 @@ class Closure:
         self._autocast = torch.amp.is_autocast_available(
             self._device
         ) and torch.is_autocast_enabled(self._device)
+
+    @property
+    def cost(self) -> int:
+        """The calls so far, with those on samples rounded up to whole ones."""
+        return self.calls + math.ceil(self.sampled)
+
+    @contextmanager
+    def on_sample(self, parts: int, turn: int) -> Iterator[Samples]:
+        assert self.samples is not None
+        before = self.calls
+        try:
+            with self.samples.chosen(parts, turn):
+                yield self.samples
+        finally:
+            self.sampled += (self.calls - before) * self.samples.weight / self.samples.whole
+            self.calls = before
 
     def __call__(self) -> Tensor:
         """Return the loss as a detached scalar, leaving its gradient in each ``.grad``."""

@@ -1,6 +1,7 @@
 """A full-batch closure over data that is too large for one pass."""
 
 import math
+import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from contextlib import nullcontext
 from typing import Any
@@ -13,6 +14,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_lbfgs.space.parameters import real_view
 from torch_lbfgs.space.ranks import Ranks, shard_group
+from torch_lbfgs.space.samples import Samples
 
 
 def full_batch(
@@ -23,6 +25,7 @@ def full_batch(
     size: Callable[[Any], float] | None = None,
     loss_scale: float = 1.0,
     process_group: "dist.ProcessGroup | None" = None,
+    subsample: bool = False,
 ) -> Callable[[], Tensor]:
     """Return a closure for the mean loss over all chunks, holding one chunk's graph at a time.
 
@@ -40,6 +43,8 @@ def full_batch(
         loss_scale: For float16. The loss is multiplied by this for ``backward``, and the
             gradient is divided by it. On overflow it is halved, and the pass is repeated.
         process_group: The ranks to sum over, if the model does not say.
+        subsample: Let ``LBFGS`` find its directions on parts of the data. It still tests each on
+            all of it, and ``max_eval`` then counts passes. It pays with some 30 chunks or more.
 
     Example:
         >>> from torch_lbfgs import LBFGS
@@ -59,7 +64,11 @@ def full_batch(
         )
     if not 1 <= loss_scale < math.inf:
         raise ValueError(f"loss_scale must be a finite number of at least 1, but is {loss_scale}.")
-    return _FullBatch(model, loss_fn, chunks, size or _length, loss_scale, process_group)
+    if not isinstance(subsample, bool):
+        raise TypeError(f"subsample must be True or False, but is {subsample!r}. It needs no size.")
+    size = size or _length
+    samples = Samples(chunks, size) if subsample else None
+    return _FullBatch(model, loss_fn, chunks, size, loss_scale, process_group, samples)
 
 
 class _FullBatch:
@@ -71,7 +80,9 @@ class _FullBatch:
         size: Callable[[Any], float],
         scale: float,
         group: "dist.ProcessGroup | None",
+        samples: Samples | None,
     ) -> None:
+        self.samples = samples
         self.loss_fn, self.chunks, self.size, self.scale = loss_fn, chunks, size, scale
         self.params: list[Tensor] = list(model.parameters())
         self._known = set(map(id, self.params))
@@ -97,14 +108,18 @@ class _FullBatch:
                 self.scale = scale
             # If even a scale of 1 overflows, this point is to blame and the scale is not.
             if not overflowed or scale < 2 or not math.isfinite(loss):
-                return torch.tensor(loss, dtype=torch.float64)
+                return torch.tensor(loss, dtype=torch.float64, device="cpu")
             scale /= 2
 
     def _pass(self, scale: float) -> tuple[float, bool]:
         """Set the gradients. Return the loss, and whether a scaled gradient overflowed."""
         sums: dict[Tensor, Tensor] = {}
         outside = WeakIdKeyDictionary()  # weak, since some are inputs that die with their chunk
-        losses, sizes, overflows = self._from_all(lambda: self._accumulate(sums, outside, scale))
+        losses, sizes, counts, overflows = self._from_all(
+            lambda: self._accumulate(sums, outside, scale)
+        )
+        if self.samples:
+            self.samples.note_pass(int(min(counts)), sum(sizes))
         divisor = scale * sum(sizes)
         # Ranks may differ in which of these they use, so the optimizer is left to average them.
         for leaf, total in outside.items():
@@ -121,11 +136,11 @@ class _FullBatch:
         return sum(losses) / sum(sizes), any(overflows)
 
     def _accumulate(self, sums: dict[Tensor, Tensor], outside: Any, scale: float) -> list[float]:
-        total = count = 0.0
+        losses, weights = [], []
         for param in self.params:
             param.grad = None
         with self.ddp.no_sync() if self.ddp else nullcontext(), torch.enable_grad():
-            for chunk in self.chunks:
+            for chunk in self.samples or self.chunks:
                 if not (weight := float(self.size(chunk))):
                     if self.sharded:
                         raise ValueError("A sharded model cannot skip an empty chunk. Remove it.")
@@ -140,18 +155,20 @@ class _FullBatch:
                 for leaf in others:
                     leaf.grad = None
                 (loss * (scale * early)).backward()
-                total, count = total + weight * loss.item(), count + weight
+                losses.append(loss.detach().reshape(()).clone())
+                weights.append(weight)
                 _collect(self.params, sums, weight / early)
                 _collect(others, outside, weight / early)
                 del loss, others
-        if not count:
+        if not weights:
             raise ValueError(
                 "chunks yielded no data. Check that the dataset is not empty, that drop_last has "
                 "not dropped its only batch, and that it can be read more than once."
             )
         totals = [*sums.values(), *outside.values()]
         finite = scale == 1 or all(real_view(each).isfinite().all() for each in totals)
-        return [total, count, not finite]
+        total = sum(map(operator.mul, weights, torch.stack(losses).tolist()))
+        return [total, sum(weights), len(weights), not finite]
 
     def _from_all(self, work: Callable[[], list[float]]) -> list[list[float]]:
         return self.ranks.exchange(work) if self.ranks else [[value] for value in work()]
@@ -174,12 +191,15 @@ def _leaves(loss: Tensor, known: set[int]) -> list[Tensor]:
 
 @torch.no_grad()
 def _collect(params: list[Tensor], sums: Any, weight: float) -> None:
-    for param in params:
-        if param.grad is not None:
-            if param not in sums:
-                sums[param] = _wide_zeros(param)
-            sums[param].add_(param.grad, alpha=weight)
-            param.grad = None
+    used = [param for param in params if param.grad is not None]
+    for param in used:
+        if param not in sums:
+            sums[param] = _wide_zeros(param)
+    if used:
+        grads: list[Any] = [param.grad for param in used]
+        torch._foreach_add_([sums[param] for param in used], grads, alpha=weight)
+    for param in used:
+        param.grad = None
 
 
 def _grad_dtype(param: Tensor) -> torch.dtype:

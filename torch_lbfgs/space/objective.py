@@ -1,5 +1,6 @@
 """The loss as a function of a flat vector: propose a point, then commit it or go back."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -9,8 +10,11 @@ from torch import Tensor
 
 from torch_lbfgs.space.box import Box
 from torch_lbfgs.space.closure import EXAMPLE, Closure, Errors
+from torch_lbfgs.space.decay import WeightDecay
 from torch_lbfgs.space.parameters import Parameters
 from torch_lbfgs.space.point import Pair, Point
+
+_serials = itertools.count(1)
 
 
 class Objective:
@@ -28,15 +32,14 @@ class Objective:
         self.point, self.trial = Point(self.space), Point(self.space)
         self.box: Box | None = None
         self.sign = 1.0
-        self.decays = [0.0] * len(parameters.params)
+        self.decay = WeightDecay(self.space)
         self.eps = parameters.eps
         self.extent = 0.0  # the largest magnitude in x at this step's start, or in any move since
-        self._serial = 0
         self._displaced = False
 
     @property
     def calls_left(self) -> float:
-        return self.max_eval - self.closure.calls
+        return self.max_eval - self.closure.cost
 
     @property
     def noise(self) -> float:
@@ -59,7 +62,7 @@ class Objective:
         self._read_gradient(point)
         g = self._free_gradient(point)
         point.gg, point.grad_norm, self.extent, peak = self._read_loss(
-            point, loss, (g, self.space.weighed(g)), [g, point.x, point.g]
+            point, loss, [(g, self.space.weighed(g))], [g, point.x, point.g]
         )
         if not (math.isfinite(point.loss) and math.isfinite(peak)):
             what = "gradient" if math.isfinite(point.loss) else "loss"
@@ -117,7 +120,7 @@ class Objective:
             trial.g.fill_(math.nan)
             return math.inf, math.nan
         self._read_gradient(trial)
-        (slope,) = self._read_loss(trial, loss, (trial.g, direction))
+        (slope,) = self._read_loss(trial, loss, [(trial.g, direction)])
         return trial.loss - self.point.loss, slope
 
     def commit(self, step: float, slope: float, size: float) -> Pair:
@@ -152,12 +155,13 @@ class Objective:
         """Whether the closure's last call was at ``point``."""
         return not self._displaced
 
+    def note_displaced(self) -> None:
+        """Someone else is about to move the parameters."""
+        self._displaced = True
+
     def add_decay_(self, product: Tensor, vector: Tensor) -> Tensor:
         """Add the weight decay's part of a Hessian product."""
-        if any(self.decays):
-            blocks = zip(*map(self.space.blocks, (product, vector)), self.decays, strict=True)
-            for out, block, decay in blocks:
-                out.add_(block, alpha=decay * self.space.unit)
+        self.decay.add_(product, vector, self.space.unit)
         return product
 
     def closure_moved_trial(self) -> bool:
@@ -174,9 +178,7 @@ class Objective:
         point, scratch = self.point, self.trial
         self.parameters.write(point.x_blocks)
         torch.div(point.g, self.space.unit, out=scratch.g)
-        for g, x, decay in zip(scratch.g_blocks, point.x_blocks, self.decays, strict=True):
-            if decay:
-                g.sub_(x, alpha=decay)
+        self.decay.add_(scratch.g, point.x, -1.0, point.used)
         scratch.g.mul_(self.sign)
         self.parameters.write_grads(scratch.g_blocks, point.used)
         self._displaced = False
@@ -212,29 +214,27 @@ class Objective:
         return point.free_g
 
     def _read_gradient(self, point: Point) -> None:
-        self._serial += 1
-        point.serial = self._serial
+        point.serial = next(_serials)
         point.used = self.parameters.read_grads(point.g_blocks, self.closure.gradient_lookup())
         if self.sign < 0:
             point.g.neg_()
-        for g, x, decay in self._decayed(point):
-            g.add_(x, alpha=decay)
+        self.decay.add_(point.g, point.x, 1.0, point.used)
         if self.space.unit != 1:
             point.g.mul_(self.space.unit)
 
     def _read_loss(
-        self, point: Point, loss: Tensor, dot: tuple[Tensor, Tensor], peaks: Sequence[Tensor] = ()
+        self,
+        point: Point,
+        loss: Tensor,
+        dots: Sequence[tuple[Tensor, Tensor]],
+        peaks: Sequence[Tensor] = (),
     ) -> list[float]:
-        """Fill in the loss, and return an inner product and peaks from the same transfer."""
-        decayed = self._decayed(point)
-        value, *rest = self.space.measure([*((x, x) for _, x, _ in decayed), dot], peaks, loss)
-        penalty = sum(decay * xx for (*_, decay), xx in zip(decayed, rest, strict=False)) / 2
-        point.loss = self.space.unit * (self.sign * value + penalty)
-        return rest[len(decayed) :]
-
-    def _decayed(self, point: Point) -> list[tuple[Tensor, Tensor, float]]:
-        """Return g, x and the decay for each block that decays. As in torch, unused ones do not."""
-        if not any(self.decays):
-            return []
-        blocks = zip(point.g_blocks, point.x_blocks, self.decays, point.used, strict=True)
-        return [(g.view(-1), x.view(-1), decay) for g, x, decay, used in blocks if decay and used]
+        """Fill in the loss, and return inner products and peaks from the same transfer."""
+        if not self.decay:
+            value, *rest = self.space.measure(dots, peaks, loss)
+            point.loss = self.space.unit * self.sign * value
+            return rest
+        factor, pulled = self.decay.times(point.x, point.used)
+        value, square, *rest = self.space.measure([(pulled, point.x), *dots], peaks, loss)
+        point.loss = self.space.unit * (self.sign * value + factor * square / 2)
+        return rest

@@ -11,7 +11,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 # Numbers in every exchange. It is fixed, so that a rank that has failed can still take part.
-_WIDTH = 3
+_WIDTH = 4
 # A failed rank waits this long for the others, or three of its last closure calls if longer.
 _GRACE_SECONDS = 10.0
 # How a rank's work ended. A relayed failure is another rank's, learned of in an inner exchange.

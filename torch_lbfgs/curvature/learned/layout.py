@@ -1,10 +1,11 @@
-"""Choosing, from the parameters' shapes, the blocks and the bases that they can afford."""
+"""Choosing, from the parameters' shapes, the stacks and the bases that they can afford."""
 
 import math
 from collections.abc import Sequence
 
-from torch_lbfgs.curvature.bases import Basis, FullBasis, LeadingBasis
-from torch_lbfgs.curvature.blocks import Block, Cut
+from torch_lbfgs.curvature.learned.bases import Basis, FullBasis, LeadingBasis
+from torch_lbfgs.curvature.learned.packing import Cut
+from torch_lbfgs.curvature.learned.stacks import Stack
 from torch_lbfgs.space.vectors import Shape, Space
 
 # The longest side with a full basis, and the rank for longer ones. The first that fits is used.
@@ -15,15 +16,22 @@ _ALLOWANCE = 2_000_000
 _LONGEST_SIDE = 8192
 # No convolution kernel is this wide, so a tensor that is must be an image or a field.
 _IMAGE_SIDE = 32
+# Padding may double a matrix, or bring it to this many entries, which cost less than a launch.
+_FREE_ENTRIES = 5000
+# Past this many entries a stack's arithmetic hides its launches, and its temporaries matter.
+_LARGEST_STACK = 2**23
+
+# For each side, the number of leading directions to learn, or None for all.
+Ranks = list[int | None]
 
 
-def diagonal_blocks(space: Space) -> list[Block]:
+def diagonal_stacks(space: Space) -> list[Stack]:
     """The whole vector on its own axes."""
-    return [Block(Cut(1, [slice(0, space.n)]), Basis(space, 1), Basis(space, space.n))]
+    return [_stack(space, {0: Cut(1, [slice(0, space.n)])}, [0, 0])]
 
 
-def kronecker_blocks(space: Space, spare_images: bool) -> list[Block]:
-    """A block for each weight matrix with its bias, and one for all other small parameters.
+def kronecker_stacks(space: Space, spare_images: bool) -> list[Stack]:
+    """A matrix for each weight with its bias, and one for all other small parameters.
 
     Args:
         spare_images: Keep large images and fields diagonal. Their closures cost a few
@@ -40,11 +48,20 @@ def kronecker_blocks(space: Space, spare_images: bool) -> list[Block]:
         )
         if held <= allowance:
             break
-    blocks = [
-        Block(cut, _basis(space, cut.rows, left), _basis(space, cut.columns, right))
-        for cut, (left, right) in zip(cuts, ranks, strict=True)
+    groups: list[list[int]] = []
+    for index in sorted(range(len(cuts)), key=lambda at: -cuts[at].rows * cuts[at].columns):
+        for group in groups:
+            if ranks[group[0]] == ranks[index] and _can_stack(
+                [cuts[at] for at in (*group, index)], ranks[index]
+            ):
+                group.append(index)
+                break
+        else:
+            groups.append([index])
+    stacks = [
+        _stack(space, {at: cuts[at] for at in sorted(group)}, ranks[group[0]]) for group in groups
     ]
-    return blocks if any(block.learns for block in blocks) else diagonal_blocks(space)
+    return stacks if any(stack.learns for stack in stacks) else diagonal_stacks(space)
 
 
 def has_weight_matrices(space: Space, spare_images: bool) -> bool:
@@ -86,8 +103,7 @@ def _cut(shapes: Sequence[Shape], spare_images: bool) -> list[Cut]:
     return [*cuts, Cut(1, loose)] if loose else cuts
 
 
-def _ranks(cut: Cut, longest_full: int, rank: int) -> list[int | None]:
-    """For each side, the number of leading directions to learn, or None for all."""
+def _ranks(cut: Cut, longest_full: int, rank: int) -> Ranks:
     # A vector shows one row an iteration: too few to fill a full basis.
     longest_full = longest_full if cut.rows > 1 else 0
     return [
@@ -100,7 +116,22 @@ def _ranks(cut: Cut, longest_full: int, rank: int) -> list[int | None]:
     ]
 
 
-def _basis(space: Space, size: int, rank: int | None) -> Basis:
+def _can_stack(cuts: list[Cut], ranks: Ranks) -> bool:
+    sides = [cut.rows for cut in cuts], [cut.columns for cut in cuts]
+    if any(
+        rank is not None and len(set(side)) > 1 for side, rank in zip(sides, ranks, strict=True)
+    ):
+        return False  # only a full basis can be padded
+    padded, least = math.prod(map(max, sides)), min(cut.rows * cut.columns for cut in cuts)
+    return padded <= max(2 * least, _FREE_ENTRIES) and padded * len(cuts) <= _LARGEST_STACK
+
+
+def _stack(space: Space, cuts: dict[int, Cut], ranks: Ranks) -> Stack:
+    left = _basis(space, [cut.rows for cut in cuts.values()], ranks[0])
+    return Stack(cuts, left, _basis(space, [cut.columns for cut in cuts.values()], ranks[1]))
+
+
+def _basis(space: Space, sizes: list[int], rank: int | None) -> Basis:
     if rank is None:
-        return FullBasis(space, size)
-    return LeadingBasis(space, size, rank) if rank else Basis(space, size)
+        return FullBasis(space, sizes)
+    return LeadingBasis(space, sizes, rank) if rank else Basis(space, sizes)

@@ -1,0 +1,56 @@
+"""Fine-tune parts of pretrained networks on few examples, beside torch.optim.LBFGS."""
+
+from benchmarks import report, runners
+from benchmarks.memory import in_new_process, load_kernels, peak_bytes
+from benchmarks.pretrained import FEW_EXAMPLES
+from benchmarks.training import Run, record_task, sooner
+from torch_lbfgs import LBFGS
+
+EARLY, CALLS = 60, 160
+RUNNERS = {
+    "torch": runners.stock(),
+    "default": runners.ours(LBFGS),
+    "history=10": runners.ours(LBFGS, history=10),
+}
+
+
+def measure(workload: str, name: str, device: str) -> tuple[Run, float, float]:
+    load_kernels(device)
+    task = FEW_EXAMPLES[workload](0, device)
+    run = record_task(RUNNERS[name], task, CALLS)
+    return run, peak_bytes(device), task.log_loss()
+
+
+def main() -> None:
+    parser = report.parser(__doc__)
+    parser.add_argument("--workloads", nargs="+", choices=FEW_EXAMPLES, default=list(FEW_EXAMPLES))
+    args = parser.parse_args()
+    report.print_machine(args.device)
+    columns = [
+        f"loss, {EARLY} calls",
+        f"{CALLS} calls",
+        "seconds",
+        "sooner",
+        "accuracy",
+        "log-loss",
+    ]
+    report.print_header("workload", "optimizer", *columns, "peak GB")
+    for workload in args.workloads:
+        FEW_EXAMPLES[workload](0, args.device)  # caches the features, outside what is measured
+        runs: dict[str, Run] = {}
+        for name in RUNNERS:
+            run, peak, log_loss = in_new_process(measure, workload, name, args.device)
+            ratio = sooner(run, runs.setdefault("torch", run))
+            report.print_row(
+                workload,
+                name,
+                *(f"{loss:.4g}" for loss in (run.losses[:EARLY][-1], run.losses[-1])),
+                f"{run.times[-1]:.0f}",
+                "" if name == "torch" else f"{ratio:.2f}x" if ratio else "never",
+                *(f"{score:.3f}" for score in (run.score, log_loss)),
+                f"{peak / 1e9:.2f}",
+            )
+
+
+if __name__ == "__main__":
+    main()

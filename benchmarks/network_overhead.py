@@ -1,0 +1,75 @@
+"""Time the default's iteration outside the closure, on multilayer perceptrons."""
+
+import statistics
+import time
+
+import torch
+from torch import Tensor
+
+from benchmarks import report, runners
+from examples.burgers import network
+from torch_lbfgs import LBFGS
+
+WIDTHS = {
+    "2-20-20-20-1": [2, 20, 20, 20, 1],
+    "2, eight of 20, 1": [2, *[20] * 8, 1],
+    "2-128-128-128-1": [2, 128, 128, 128, 1],
+    "384-1536-384": [384, 1536, 384],
+}
+RUNNERS = {
+    "default": runners.ours(LBFGS),
+    "history 10": runners.ours(LBFGS, history=10),
+    "scalar, history 10": runners.ours(LBFGS, history=10, scaling="scalar"),
+    "torch, history 10": runners.stock(10),
+    "torch, history 100": runners.stock(100),
+}
+
+
+def milliseconds_outside(runner: runners.Runner, widths: list[int], device: str) -> float:
+    """The mean over calls 110 to 170, which includes the bases' refreshes and a full history."""
+    net = network(widths, 0).to(device, torch.float32)
+    inputs = torch.randn(256, widths[0], device=device)
+    targets = (3 * inputs[:, : widths[-1]]).sin() * inputs.flip(1)[:, : widths[-1]]
+    gaps: list[float] = []
+    left = time.perf_counter()
+
+    def closure() -> Tensor:
+        nonlocal left
+        report.synchronize(inputs.device)
+        gaps.append(time.perf_counter() - left)
+        if len(gaps) == 170:
+            raise runners.Finished
+        net.zero_grad()
+        # The penalty keeps the widest network from fitting exactly, and so ending its run.
+        loss = (net(inputs) - targets).square().mean() + 1e-6 * net(2 * inputs).square().mean()
+        loss.backward()
+        report.synchronize(inputs.device)
+        left = time.perf_counter()
+        return loss.detach()
+
+    runners.run_until_finished(runner, list(net.parameters()), closure, 10**6)
+    return 1e3 * statistics.mean(gaps[110:] or gaps)
+
+
+def print_table(names: list[str], device: str, rounds: int) -> None:
+    report.print_header("widths; ms a call outside the closure", *RUNNERS)
+    for name in names:
+        turns = [
+            [milliseconds_outside(runner, WIDTHS[name], device) for runner in RUNNERS.values()]
+            for _ in range(rounds)
+        ]
+        report.print_row(
+            name, *(f"{statistics.median(each):.3g}" for each in zip(*turns, strict=True))
+        )
+
+
+def main() -> None:
+    parser = report.parser(__doc__)
+    parser.add_argument("--rounds", type=int, default=3)
+    args = parser.parse_args()
+    report.print_machine(args.device)
+    print_table(list(WIDTHS), args.device, args.rounds)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,32 @@
+"""What a workload gives the benchmarks."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass
+class Task:
+    params: list[Tensor]
+    loss: Callable[[], Tensor]
+    score: Callable[[], float]  # relative L2 error, or held-out accuracy
+    log_loss: Callable[[], float] = lambda: math.nan  # on held-out data
+    residuals: Callable[[], list[Tensor]] | None = None  # whose mean squares add up to the loss
+
+    def closure(self) -> Tensor:
+        for param in self.params:
+            param.grad = None
+        loss = self.loss()
+        loss.backward(inputs=self.params)
+        return loss.detach()
+
+
+def relative_error(guess: Tensor, exact: Tensor) -> float:
+    return float((guess.detach() - exact).norm() / exact.norm())
+
+
+def derivatives(u: Tensor, *variables: Tensor) -> tuple[Tensor, ...]:
+    return torch.autograd.grad(u.sum(), variables, create_graph=True)

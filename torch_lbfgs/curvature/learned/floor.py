@@ -1,0 +1,95 @@
+"""The floor in H0 = gamma / (v + floor), which says how far the variances v are believed.
+
+Where v predicts new pairs well the floor sinks. Where v is noise it rises, and H0 tends to a
+multiple of the identity.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_lbfgs.space.stateful import Stateful, keys
+from torch_lbfgs.space.vectors import Space
+
+# The floor, as a multiple of the mean variance. It starts so high that H0 is nearly scalar.
+_FIRST, _LOWEST, _HIGHEST = 3.0, 1e-10, 100.0
+# Trust in the fine detail grows from none to full as the floor falls between these.
+_DOUBTED, _TRUSTED = 1e-2, 3e-4
+# H0's condition number may be (kappa / 7)^3, and always 1000. kappa is averaged over ten pairs.
+_MILD, _POWER, _ALWAYS_ALLOWED, _KAPPA_RATE = 7.0, 3.0, 1000.0, 0.1
+
+
+class Floor(Stateful):
+    """Takes one step toward a better score with each pair that it is shown.
+
+    Args:
+        length: How many variances there are on this rank.
+        stride: It is shown one pair in so many.
+    """
+
+    saved = keys("log_height", "log_kappa")
+
+    def __init__(self, space: Space, length: int, stride: int) -> None:
+        self.space, self._speed = space, math.sqrt(stride)
+        self.log_height, self.log_kappa = space.matrix(), space.matrix()
+        self._length = space.matrix().fill_(length)
+        self.reset()
+
+    def reset(self) -> None:
+        self.log_height.fill_(math.log(_FIRST))
+        self.log_kappa.zero_()
+
+    def under(self, variance: Tensor) -> Tensor:
+        total, length = self.space.totals(variance.sum(), self._length)
+        return total.div_(length).mul_(self.log_height.exp())
+
+    def trust(self) -> Tensor:
+        span = math.log(_TRUSTED / _DOUBTED)
+        return (self.log_height - math.log(_DOUBTED)).div_(span).clamp_(0, 1)
+
+    def follow_likelihood(self, share: Tensor, squares: Tensor, padding: int) -> None:
+        """For weight matrices: score log(u'P u) - mean(log P), with P = 1 / (v + floor).
+
+        That is the negative log-likelihood of u as a Gaussian sample. It rewards any structure
+        that v predicts, even before that shortens the run.
+
+        Args:
+            share: floor / (v + floor). It is overwritten.
+            squares: u^2.
+        """
+        self._descend(1.5, share.sum().sub_(padding), self._length, share, squares)
+
+    def follow_secant(self, share: Tensor, squares: Tensor, moves: Tensor) -> None:
+        """For plain vectors: score log(y'P y s'inv(P) s), least when P y is parallel to s.
+
+        Args:
+            moves: s^2. It is overwritten.
+        """
+        self._descend(5.0, moves.sum(), moves.div_(share).sum(), share, squares)
+
+    def limit(self, kappa: Tensor, count: int) -> None:
+        """Keep H0 no worse conditioned than the pairs have shown the loss to be.
+
+        kappa = s's y'y / (s'y)^2 is a lower bound on the Hessian's condition number. On a
+        physics-informed network it soon passes 1e4. In fine-tuning on few examples it stays
+        near 1e2: that Hessian is of low rank, plus the penalty's multiple of the identity. There
+        a strong H0 moves the weights in directions that no example sees, and the penalty must
+        undo each such move. H0's condition number is at most sum(v) / floor, so that is limited.
+        """
+        rate = max(_KAPPA_RATE * self._speed, 1 / count)
+        self.log_kappa.lerp_(kappa.log_().nan_to_num_(0, 0, 0), rate)
+        least = math.log(self.space.dimension / _ALWAYS_ALLOWED)
+        start = math.log(self.space.dimension) + _POWER * math.log(_MILD)
+        lowest = torch.rsub(self.log_kappa, start, alpha=_POWER).clamp_(max=least)
+        self.log_height.clamp_(min=lowest)
+
+    def _descend(
+        self, rate: float, top: Tensor, bottom: Tensor, share: Tensor, squares: Tensor
+    ) -> None:
+        """Each score's derivative by log(floor) is a difference of two averages of ``share``."""
+        norm = squares.dot(share)
+        top, bottom, seen, norm = self.space.totals(top, bottom, squares.dot(share.square_()), norm)
+        slope = seen.div_(norm).addcdiv_(top, bottom, value=-1).nan_to_num_(0, 0, 0)
+        self.log_height.add_(slope, alpha=rate * self._speed)
+        self.log_height.clamp_(math.log(_LOWEST), math.log(_HIGHEST))

@@ -1,0 +1,193 @@
+"""The learned H0: how it multiplies a vector, and how a pair updates it."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_lbfgs.curvature.learned import layout
+from torch_lbfgs.curvature.learned.floor import Floor
+from torch_lbfgs.curvature.scaling import Scalar, Scaling
+from torch_lbfgs.space.point import Pair
+from torch_lbfgs.space.stateful import keys
+from torch_lbfgs.space.vectors import Space
+
+# No direction is taken to be flatter than this multiple of the curvature along the last step.
+_FLATTEST = 3.0
+# v remembers the last quarter of the run, within these numbers of pairs: the curvature changes
+# quickly at first, and later a longer sum has less noise.
+_SHORTEST_MEMORY, _LONGEST_MEMORY = 20, 150
+# How much of its last value gamma keeps. A steadier H0 keeps the steps closer to conjugate.
+_INERTIA = 0.8
+# With no weight matrices there is one cheap basis, which is refreshed this often.
+_VECTOR_PERIOD = 3
+# Past this length, passes over the vector cost enough that H0 is rebuilt only now and then.
+_LARGE, _LARGE_STRIDE = 200_000, 5
+
+
+def automatic(space: Space) -> Scaling:
+    """The default. Pixels are alike and their closures cheap, so a lone image gets the scalar."""
+    return Scalar(space) if layout.is_one_large_image(space) else Learned(space, "auto")
+
+
+class Learned(Scaling):
+    """H0 = gamma / (v + floor), as a diagonal in the learned bases.
+
+    For conjugate steps on a quadratic, the sum of u u' with u = y / sqrt(s'y) is the Hessian.
+    So the u of all pairs, long after the history has dropped them, estimate it. Each weight matrix
+    learns the eigenvectors of its Kronecker factors, and v is a decaying sum of u^2 in that
+    basis. gamma is a running average of the value that makes y'H0 y = s'y. Each new pair tests v
+    before it joins the sum, and the floor adapts to the result.
+
+    All of this stays on the device.
+
+    Args:
+        kind: "diagonal", "kronecker", or "auto", which leaves large images diagonal.
+    """
+
+    saved = keys("stacks", "variance", "inverse", "touched", "floor", "level", "scalar", "count")
+    is_uniform = False
+    is_learned = True
+    gamma = 1.0  # folded into ``inverse``
+
+    def __init__(self, space: Space, kind: str) -> None:
+        super().__init__(space)
+        factored, spare_images = kind != "diagonal", kind == "auto"
+        self.stacks = (
+            layout.kronecker_stacks(space, spare_images)
+            if factored
+            else layout.diagonal_stacks(space)
+        )
+        self._has_matrices = factored and layout.has_weight_matrices(space, spare_images)
+        self._mixes = any(stack.learns for stack in self.stacks)
+        self._sizes = [math.prod(stack.shape) for stack in self.stacks]
+        self._padding = sum(stack.padding for stack in self.stacks)
+        flat = self.variance, self.inverse, self._squares = [
+            space.matrix(sum(self._sizes)) for _ in range(3)
+        ]
+        self._variances, self._inverses, self._scratches = map(self.by_stack, flat)
+        self.touched = space.matrix(space.n if self._mixes else 0).bool()
+        self.level = space.matrix()
+        self._stride = _LARGE_STRIDE if space.dimension > _LARGE else 1
+        self.floor = Floor(space, len(self.variance) - self._padding, self._stride)
+        self.reset()
+
+    def reset(self) -> None:
+        self.count, self.scalar = 0, 1.0
+        self._all_touched = False
+        self.variance.zero_()
+        self.inverse.fill_(1)
+        self.touched.zero_()
+        self.level.zero_()
+        self.floor.reset()
+        for stack in self.stacks:
+            stack.left.reset()
+            stack.right.reset()
+
+    def apply_(self, vector: Tensor) -> Tensor:
+        if not self._mixes:
+            return self.space.weigh_(vector.mul_(self.inverse))
+        # Entries whose gradient never changed stay out of the mixing, so that masked or pinned
+        # values do not move.
+        self.space.weigh_(vector, 0.5)
+        mixed = vector if self._all_touched else vector.where(self.touched, 0)
+        for stack, inverse, scratch in zip(
+            self.stacks, self._inverses, self._scratches, strict=True
+        ):
+            stack.synthesise(stack.analyse(mixed, 1.0, scratch).mul_(inverse), mixed)
+        if not self._all_touched:
+            torch.where(self.touched, mixed, vector.mul_(self.scalar), out=vector)
+        return self.space.weigh_(vector, 0.5)
+
+    def update(self, pair: Pair) -> None:
+        if self.space.scales is not None:  # H0 is a matrix in the rescaled variables
+            roots = self.space.scales.sqrt()
+            pair = replace(pair, s=pair.s / roots, y=pair.y * roots)
+        self.count += 1
+        rebuild = self.count % self._stride == 0 or self.count < self._stride
+        if rebuild:
+            self._refresh_bases()
+        self._square(pair.y, pair.sy, self._squares, self._decay)
+        if rebuild and self.count > 2:
+            self._test_variance(pair)
+        torch.add(self._squares, self.variance, alpha=self._decay, out=self.variance)
+        if rebuild:
+            self._rebuild(pair)
+        self._set_gamma(pair)
+        if self._mixes:
+            self._note_touched(pair)
+
+    def by_stack(self, vector: Tensor) -> list[Tensor]:
+        parts = vector.split_with_sizes(self._sizes)
+        return [part.view(stack.shape) for part, stack in zip(parts, self.stacks, strict=True)]
+
+    @property
+    def _decay(self) -> float:
+        memory = min(max(self.count / 4, _SHORTEST_MEMORY), _LONGEST_MEMORY)
+        return 1 - 1 / min(memory, max(self.space.dimension, 10))  # n pairs already span the space
+
+    def _square(self, vector: Tensor, sy: float, out: Tensor, decay: float | None = None) -> Tensor:
+        """Set ``out`` to the squares of vector / sqrt(s'y) in the bases."""
+        if not self._mixes:
+            return torch.mul(vector, sy**-0.5, out=out).square_()
+        parts = self._scratches if out is self._squares else self.by_stack(out)
+        for stack, part in zip(self.stacks, parts, strict=True):
+            coordinates = stack.analyse(vector, sy**-0.5, part, decay)
+            torch.mul(coordinates, coordinates, out=part)
+        return out
+
+    def _refresh_bases(self) -> None:
+        for index, (stack, variance) in enumerate(zip(self.stacks, self._variances, strict=True)):
+            period = stack.period if self._has_matrices else _VECTOR_PERIOD
+            # Stacks take turns, so that no iteration pays for all.
+            turn = (self.count // self._stride + index) % max(period // self._stride, 1)
+            if stack.learns and turn == 0 and self.count >= period:
+                stack.refresh(variance, self.floor.trust())
+
+    def _test_variance(self, pair: Pair) -> None:
+        floor = self.floor.under(self.variance)
+        share = torch.div(
+            floor, torch.add(self.variance, floor, out=self.inverse), out=self.inverse
+        )
+        if self._has_matrices:
+            self.floor.follow_likelihood(share, self._squares, self._padding)
+        else:
+            moves = self._square(pair.s, pair.sy, torch.zeros_like(share))
+            self.floor.follow_secant(share, self._squares, moves)
+
+    def _rebuild(self, pair: Pair) -> None:
+        flatness = self.space.dot(pair.s, pair.s).div_(pair.sy)
+        if self._has_matrices:
+            self.floor.limit(flatness * (pair.yy / pair.sy), self.count)
+        inverse = torch.add(self.variance, self.floor.under(self.variance), out=self.inverse)
+        if self._mixes:
+            doubt = 1 - self.floor.trust()
+            for stack, variance in zip(self.stacks, self._inverses, strict=True):
+                stack.pool(variance, doubt)
+        # Directions that have converged show no y, and would pass for flat. The step itself
+        # lies along the flat ones, so its curvature s'y / s's is a second floor.
+        uPu = self.space.dot(self._squares, inverse.reciprocal())
+        second = flatness.mul_(uPu).reciprocal_().nan_to_num_(0, 0)
+        inverse.add_(second, alpha=_FLATTEST).reciprocal_()
+
+    def _set_gamma(self, pair: Pair) -> None:
+        space = self.space
+        if space.groups_differ:
+            self._square(space.weigh_groups_(pair.y.clone(), 0.5), pair.sy, self._squares)
+        # The average is of log(v'H0), which a change of the floor or of the bases disturbs little.
+        present, uPu = space.totals(
+            self.variance.dot(self.inverse), self._squares.dot(self.inverse)
+        )
+        wanted = (present / uPu).log_()
+        self.level.lerp_(wanted, 1 - _INERTIA if self.count > 4 and self._has_matrices else 1.0)
+        if pair.shortened < 1:  # overshoots come in runs, and each costs a closure call
+            self.level.add_(math.log(pair.shortened) / 2)
+        self.inverse.mul_(self.level.exp().div_(present))
+
+    def _note_touched(self, pair: Pair) -> None:
+        self.scalar = pair.sy / pair.yy
+        if not self._all_touched:
+            self.touched.logical_or_(pair.y.bool())
+            if self.count.bit_count() == 1:  # asking waits for the device, so ask ever more rarely
+                self._all_touched = bool(self.touched.all())
