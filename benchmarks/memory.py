@@ -5,6 +5,7 @@ import resource
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -19,6 +20,10 @@ CASES = [(5 * 10**6, 10), (10**7, 5), (10**7, 10), (10**7, 20), (2 * 10**7, 10)]
 def peak_bytes(device: str = "cpu") -> int:
     if device.startswith("cuda"):
         return torch.cuda.max_memory_allocated(device)
+    if (
+        status := Path("/proc/self/status")
+    ).exists():  # getrusage would count the parent's peak too
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
     )

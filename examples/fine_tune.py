@@ -1,12 +1,18 @@
-"""Fine-tune a pretrained ResNet-18 on the full batch, and report held-out accuracy.
+"""Fine-tune a pretrained ResNet-18 on the full batch, with no learning rate to sweep.
 
+The penalty is chosen on validation images, each fit starting from the last. Accuracy is on other
+images, which play no part in that. With --adam, Adam sweeps the same penalties and three rates.
 Under torchrun, each rank takes a share of the images.
 """
 
 import argparse
+import copy
 import gzip
+import math
 import os
+import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,11 +26,13 @@ from sklearn.datasets import load_digits
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torch_lbfgs import LBFGS, Result, full_batch
+from torch_lbfgs import LBFGS, full_batch
 
 Images = tuple[Tensor, Tensor, list[str]]  # pixels in [0, 1], labels, and the names of the classes
+Batch = tuple[Tensor, Tensor]  # inputs and labels
 
-PENALTY = 5e-4
+PENALTIES = (5e-2, 5e-3, 5e-4, 5e-5)
+ADAM_RATES = (1e-4, 1e-3, 1e-2)
 DEBIAN_FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
 # Files that sit beside images without being meant as any.
 CLUTTER = {".csv", ".db", ".ini", ".json", ".md", ".txt", ".xml"}
@@ -92,7 +100,7 @@ def read_image(path: Path, size: int) -> Tensor:
             page = Image.new("RGBA", image.size, "white")
             image = Image.alpha_composite(page, image.convert("RGBA")).convert("RGB")
     except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
-        raise SystemExit(f"Cannot read the image {path} ({error}). Mend or remove it.") from error
+        raise SystemExit(f"Cannot read the image {path} ({error}). Fix or remove it.") from error
     return torch.tensor(np.asarray(ImageOps.fit(image, (size, size)))).permute(2, 0, 1) / 255
 
 
@@ -131,25 +139,96 @@ def parse_arguments() -> argparse.Namespace:
     add = parser.add_argument
     add("--data", default="digits", help="digits, fashion-mnist, or a folder of class folders")
     add("--train", choices=["head", "last-block", "all"], default="head", help="what to train")
-    add("--images", type=int, default=2000, help="most images to use; a fifth is held out")
+    add(
+        "--images",
+        type=int,
+        default=2000,
+        help="most images to use; a fifth each validate and test",
+    )
     add("--size", type=int, default=64, help="side of an image in pixels")
-    add("--calls", type=int, default=100, help="closure calls")
+    add("--calls", type=int, default=40, help="closure calls for each penalty")
+    add("--adam", action="store_true", help="also sweep Adam, with as many epochs for each fit")
     add("--chunk", type=int, default=512, help="images in memory at once, for each rank")
     add("--weights", choices=["hub", "torchvision"], default="hub", help="hub: timm's a1_in1k")
     add("--device", default="cpu")
     add("--picture", type=Path, default=Path("out/fine_tune.png"))
     args = parser.parse_args()
-    if args.images < 2 or min(args.size, args.calls, args.chunk) < 1:
-        parser.error("--images must be at least 2, and --size, --calls and --chunk at least 1")
+    if args.images < 3 or min(args.size, args.calls, args.chunk) < 1:
+        parser.error("--images must be at least 3, and --size, --calls and --chunk at least 1")
     return args
 
 
-def draw(path: Path, losses: list[Result], pixels: Tensor, titles: list[tuple[str, str]]) -> None:
+class Tuning:
+    """Fits one model many times, and keeps the weights with the lowest validation loss."""
+
+    def __init__(self, model: nn.Module, validation: Batch) -> None:
+        self.model, self.validation = model, validation
+        self.start = copy.deepcopy(model.state_dict())
+        self.penalty = PENALTIES[0]
+        self.losses: dict[str, float] = {}
+        self._best, self._began = self.start, time.perf_counter()
+
+    def loss(self, batch: Batch) -> Tensor:
+        # Decay toward zero would erase what the network already knows.
+        drift = sum(
+            (p - self.start[name]).square().sum() for name, p in self.model.named_parameters()
+        )
+        return functional.cross_entropy(self.model(batch[0]), batch[1]) + self.penalty * drift
+
+    @torch.no_grad()
+    def validate(self, label: str) -> None:
+        loss = functional.cross_entropy(self.model(self.validation[0]), self.validation[1])
+        self.losses[label] = loss.nan_to_num(math.inf).item()
+        if self.choice == label:
+            self._best = copy.deepcopy(self.model.state_dict())
+
+    @property
+    def choice(self) -> str:
+        return min(self.losses, key=self.losses.__getitem__)
+
+    @torch.no_grad()
+    def finish(self, name: str, test: Batch) -> Tensor:
+        """Load the best weights, report on them, and return their guesses."""
+        seconds = time.perf_counter() - self._began
+        self.model.load_state_dict(self._best)
+        guesses = self.model(test[0]).argmax(1)
+        print(
+            f"{name}: {len(self.losses)} fits in {seconds:.1f} s chose {self.choice}. Held-out "
+            f"accuracy {(guesses == test[1]).float().mean():.1%} on {len(guesses)} images"
+        )
+        return guesses
+
+
+def fit_with_lbfgs(tuning: Tuning, chunks: list[Batch], calls: int, group: Any) -> None:
+    closure = full_batch(tuning.model, tuning.loss, chunks, process_group=group)
+    optimizer = LBFGS(tuning.model.parameters(), process_group=group)
+    for tuning.penalty in PENALTIES:  # strongest first: its minimum is nearest the start
+        optimizer.minimize(closure, max_eval=calls, progress=not group or group.rank() == 0)
+        tuning.validate(f"penalty {tuning.penalty:g}")
+
+
+def fit_with_adam(tuning: Tuning, data: Batch, epochs: int) -> None:
+    """Batches of 128 with cosine decay, and the same warm starts from penalty to penalty."""
+    for lr in ADAM_RATES:
+        tuning.model.load_state_dict(tuning.start)
+        for tuning.penalty in PENALTIES:
+            optimizer = torch.optim.Adam(tuning.model.parameters(), lr)
+            schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs)
+            for _ in range(epochs):
+                for rows in torch.randperm(len(data[1])).split(128):
+                    optimizer.zero_grad()
+                    tuning.loss((data[0][rows], data[1][rows])).backward()
+                    optimizer.step()
+                schedule.step()
+            tuning.validate(f"penalty {tuning.penalty:g}, learning rate {lr:g}")
+
+
+def draw(path: Path, losses: list[float], pixels: Tensor, titles: list[tuple[str, str]]) -> None:
     figure = Figure(figsize=(11, 4), layout="constrained")
     left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=[2, 3])[0]
     curve = left.subplots()
-    curve.semilogy([result.n_eval for result in losses], [result.loss for result in losses])
-    curve.set(xlabel="closure calls", title="Training loss")
+    curve.semilogx(PENALTIES, losses, "o-")
+    curve.set(xlabel="penalty", title="Validation loss")
     right.suptitle("Predictions on held-out images (red: wrong)")
     for index, (image, (guess, truth)) in enumerate(zip(pixels[:18], titles, strict=False)):
         axes = right.add_subplot(3, 6, index + 1)
@@ -169,9 +248,14 @@ def main() -> None:
     else:
         pixels, labels, names = image_folder(Path(args.data).expanduser(), args.size, args.images)
     order = shuffled(len(labels))[: args.images]
-    held, fit = order.tensor_split([max(1, len(order) // 5)])
+    if len(order) < 3:
+        raise SystemExit("There must be at least 3 images: to train, to validate and to test.")
+    fifth = max(1, len(order) // 5)
+    held, checked, fit = order.tensor_split([fifth, 2 * fifth])
 
     group, rank = None, 0
+    if args.adam and "RANK" in os.environ:
+        raise SystemExit("The Adam sweep runs in one process. Drop --adam, or torchrun.")
     if "RANK" in os.environ:  # under torchrun
         if args.device == "cuda":
             torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
@@ -182,34 +266,27 @@ def main() -> None:
     torch.manual_seed(0)
     front, model = pretrained(len(names), args.train, args.weights)
     model.to(args.device)
-    inputs = features(front, pixels[fit], args.size, args.device)
-    targets = labels[fit].to(args.device)
-    chunks = list(zip(inputs.split(args.chunk), targets.split(args.chunk), strict=True))
-
-    anchors = [(param, param.detach().clone()) for param in model.parameters()]
-
-    def loss(chunk: tuple[Tensor, Tensor]) -> Tensor:
-        # Decay toward zero would erase what the network already knows.
-        drift = sum((param - anchor).square().sum() for param, anchor in anchors)
-        return functional.cross_entropy(model(chunk[0]), chunk[1]) + PENALTY * drift
-
-    losses: list[Result] = []
-    closure = full_batch(model, loss, chunks, process_group=group)
-    optimizer = LBFGS(model.parameters(), history=10, process_group=group)
-    result = optimizer.minimize(
-        closure, max_eval=args.calls, callback=losses.append, progress=rank == 0
+    train, validation, test = (
+        (features(front, pixels[rows], args.size, args.device), labels[rows].to(args.device))
+        for rows in (fit, checked, held)
     )
+    chunks = list(zip(train[0].split(args.chunk), train[1].split(args.chunk), strict=True))
+
+    tuning = Tuning(model, validation)
+    fit_with_lbfgs(tuning, chunks, args.calls, group)
     if group:
         dist.destroy_process_group()
     if rank > 0:
         return
-
-    with torch.no_grad():
-        guesses = model(features(front, pixels[held], args.size, args.device)).argmax(1).cpu()
-    accuracy = (guesses == labels[held]).float().mean()
+    guesses = tuning.finish("LBFGS", test)
+    if args.adam:
+        model.load_state_dict(tuning.start)
+        sweep = Tuning(model, validation)
+        fit_with_adam(sweep, train, args.calls)
+        sweep.finish("Adam", test)
     titles = [(names[a], names[b]) for a, b in zip(guesses, labels[held], strict=True)]
-    draw(args.picture, losses, pixels[held], titles)
-    print(f"{result}\nHeld-out accuracy {accuracy:.1%} on {len(held)} images\nSaved {args.picture}")
+    draw(args.picture, list(tuning.losses.values()), pixels[held], titles)
+    print(f"Saved {args.picture}")
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import io
 from functools import partial
 
 import torch
+from torch.utils._pytree import tree_map_only
 
 from torch_lbfgs import BFGS, LBFGS, LSR1, ConjugateGradient, LBroyden, NewtonCG, TrustRegion
 
@@ -32,8 +33,11 @@ OPTIMIZERS = {
 }
 
 
-def variable(values, dtype=torch.float64, device="cpu"):
-    return torch.as_tensor(values, dtype=dtype, device=device).clone().requires_grad_()
+DEVICE = "cpu"  # the ``device`` fixture sets it
+
+
+def variable(values, dtype=torch.float64, device=None):
+    return torch.as_tensor(values, dtype=dtype).to(device or DEVICE, copy=True).requires_grad_()
 
 
 def rosenbrock(x):
@@ -49,8 +53,9 @@ def spd_matrix(n, condition=100.0):
     return basis * condition ** torch.linspace(0, 1, n, dtype=torch.float64) @ basis.T
 
 
-def regression(dtype=torch.float64, device="cpu", seed=0, width=6):
+def regression(dtype=torch.float64, device=None, seed=0, width=6):
     """Return a small network and its loss."""
+    device = device or DEVICE
     torch.manual_seed(seed)
     layers = [torch.nn.Linear(3, width), torch.nn.Tanh(), torch.nn.Linear(width, 2)]
     model = torch.nn.Sequential(*layers).to(device, dtype)
@@ -65,7 +70,7 @@ def flat(tensors):
 
 def through_a_file(state):
     file = io.BytesIO()
-    torch.save(state, file)
+    torch.save(tree_map_only(torch.Tensor, torch.Tensor.cpu, state), file)
     file.seek(0)
     return torch.load(file, weights_only=True)
 

@@ -13,9 +13,15 @@ from torch.testing import assert_close
 from tests.helpers import OPTIMIZERS, flat, regression, rosenbrock, through_a_file, variable
 from torch_lbfgs import Status
 
+# One way to build each class. ``pytest --device stand-in`` runs them all there.
+ON_STAND_IN = [
+    pytest.param(name, marks=pytest.mark.stand_in, id=f"{name}-stand-in")
+    for name in ["lbfgs", "self-scaled-broyden", "lbroyden", "lsr1", "sr1", "scg", "newton"]
+]
 
-@pytest.fixture(params=OPTIMIZERS)
-def make(request):
+
+@pytest.fixture(params=[*OPTIMIZERS, *ON_STAND_IN])
+def make(request, device):
     return OPTIMIZERS[request.param]
 
 
@@ -118,7 +124,7 @@ def test_groups_weight_decay_and_freezing(make):
         {"params": [b], "lr": 0.5},
     ]
     result = make(groups).minimize(lambda: sum((p - 5).square().sum() for p in (a, b, frozen)))
-    assert_close(flat([a, b]), torch.tensor([2.5, 2.5, 5]).double(), atol=1e-6, rtol=0)
+    assert_close(flat([a, b]), variable([2.5, 2.5, 5]), atol=1e-6, rtol=0)
     assert frozen.item() == 4
     assert result.loss == pytest.approx(26)
 
@@ -203,7 +209,7 @@ def test_a_changed_objective_is_followed(make):
     x = variable([0.0, 0.0, 0.0])
     optimizer = make([x], max_iter=40)
     for target, scale in [(1.0, 1.0), (-2.0, 1e4), (0.5, 1e-4)]:
-        weights = scale * torch.tensor([1.0, 3.0, 10.0])
+        weights = scale * variable([1.0, 3.0, 10.0]).detach()
         for _ in range(3):
             optimizer.step(lambda w=weights, t=target: (w * (x - t).square()).sum())
         assert_close(x.detach(), torch.full_like(x, target), atol=1e-5, rtol=0)
@@ -216,7 +222,7 @@ def test_bad_options_are_refused_at_construction(make, bad):
 
 
 def test_memory_is_freed_without_the_garbage_collector(make):
-    x, batch = variable([-1.2, 1.0]), torch.ones(1)
+    x, batch = variable([-1.2, 1.0]), variable([1.0]).detach()
     optimizer = make([x])
     optimizer.step(lambda batch=batch: rosenbrock(x) * batch)
     state = [each for each in optimizer._memory.solver.state().values() if torch.is_tensor(each)]

@@ -4,6 +4,7 @@ import copy
 import os
 import time
 import warnings
+from contextlib import nullcontext
 from datetime import timedelta
 
 import pytest
@@ -52,7 +53,7 @@ def train_alone(model, closure, **options):
 
 
 def whole(model):
-    return flat(p.full_tensor() if ranks.is_sharded(p) else p for p in model.parameters())
+    return flat(p.full_tensor() if hasattr(p, "full_tensor") else p for p in model.parameters())
 
 
 def assert_same_everywhere(model):
@@ -109,6 +110,48 @@ def subsampling_on_unequal_shards_finds_the_full_minimum(rank, folder):
     train_alone(twin, lambda: loss(twin, torch.cat(data)), iterations=100)
     assert_same_everywhere(model)
     assert_close(whole(model), whole(twin))
+
+
+@scenario
+def chunks_work_under_a_static_graph(rank, folder):
+    model, twin, data = setup()
+    ddp = DistributedDataParallel(model, static_graph=True)
+    closure = full_batch(ddp, lambda chunk: loss(ddp, chunk), data[rank].split(5))
+    train(model, closure, process_group=dist.group.WORLD)
+    train_alone(twin, lambda: loss(twin, torch.cat(data)))
+    assert_close(whole(model), whole(twin))
+
+
+@fsdp_scenario
+def a_forward_pass_in_a_callback_changes_nothing(rank, folder):
+    results = []
+    for validates in (False, True):
+        model, _, data = setup()
+        sharded(model)
+
+        @torch.no_grad()
+        def callback(result, model=model, data=data, validates=validates):
+            return validates and loss(model, data[0]) < 0
+
+        optimizer = LBFGS(model.parameters())
+        results.append(
+            optimizer.minimize(
+                lambda m=model, d=data: loss(m, d[rank]), max_iter=8, callback=callback
+            )
+        )
+    assert results[0] == results[1]
+
+
+@fsdp_scenario
+def one_ranks_shard_is_never_taken_for_the_whole_state(rank, folder):
+    model, twin, data = setup()
+    saved = [train(sharded(model), lambda: loss(model, data[rank]), 3).state_dict()]
+    dist.broadcast_object_list(saved)
+    optimizer = LBFGS(sharded(twin).parameters())
+    # As torch does with full_state_dict=True, fill in what is missing from the new optimizer.
+    solver_values(saved[0]).update(solver_values(optimizer.state_dict()) if rank else {})
+    with pytest.raises(ValueError, match="full_state_dict") if rank else nullcontext():
+        optimizer.load_state_dict(saved[0])
 
 
 @scenario
@@ -272,6 +315,7 @@ def checkpoints_go_through_torch_distributed_checkpoint(rank, folder):
 def a_rank_that_raises_before_backward_releases_the_others(rank, folder):
     """This comes last, because it ends the process group."""
     ranks._GRACE_SECONDS = 0.5
+    assert ranks._longest.pop(dist.group.WORLD) > 0  # remembered from earlier steps
     model, _, data = setup()
     ddp, calls = DistributedDataParallel(model), iter(range(100))
 

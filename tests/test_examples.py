@@ -82,12 +82,20 @@ def test_the_inverse_problem_resumes_exactly(run):
     assert numbers(r"k = (\S+),", resumed) == [pytest.approx(0.15, rel=0.03)]
 
 
-@pytest.mark.parametrize("train", ["head", "last-block"])
-def test_fine_tuning_on_digits(run, train):
-    printed = run(
-        "fine_tune", "--train", train, "--images", 200, "--size", 32, "--calls", 15, "--chunk", 70
-    )
-    assert numbers(r"accuracy (\S+)%", printed)[0] > 50
+@pytest.mark.parametrize(("options", "sweeps"), [(["--adam"], 2), (["--train", "last-block"], 1)])
+def test_fine_tuning_on_digits(run, options, sweeps):
+    calls = 12 if sweeps == 2 else 4
+    printed = run("fine_tune", *options, "--images", 200, "--size", 32, "--calls", calls)
+    accuracies = numbers(r"accuracy (\S+)%", printed)
+    assert len(accuracies) == sweeps
+    assert accuracies[0] > 50
+
+
+@pytest.mark.parametrize("options", [[], ["--dropout"]], ids=["eval", "dropout"])
+def test_lora_with_transformers_and_peft(run, options):
+    printed = run("lora", *options, "--sentences", 40, "--calls", 16)
+    accuracy, commonest = numbers(r"(\S+)%", printed)
+    assert accuracy > commonest + 10
 
 
 @pytest.fixture

@@ -151,6 +151,31 @@ def test_a_scheduler_that_warms_up_from_zero_and_step_hooks():
     assert rosenbrock(x) < 1e-20
 
 
+def test_lightning_may_return_none_at_a_trial_point():
+    import lightning
+
+    class Module(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.x = torch.nn.Parameter(torch.tensor(0.5))
+
+        def training_step(self, batch, index):
+            loss = 10 * self.x - self.x.log()
+            return loss if loss.isfinite() else None
+
+        def configure_optimizers(self):
+            return LBFGS(self.parameters())
+
+    module, quiet = (
+        Module(),
+        dict.fromkeys(["logger", "enable_progress_bar", "enable_checkpointing"], False),
+    )
+    lightning.Trainer(accelerator="cpu", max_epochs=1, **quiet).fit(
+        module, torch.utils.data.DataLoader([0.0])
+    )
+    assert module.x.item() == pytest.approx(0.1, abs=1e-4)
+
+
 def test_a_compiled_model_and_a_compiled_training_step():
     (model, loss), (twin, twin_loss) = regression(), regression()
     model.compile(backend="aot_eager")

@@ -1,95 +1,116 @@
-"""What an accelerator would pay for, counted on any device."""
+"""What an accelerator would pay for."""
+
+from itertools import pairwise
 
 import pytest
 import torch
-from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch import nn
 
-from tests.helpers import regression
-from torch_lbfgs import LBFGS
+from tests import stand_in
+from tests.helpers import links
+from torch_lbfgs import LBFGS, Partitioned, TrustRegion
 
-# These read a tensor's memory without passing through the dispatcher.
-DIRECT = {"tolist", "numpy", "cpu", "__array__", "__dlpack__"}
-# These make the host wait for a value, or for a shape that depends on values.
-WAITING = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "is_nonzero", "_unique2"}
+pytestmark = pytest.mark.stand_in
 
 
-class DirectReads(TorchFunctionMode):
-    def __init__(self, sizes):
-        super().__init__()
-        self.sizes = sizes
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        if getattr(function, "__name__", "") in DIRECT:
-            self.sizes.append(args[0].numel())
-        return function(*args, **(kwargs or {}))
+def perceptron(widths):
+    return [shape for a, b in pairwise(widths) for shape in [(b, a), (b,)]]
 
 
-class Operations(TorchDispatchMode):
-    def __init__(self, sizes):
-        super().__init__()
-        self.sizes, self.count = sizes, 0
+def costs(shapes, device, warm_up=20, iterations=40, make=LBFGS, **options):
+    """Launches and waits an iteration, outside the closure, on a quadratic. Steps are of 20."""
+    params = [torch.randn(shape).to(device).requires_grad_() for shape in shapes]
+    curvatures = [(1e5 ** torch.rand(shape)).to(device) for shape in shapes]
+    optimizer = make(params, max_iter=min(iterations, 20), **options)
 
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        self.count += 1
-        if function.overloadpacket.__name__ in WAITING:
-            self.sizes.append(args[0].numel())
-        return function(*args, **(kwargs or {}))
+    def closure():
+        with stand_in.counting(False), torch.no_grad():
+            loss = 0
+            for param, curvature in zip(params, curvatures, strict=True):
+                param.grad = stand_in.OnDevice(curvature.host * param.host)
+                loss = loss + (param.grad.host * param.host).sum() / 2
+            return stand_in.OnDevice(loss)
+
+    def run(count):
+        start = optimizer.state[params[0]].get("n_iter", 0)
+        for _ in range(-(-count // 20)):
+            optimizer.step(closure)
+        return optimizer.state[params[0]]["n_iter"] - start
+
+    run(warm_up)
+    stand_in.Costs.launches.clear()
+    stand_in.Costs.waits.clear()
+    with stand_in.counting():
+        done = run(iterations)
+    assert done >= iterations / 2
+    rates = stand_in.Costs.launches.total() / done, stand_in.Costs.waits.total() / done
+    print(f"{len(shapes)} tensors, {options}: {rates[0]:.0f} launches, {rates[1]:.2f} waits")
+    return rates
 
 
-def count(run):
-    """Return the result, the size of each transfer to the host, and the number of operations."""
-    sizes = []
-    with DirectReads(sizes), Operations(sizes) as operations:
-        result = run()
-    return result, sizes, operations.count
-
-
-def test_the_counter_sees_torchs_own_transfers_grow_with_the_history():
-    totals = []
-    for m in (2, 20):
-        model, loss = regression()
-        optimizer = torch.optim.LBFGS(model.parameters(), 0.1, 30, history_size=m)
-
-        def closure(optimizer=optimizer, loss=loss):
-            optimizer.zero_grad()
-            value = loss()
-            value.backward()
-            return value
-
-        totals.append(len(count(lambda o=optimizer, c=closure: o.step(c))[1]))
-    assert totals[1] > 2 * totals[0]
-    assert count(lambda: torch.ones(50).tolist())[1] == [50]
+def test_the_device_sees_copies_from_the_host_and_refuses_mixing(device):
+    x = torch.zeros(3, device=device)
+    stand_in.Costs.waits.clear()
+    with stand_in.counting():
+        x[0] = 1.0
+        assert x[[0, 1]].tolist() == [1, 0]
+        torch.eye(2).to(x)
+    assert stand_in.Costs.waits.total() == 4
+    with pytest.raises(RuntimeError, match="same device"):
+        x + torch.ones(3)
+    assert costs([(50,)], device, make=torch.optim.LBFGS, line_search_fn="strong_wolfe")[1] > 20
 
 
 @pytest.mark.parametrize(
-    "options",
-    [{"history": m, "scaling": s} for m in (2, 30) for s in ("scalar", "diagonal", "auto")]
-    + [{"memoryless": mode} for mode in (True, "hestenes-stiefel", "shanno")]
-    + [{"weight_decay": 0.01, "maximize": False}],
+    ("widths", "options"),
+    [
+        ([2, 20, 20, 20, 1], {}),
+        ([2, *[20] * 12, 1], {"weight_decay": 0.01}),
+        ([2, *[50] * 30, 1], {}),
+        ([3, 40, 48, 33, 60, 52, 45, 64, 2], {}),
+        ([2, *[128] * 5, 1], {"weight_decay": 0.01}),
+        ([784, 256, 128, 10], {}),
+    ],
     ids=str,
 )
-def test_one_small_transfer_a_call_and_two_an_iteration(options, device):
-    if device == "mps":
-        pytest.skip("MPS has no float64, so the small algebra goes to the host")
-    model, loss = regression(device=device, width=40)
-    optimizer = LBFGS(model.parameters(), **options)
-    result, sizes, _ = count(lambda: optimizer.minimize(loss, max_iter=50))
-    assert result.n_iter == 50
-    assert result.n_eval <= len(sizes) <= result.n_eval + 2 * result.n_iter
-    assert max(sizes) <= 14
+def test_a_perceptron_of_any_depth(widths, options, device):
+    launches, waits = costs(perceptron(widths), device, **options)
+    assert launches <= 150
+    assert waits <= 4
 
 
-def test_operations_do_not_grow_with_the_history():
-    rates = []
-    for m in (3, 40):
-        x, curvatures = torch.ones(300, requires_grad=True), torch.logspace(0, 4, 300)
-        optimizer = LBFGS([x], history=m, scaling="scalar")
+def test_resnet_18(device):
+    from torchvision.models import resnet18
 
-        def run(optimizer=optimizer, x=x, curvatures=curvatures):
-            return optimizer.minimize(lambda: curvatures @ x**2, max_iter=50)
+    with torch.device("meta"):
+        shapes = [param.shape for param in resnet18(num_classes=10).parameters()]
+    assert costs(shapes, device, iterations=20, history=2)[0] <= 350
 
-        run()
-        result, _, operations = count(run)
-        rates.append(operations / result.n_iter)
-    assert rates[1] < 1.1 * rates[0]
+
+@pytest.mark.parametrize("depth", [2, 30])
+def test_bounds_add_two_waits_whatever_the_number_of_tensors(depth, device):
+    shapes = perceptron([6] * (depth + 1))
+    free, bounded = (costs(shapes, device, bounds=each)[1] for each in (None, (-50, 50)))
+    assert bounded <= free + 2
+
+
+@pytest.mark.parametrize("scaling", ["scalar", "diagonal"])
+def test_nothing_grows_with_the_history(scaling, device):
+    short, long = (costs([(300,)], device, history=m, scaling=scaling) for m in (3, 40))
+    assert long[0] < 1.1 * short[0]
+    assert long[1] < 3.5
+
+
+@pytest.mark.parametrize("default", [False, True], ids=["cpu default", "device default"])
+def test_structured_methods_keep_to_one_device(default, device):
+    def energy(z):
+        return (z[:, 1] - z[:, 0]).cosh() + (z[:, 0] - 1) ** 2
+
+    elements, pattern = links(5), torch.ones(4).diag(1)
+    x, twin = (nn.Parameter(torch.arange(5.0).to(device)) for _ in range(2))
+    with torch.device(device if default else "cpu"):
+        Partitioned([x], elements=elements.tolist()).minimize(energy)
+        TrustRegion([twin], update="psb", pattern=pattern).minimize(
+            lambda: energy(torch.stack([twin[:-1], twin[1:]], 1)).sum()
+        )
+    assert x.tolist() + twin.tolist() == pytest.approx([1] * 10, abs=1e-3)

@@ -60,7 +60,8 @@ class LimitedBroyden(DirectionModel):
         row, count = self.ring.store(pair), self.ring.count
         self.SY[:count, row] = self._S_times.of_new_y(pair)
         self.YY[:count, row] = self._Y_times.of_new_y(pair)
-        self.SY[row, row], self.YY[row, row] = pair.sy, pair.yy
+        self.SY[row, row].fill_(pair.sy)
+        self.YY[row, row].fill_(pair.yy)
         self.gamma = pair.sy / pair.yy
         self.M.copy_(torch.from_numpy(self._recurse()).view_as(self.M))
 

@@ -73,7 +73,7 @@ class Projected(TwoLoop):
         self.rest.add_(1).masked_fill_(~still, 0)
         # H0 acts on the free variables, so it must not be fitted to the y of the held ones.
         y = self._scratch.copy_(pair.y).masked_fill_(still, 0)
-        (yy,) = self.space.measure([(y, self.space.weighed(y))])
+        yy = pair.moved_yy or self.space.measure([(y, self.space.weighed(y))])[0]
         if (moved := replace(pair, y=y, yy=yy)).is_convex(self.space):
             self.scaling.update(moved)
 
@@ -90,12 +90,11 @@ class Projected(TwoLoop):
         sy = R.diagonal()
         # Leave out pairs whose curvature went with those entries.
         kept = sy > math.sqrt(self.space.eps) * whole_sy
-        both, order = kept[:, None] & kept, history.oldest_first()
-        identity = torch.eye(count).to(R)
-        by_age = R.where(both, identity)[order][:, order]
+        both, oldest = kept[:, None] & kept, history.head % count
+        identity = torch.eye(count, dtype=R.dtype, device=R.device)
+        by_age = R.where(both, identity).roll((-oldest, -oldest), (0, 1))
         inverse = torch.linalg.solve_triangular(by_age, identity, upper=True)
-        back = sorted(range(count), key=order.__getitem__)
-        return Pairs(S, Y, inverse[back][:, back] * both, sy)
+        return Pairs(S, Y, inverse.roll((oldest, oldest), (0, 1)) * both, sy)
 
     def _first_direction(self, point: Point) -> Tensor:
         """Go downhill. With no pair yet, the width of the box is the best guess at a length."""

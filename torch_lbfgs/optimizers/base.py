@@ -116,7 +116,7 @@ class QuasiNewton(SolverKeeper):
             if callback is None:
                 return False
             try:
-                with wrapped.modes(user=True):
+                with wrapped.modes(user=True), wrapped.callback_context():
                     return bool(callback(result))
             except StopIteration:
                 return True
@@ -139,6 +139,7 @@ class QuasiNewton(SolverKeeper):
         if samples_of(function) and not self._subsamples:
             raise ValueError(f"{self._name()} does not support subsample=True. Use LBFGS.")
         closure = self._wrap(function)
+        self._drop_passing_name()
         closure.recover = self._memory.recover
         if options.get("freeze_random") and self._params:
             closure.draw = FrozenDraw(self._params[0].device)

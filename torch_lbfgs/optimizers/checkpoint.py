@@ -1,12 +1,14 @@
 """The format of ``state_dict``.
 
 It is torch's, with one more entry, "solver", in the state of the first trained parameter. That
-entry bypasses ``Optimizer.load_state_dict``, which would cast it to the parameter's dtype.
+entry bypasses ``Optimizer.load_state_dict``, which would cast it to the parameter's dtype. It
+holds only tensors, numbers and dicts, so that torch.distributed.checkpoint can flatten it.
 """
 
 from collections.abc import Mapping
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
@@ -17,6 +19,7 @@ from torch_lbfgs.solver.loop import Solver
 FORMAT_VERSION = 2
 # Stands for an option that is a function, which a checkpoint cannot hold.
 _FUNCTION = "<function>"
+NOT_A_CHECKPOINT = "This is not an optimizer's checkpoint. Pass what state_dict() returned."
 _COUNTERS = ("n_iter", "func_evals")
 
 
@@ -31,6 +34,11 @@ def load_solver(solver: Solver, state: dict[str, Any], version: int) -> None:
     solver.objective.load(state)
 
 
+def holder(params: list[Tensor]) -> int:
+    """The parameter whose state has the "solver" entry. Frozen ones' states may be dropped."""
+    return next((index for index, param in enumerate(params) if param.requires_grad), 0)
+
+
 def pack(packed: dict[str, Any], method: str, plan: Plan, solver: Solver) -> dict[str, Any]:
     """Add the solver to what ``Optimizer.state_dict`` returned."""
     groups = [
@@ -41,12 +49,21 @@ def pack(packed: dict[str, Any], method: str, plan: Plan, solver: Solver) -> dic
     if not keys:
         return {**packed, "param_groups": groups}
     # torch.distributed.checkpoint wants an entry for each trained parameter, and keeps no other.
-    state = packed["state"] | {key: dict(packed["state"].get(key, {})) for key in keys}
-    state[keys[plan.active[0] if plan.active else 0]]["solver"] = {
+    state = packed["state"] | {key: _without_solver(packed["state"].get(key, {})) for key in keys}
+    device, active = solver.objective.space.device, set(plan.active)
+    # For each parameter: whether it moves, its number of dimensions (-1 if lazy), and its shape.
+    layout = [
+        number
+        for index, param in enumerate(plan.params)
+        for number in (
+            int(index in active),
+            *([-1] if is_lazy(param) else [param.ndim, *param.shape]),
+        )
+    ]
+    state[keys[holder(plan.params)]]["solver"] = {
         "format_version": FORMAT_VERSION,
-        "method": method,
-        "shapes": [None if is_lazy(param) else list(param.shape) for param in plan.params],
-        "active": list(plan.active),
+        "method": {method: 1},
+        "layout": torch.tensor(layout, device=device),
         "counters": {name: state[keys[0]][name] for name in _COUNTERS},
         # Under its own name, each rank's shard is kept apart by torch.distributed.checkpoint.
         "values": {
@@ -62,7 +79,7 @@ def pack(packed: dict[str, Any], method: str, plan: Plan, solver: Solver) -> dic
 def find_entry(state_dict: Mapping[str, Any]) -> dict[str, Any] | None:
     """Return the "solver" entry, or None if the checkpoint is from another library."""
     entries = [each for each in state_dict["state"].values() if isinstance(each, Mapping)]
-    return next((each["solver"] for each in entries if "solver" in each), None)
+    return next((each["solver"] for each in entries if each.get("solver")), None)
 
 
 def is_stock(state_dict: Mapping[str, Any]) -> bool:
@@ -75,8 +92,8 @@ def read_groups(
     state_dict: Mapping[str, Any], own: list[dict[str, Any]], method: str
 ) -> list[dict[str, Any]]:
     """Check that the checkpoint is for this optimizer. Return its options on our parameters."""
-    if not isinstance(state_dict, Mapping) or not {"state", "param_groups"} <= state_dict.keys():
-        raise ValueError("This is not an optimizer's checkpoint. Pass what state_dict() returned.")
+    if not {"state", "param_groups"} <= state_dict.keys():
+        raise ValueError(NOT_A_CHECKPOINT)
     saved = state_dict["param_groups"]
     if method == "LBFGS" and is_stock(state_dict):
         # Its other options describe another algorithm's defaults, so ours stay.
@@ -108,7 +125,8 @@ def read_solver(
     """Return which parameters the saved solver moved, its state by shard, and its format."""
     entry = find_entry(state_dict)
     assert entry is not None
-    for index, (shape, param) in enumerate(zip(entry["shapes"], params, strict=True)):
+    active, shapes = _read_layout(entry)
+    for index, (shape, param) in enumerate(zip(shapes, params, strict=True)):
         if shape is not None and is_lazy(param):
             raise ValueError(f"Parameter {index} is still lazy. Load the model's state_dict first.")
         if shape is not None and tuple(shape) != param.shape:
@@ -117,16 +135,19 @@ def read_solver(
                 f"{tuple(shape)}, and has {tuple(param.shape)} here. Load it into the model that "
                 "it was saved with."
             )
-    return entry["active"], entry["values"], entry["format_version"]
+    return active, entry["values"], entry["format_version"]
 
 
 def own_shard(values: dict[str, Any], name: str) -> dict[str, Any]:
-    if name not in values:
+    shards = {shard: _dotted(state) for shard, state in values.items()}
+    # With full_state_dict=True, torch passes rank 0's shard off as the whole state.
+    if name not in shards or len({state.get("monitor.last_loss") for state in shards.values()}) > 1:
         raise ValueError(
-            f"The checkpoint holds the state of {list(values)}, and this optimizer needs {name!r}. "
-            "Load it on as many ranks as saved it, or load only the model."
+            f"The checkpoint holds the state of {list(values)}, and this optimizer needs {name!r} "
+            "from the same run. Load it on as many ranks as saved it, or load only the model. A "
+            "sharded optimizer cannot be saved with full_state_dict=True."
         )
-    return values[name]
+    return shards[name]
 
 
 def torch_part(state_dict: Mapping[str, Any], groups: list[dict[str, Any]]) -> dict[str, Any]:
@@ -136,7 +157,7 @@ def torch_part(state_dict: Mapping[str, Any], groups: list[dict[str, Any]]) -> d
     entry = find_entry(state_dict)
     state = {key: value for key, value in state_dict["state"].items() if key not in ids}
     for key in ids if entry else []:  # what scripts and hooks have put there
-        if own := {k: v for k, v in state_dict["state"].get(key, {}).items() if k != "solver"}:
+        if own := _without_solver(state_dict["state"].get(key, {})):
             state[key] = own
     for first in ids[:1]:
         counters = entry["counters"] if entry else state_dict["state"].get(first, {})
@@ -166,8 +187,37 @@ def _check_origin(entry: dict[str, Any] | None, method: str) -> None:
             " To switch optimizers, load only the model's state_dict."
         )
     check_version(entry["format_version"])
-    if entry["method"] != method:
+    (saver,) = [entry["method"]] if entry["format_version"] == 1 else entry["method"]
+    if saver != method:
         raise ValueError(
-            f"The checkpoint was saved by {entry['method']}, not by {method}. To switch "
+            f"The checkpoint was saved by {saver}, not by {method}. To switch "
             "optimizers, load only the model's state_dict."
         )
+
+
+def _read_layout(entry: dict[str, Any]) -> tuple[list[int], list[list[int] | None]]:
+    """Return the indices of the parameters that moved, and all shapes."""
+    if entry["format_version"] == 1:
+        return entry["active"], entry["shapes"]
+    numbers, active = iter(entry["layout"].tolist()), []
+    shapes: list[list[int] | None] = []
+    for moves, ndim in zip(numbers, numbers, strict=True):
+        active += [len(shapes)] * moves
+        shapes.append(None if ndim < 0 else [next(numbers) for _ in range(ndim)])
+    return active, shapes
+
+
+def _without_solver(state: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in state.items() if key != "solver"}
+
+
+def _dotted(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Unflattening a distributed checkpoint splits our keys at their dots. Join them again."""
+    flat: dict[str, Any] = {}
+    for key, value in nested.items():
+        flat |= (
+            _dotted(value, f"{prefix}{key}.")
+            if isinstance(value, Mapping)
+            else {prefix + key: value}
+        )
+    return flat

@@ -1,11 +1,14 @@
 """A model's inverse Hessian, as an operator for users."""
 
+from contextlib import nullcontext
+
 import torch
 from torch import Tensor
 
 from torch_lbfgs.curvature.model import DirectionModel
 from torch_lbfgs.optimizers import checkpoint
 from torch_lbfgs.optimizers.base import QuasiNewton
+from torch_lbfgs.space.closure import is_autocast_on
 from torch_lbfgs.space.vectors import Space
 
 
@@ -29,7 +32,9 @@ class InverseHessian:
         if vector.ndim == 2:
             return torch.stack([self(column) for column in vector.T], dim=1)
         vector = vector.detach().to(space.device, space.dtype).contiguous()
-        with torch.no_grad():
+        kind = space.device.type
+        exact = torch.autocast(kind, enabled=False) if is_autocast_on(kind) else nullcontext()
+        with torch.no_grad(), exact:
             return self._model.inverse_product(vector).mul_(space.unit)
 
     __matmul__ = __call__

@@ -18,7 +18,7 @@ from torch_lbfgs.optimizers.options import (
     check_spelling,
     merge_groups,
 )
-from torch_lbfgs.optimizers.plan import Plan
+from torch_lbfgs.optimizers.plan import Plan, find_active
 from torch_lbfgs.search.base import Search
 from torch_lbfgs.solver.loop import Solver
 from torch_lbfgs.solver.result import Result
@@ -57,6 +57,7 @@ class SolverKeeper(Optimizer):
         merge_groups([defaults], defaults, {**COMMON_RULES, **self._method_rules})
         Optimizer.__init__(self, params, defaults)
         self._counters()
+        self._name_solver_entry(lasting=False)
 
     def _build(self, objective: Objective, options: dict[str, Any]) -> Search:
         """Return the search, holding its curvature model."""
@@ -96,18 +97,46 @@ class SolverKeeper(Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """Return a copy of the state, which loads with ``weights_only=True``."""
-        plan, solver = self._current()
-        return checkpoint.pack(Optimizer.state_dict(self), self._name(), plan, solver)
+
+        def pack(_: Optimizer, packed: dict[str, Any]) -> dict[str, Any]:
+            return checkpoint.pack(packed, self._name(), *self._current())
+
+        self._counters()
+        self._name_solver_entry(lasting=True)
+        # As the first hook, so that the user's hooks see the history.
+        with self.register_state_dict_post_hook(pack, prepend=True):
+            return Optimizer.state_dict(self)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load a checkpoint, with its options. If it does not fit, nothing changes."""
-        groups = checkpoint.read_groups(state_dict, self.param_groups, self._name())
-        options = self._options(groups)
-        plan, solver = self._unpack(state_dict, groups, options) if self._params else (None, None)
-        Optimizer.load_state_dict(self, checkpoint.torch_part(state_dict, groups))
-        for loaded, group in zip(self.param_groups, groups, strict=True):
-            loaded.update({key: value for key, value in group.items() if callable(value)})
-        self._memory.plan, self._memory.solver, self._memory.result = plan, solver, None
+        groups: list[dict[str, Any]] = []
+        unpacked: tuple[Plan, Solver] | tuple[None, None] = None, None
+
+        def read(_: Optimizer, adapted: dict[str, Any]) -> dict[str, Any]:
+            nonlocal groups, unpacked
+            groups = checkpoint.read_groups(adapted, self.param_groups, self._name())
+            options = self._options(groups)
+            if self._params:
+                unpacked = self._unpack(adapted, groups, options)
+            return checkpoint.torch_part(adapted, groups)
+
+        def install(_: Optimizer) -> None:
+            for loaded, group in zip(self.param_groups, groups, strict=True):
+                loaded.update({key: value for key, value in group.items() if callable(value)})
+            self._counters()
+            self._name_solver_entry(lasting=True)
+            (self._memory.plan, self._memory.solver), self._memory.result = unpacked, None
+
+        if not isinstance(state_dict, Mapping):
+            raise ValueError(checkpoint.NOT_A_CHECKPOINT)
+        # Ours are the innermost hooks. Buffers made in inference mode could never be updated.
+        with (
+            self.register_load_state_dict_pre_hook(read),
+            self.register_load_state_dict_post_hook(install, prepend=True),
+            torch.inference_mode(False),
+            torch.no_grad(),
+        ):
+            Optimizer.load_state_dict(self, dict(state_dict))
 
     def __getstate__(self) -> dict[str, Any]:
         memory, saved = self._memory, None
@@ -163,6 +192,19 @@ class SolverKeeper(Optimizer):
             self._memory.plan = self._memory.solver = None
         return counters
 
+    def _name_solver_entry(self, lasting: bool) -> None:
+        """A flattened torch.distributed.checkpoint restores only the names that ``state`` has.
+
+        So a new optimizer has this one, and one that checkpoints keeps it.
+        """
+        if self._params:
+            self.state[self._params[checkpoint.holder(self._params)]]["solver"] = int(lasting)
+
+    def _drop_passing_name(self) -> None:
+        for state in self.state.values():
+            if isinstance(state, dict) and state.get("solver") == 0:
+                del state["solver"]
+
     def _new_solver(
         self,
         plan: Plan,
@@ -190,6 +232,9 @@ class SolverKeeper(Optimizer):
         self._counters()
         old, options = self._memory.plan, self._options()
         known = old.active if old and len(old.params) == len(self._params) else None
+        if known is None and not any(group["lr"] for group in self.param_groups):
+            # A warm-up from 0 has yet to begin, and a checkpoint's template needs its full size.
+            known = find_active([{**g, "lr": g.get("initial_lr", 0)} for g in self.param_groups])
         plan = self._plan(self.param_groups, options, known)
         solver = self._solver_for(plan)
         plan.configure(solver, self.param_groups, options)

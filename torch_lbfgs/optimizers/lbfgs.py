@@ -41,7 +41,6 @@ from torch_lbfgs.space.vectors import Space
 _CHEAP_NUMBERS, _SHORTEST_HISTORY, _LONGEST_HISTORY = 2**20, 10, 100
 # A network's closure costs far more than reading its history, so there only memory counts.
 _NETWORK_NUMBERS, _NETWORK_HISTORY = 2**28, 30
-_HISTORY = 2**20, 10, 100
 _HISTORY = whole_from(1) | UNLIMITED | NONE
 _SCALINGS: dict[str, Callable[[Space], Scaling]] = {
     "auto": automatic,

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_lbfgs.space.parameters import real_view
+from torch_lbfgs.space.tensors import real_view
 
 # torch's step moves the parameters through these, and ours has no place to call them.
 _NOT_CALLED = ("_add_grad", "_set_param", "_clone_param", "_directional_evaluate")

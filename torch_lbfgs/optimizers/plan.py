@@ -6,7 +6,8 @@ from torch.nn.parameter import is_lazy
 
 from torch_lbfgs.search.base import SearchOptions
 from torch_lbfgs.solver.loop import Solver
-from torch_lbfgs.space.parameters import Parameters, check_supported, place_of
+from torch_lbfgs.space.parameters import Parameters, check_supported
+from torch_lbfgs.space.tensors import place_of
 
 
 class Plan:

@@ -7,8 +7,8 @@ import torch
 
 from torch_lbfgs.optimizers.plan import Plan
 from torch_lbfgs.solver.loop import Solver
-from torch_lbfgs.space.parameters import real_view
 from torch_lbfgs.space.point import Pair
+from torch_lbfgs.space.tensors import real_view
 
 
 def replay_history(state_dict: Mapping[str, Any], plan: Plan, solver: Solver) -> None:

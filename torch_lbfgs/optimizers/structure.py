@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lbfgs.space.parameters import place_of
+from torch_lbfgs.space.tensors import place_of
 
 
 def flat_length(params: Sequence[Tensor], name: str) -> int:
@@ -19,7 +19,9 @@ def as_elements(elements: Any) -> Tensor:
     """Return a copy of the elements as an (E, k) tensor of int64."""
     wanted = "elements must be an (E, k) tensor of integer indices, one row for each element"
     try:
-        indices = torch.as_tensor(elements)
+        indices = (
+            elements if isinstance(elements, Tensor) else torch.as_tensor(elements, device="cpu")
+        )
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(
             f"{wanted}, but is a {type(elements).__name__} that is not one."
@@ -51,11 +53,13 @@ def as_pattern(pattern: Any, n: int) -> Tensor:
             f"Hessian may be, but it {given}. torch.sparse_coo_tensor makes one from indices."
         )
     if hasattr(pattern, "tocoo"):  # SciPy's sparse matrices
-        rows, columns = (torch.as_tensor(each).long() for each in pattern.nonzero())
+        rows, columns = (torch.as_tensor(each, device="cpu").long() for each in pattern.nonzero())
     else:
-        sparse = torch.as_tensor(pattern).to_sparse_coo().coalesce()
+        sparse = torch.as_tensor(pattern, device="cpu").to_sparse_coo().coalesce()
         rows, columns = sparse.indices()[:, sparse.values() != 0].cpu()
-    keys = torch.cat([rows * n + columns, columns * n + rows, torch.arange(n) * (n + 1)]).unique()
+    keys = torch.cat(
+        [rows * n + columns, columns * n + rows, torch.arange(n, device="cpu") * (n + 1)]
+    ).unique()
     return torch.stack([keys // n, keys % n])
 
 
@@ -63,6 +67,10 @@ def among_moving(indices: Tensor, params: Sequence[Tensor], moving: Sequence[Ten
     """Turn indices into all parameters into indices into the n that move, or n if frozen."""
     sizes = [param.numel() for param in moving]
     # By place and not by identity, so that tied parameters share their entries.
-    own = dict(zip(map(place_of, moving), torch.arange(sum(sizes)).split(sizes), strict=True))
-    places = [own.get(place_of(p), torch.full((p.numel(),), sum(sizes))) for p in params]
+    own = dict(
+        zip(map(place_of, moving), torch.arange(sum(sizes), device="cpu").split(sizes), strict=True)
+    )
+    places = [
+        own.get(place_of(p), torch.full((p.numel(),), sum(sizes), device="cpu")) for p in params
+    ]
     return torch.cat(places)[indices.cpu()]

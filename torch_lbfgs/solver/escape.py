@@ -36,6 +36,7 @@ def escape(objective: Objective, search: Search, monitor: Monitor) -> Pair | Non
         search.model.reset()
         search.reset()
         monitor.restart(objective)
+        pair.moved_yy = None
         (pair.yy,) = objective.space.measure([(pair.y, objective.space.weighed(pair.y))])
     elif found.complete or had_whole_budget:  # or else the next step surveys again
         cause = Status.PRECISION_LIMIT if found.at_minimum else monitor.stall

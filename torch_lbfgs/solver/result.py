@@ -29,8 +29,8 @@ MESSAGES = {
     ),
     Status.PRECISION_LIMIT: (
         "Stopped at the limit of floating-point precision: rounding hides any further progress, "
-        "and this may not be a minimum. To go on, use a finer dtype such as float64, centre and "
-        "scale the inputs, or remove any large constant from the loss."
+        "and this may not be a minimum. To go on, turn TF32 and autocast off, use float64, centre "
+        "and scale the inputs, or remove any large constant from the loss."
     ),
     Status.MAX_ITER: "Reached max_iter. Call again, or raise it, to go on.",
     Status.MAX_EVAL: "Reached max_eval closure calls. Call again, or raise it, to go on.",
@@ -42,7 +42,7 @@ MESSAGES = {
     Status.NOT_SMOOTH: (
         "Stopped at a kink in the loss, as ReLU, abs, max and clamping make. The best point is "
         "kept. To go on, use a smooth form such as softplus, GELU or Huber, and give LBFGS bounds "
-        "in place of clamping parameters in the closure."
+        "in place of clamping parameters in the closure. TF32 and autocast make false kinks."
     ),
     Status.NOT_FINITE: (
         "The loss or its gradient is NaN or infinite at even the shortest step, and the best point "

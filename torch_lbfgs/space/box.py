@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_lbfgs.space.point import Point
 from torch_lbfgs.space.vectors import Space
 
-Sides = tuple[Tensor, Tensor]
+Sides = tuple[float | Tensor, float | Tensor]
 
 
 class Box:
@@ -32,11 +32,8 @@ class Box:
         point.free_g = self._free_g.copy_(point.g).masked_fill_(point.room.logical_not(), 0)
 
 
-def _flatten(space: Space, values: Sequence[Tensor]) -> Tensor:
+def _flatten(space: Space, values: Sequence[float | Tensor]) -> Tensor:
     """One side for the whole vector: a single number if that is all there is."""
-    if all(value.ndim == 0 for value in values) and len({float(value) for value in values}) == 1:
-        return values[0].to(space.dtype)
-    flat = space.zeros()
-    for block, value in zip(space.blocks(flat), values, strict=True):
-        block.copy_(value)
-    return flat
+    if all(isinstance(value, float) and value == values[0] for value in values):
+        return space.matrix().fill_(values[0])
+    return space.spread(values)

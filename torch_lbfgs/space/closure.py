@@ -70,9 +70,7 @@ class Closure:
         self.gradients = Gradients(params)
         self._mark = object()  # left on each loss's graph, to know it again without holding it
         self._device = params[0].device.type if params else "cpu"
-        self._autocast = torch.amp.is_autocast_available(
-            self._device
-        ) and torch.is_autocast_enabled(self._device)
+        self._autocast = is_autocast_on(self._device)
 
     @property
     def cost(self) -> int:
@@ -122,6 +120,10 @@ class Closure:
         """Whether ``decide`` says yes on any rank."""
         return decide()
 
+    def callback_context(self) -> AbstractContextManager[None]:
+        """What a callback must run in, so that it cannot disturb the next call."""
+        return nullcontext()
+
     def modes(self, user: bool) -> AbstractContextManager[Any]:
         """Turn autograd, and autocast if the caller had it on, on for user code or off for ours."""
         return self._autocast_modes(user) if self._autocast else torch.set_grad_enabled(user)
@@ -169,9 +171,13 @@ class Closure:
             loss.grad_fn.metadata[__name__] = self._mark  # type: ignore[index]
 
 
+def is_autocast_on(device_type: str) -> bool:
+    return torch.amp.is_autocast_available(device_type) and torch.is_autocast_enabled(device_type)
+
+
 def _as_scalar(loss: Any) -> Tensor:
     if isinstance(loss, _NUMBERS):
-        loss = torch.tensor(np.asarray(loss))
+        loss = torch.tensor(np.asarray(loss), device="cpu")
     if not isinstance(loss, Tensor):
         given = "None" if loss is None else f"a {type(loss).__name__}"
         raise TypeError(f"The closure returned {given}, and must return the loss. {EXAMPLE}")

@@ -43,7 +43,5 @@ class WeightDecay:
         if len(set(rates)) == 1:
             return rates[0]
         if self._cached is None or self._cached[0] != rates:
-            self._cached = rates, self.space.zeros()
-            for part, rate in zip(self.space.blocks(self._cached[1]), rates, strict=True):
-                part.fill_(rate)
+            self._cached = rates, self.space.spread(rates)
         return self._cached[1]

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.weak import WeakIdKeyDictionary
 
-from torch_lbfgs.space.parameters import real_view
 from torch_lbfgs.space.ranks import Ranks, shard_group
 from torch_lbfgs.space.samples import Samples
+from torch_lbfgs.space.tensors import real_view
 
 
 def full_batch(
@@ -88,6 +88,7 @@ class _FullBatch:
         self._known = set(map(id, self.params))
         inner = getattr(model, "_orig_mod", model)  # under torch.compile
         self.ddp = inner if isinstance(inner, DistributedDataParallel) else None
+        self._needs_first_sync = bool(self.ddp and self.ddp.static_graph)
         shards = shard_group(self.params)
         self.sharded = shards is not None
         group = shards or group or (self.ddp.process_group if self.ddp else None)
@@ -131,12 +132,18 @@ class _FullBatch:
                 if param.requires_grad and param not in sums:
                     sums[param] = _wide_zeros(param)
             self.ranks.sum_([real_view(sums[param]) for param in self.params if param in sums])
+        if sums:
+            torch._foreach_div_(list(sums.values()), divisor)
         for param, total in sums.items():
-            param.grad = total.div_(divisor).to(_grad_dtype(param))
+            param.grad = total.to(_grad_dtype(param))
         return sum(losses) / sum(sizes), any(overflows)
 
     def _accumulate(self, sums: dict[Tensor, Tensor], outside: Any, scale: float) -> list[float]:
         losses, weights = [], []
+        if self._needs_first_sync:  # static_graph fails if its first backward is under no_sync
+            with torch.enable_grad():
+                self.loss_fn(next(filter(self.size, self.chunks))).backward()
+            self._needs_first_sync = False
         for param in self.params:
             param.grad = None
         with self.ddp.no_sync() if self.ddp else nullcontext(), torch.enable_grad():

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_lbfgs.space.parameters import real_view
-from torch_lbfgs.space.ranks import is_sharded
+from torch_lbfgs.space.tensors import as_flags, copy_each, is_sharded, magnitudes, which_are_nonzero
 
 
 class Gradients:
@@ -47,12 +46,12 @@ class Gradients:
                 self._replaced.add(param)
                 param.grad = grad = None
             else:  # the closure made the first, and may count on finding one from now on
-                param.grad = grad = torch.zeros_like(grad) if _can_be_reused(grad) else None
+                param.grad = grad = torch.empty_like(grad) if _can_be_reused(grad) else None
             if grad is not None:
                 buffers[param] = grad
         if buffers:
             if self._calls == 1:
-                self._peaks_before = _peaks(list(buffers.values()))
+                self._peaks_before = magnitudes(list(buffers.values()))
             torch._foreach_zero_(list(buffers.values()))
         self._buffers = {p: (weakref.ref(grad), grad._version) for p, grad in buffers.items()}
 
@@ -69,7 +68,7 @@ class Gradients:
     def accept_zero(self) -> bool:
         """Take buffers that hold only zeros for a true gradient, if there is a sign of one."""
         touched = any(self.of(param) is not None for param in self._buffers)
-        was_zero = self.preset and not any(map(bool, self._peaks_before))
+        was_zero = self.preset and not any(as_flags(self._peaks_before))
         if touched or was_zero:
             self._filled, self._unseen = True, self._unseen or not touched
         return touched or was_zero
@@ -83,11 +82,15 @@ class Gradients:
 
     def release(self) -> None:
         """Leave only tensors that may be written to, by us now or by the next step."""
+        foreign, own = [], []
         for param in self.params:
             grad = param.grad
             if grad is not None and not self._is_buffer(param) and _can_be_reused(grad):
-                param.grad = grad = torch.empty_like(param, dtype=grad.dtype).copy_(grad)
-                self._buffers[param] = weakref.ref(grad), -1
+                param.grad = copy = torch.empty_like(param, dtype=grad.dtype)
+                self._buffers[param] = weakref.ref(copy), -1
+                foreign.append(grad)
+                own.append(copy)
+        copy_each(own, foreign)
 
     def _is_buffer(self, param: Tensor) -> bool:
         entry = self._buffers.get(param)
@@ -95,10 +98,7 @@ class Gradients:
 
     def _inspect(self, kept: list[Tensor]) -> None:
         """Learn from the buffers' values how the closure treats them. This waits for the device."""
-        peaks = _peaks([param.grad for param in kept if param.grad is not None])
-        if len({peak.device for peak in peaks}) > 1:
-            peaks = [peak.cpu() for peak in peaks]
-        nonzero = torch.stack(list(peaks)).bool().tolist()
+        nonzero = which_are_nonzero([param.grad for param in kept if param.grad is not None])
         filled = [param for param, flag in zip(kept, nonzero, strict=True) if flag]
         self.preset, self._filled = self._calls == 1, bool(filled)
         self._unseen = any(self.of(param) is None for param in filled)
@@ -111,8 +111,3 @@ class Gradients:
 def _can_be_reused(grad: Tensor) -> bool:
     special = grad.is_sparse or grad.requires_grad or grad.is_inference() or is_sharded(grad)
     return not special and grad.numel() > 0
-
-
-def _peaks(tensors: list[Tensor]) -> Sequence[Tensor]:
-    """For each tensor, a number that is zero only if all of its entries are."""
-    return torch._foreach_norm([real_view(tensor) for tensor in tensors], 1)

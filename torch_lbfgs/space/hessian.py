@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_lbfgs.space.objective import Objective
-from torch_lbfgs.space.parameters import real_view
+from torch_lbfgs.space.tensors import real_view
 
 
 class HessianProducts:

@@ -4,6 +4,7 @@ A block of the vector stays in the cache while the rows stream past it, four at 
 are split by block and not by thread, so results do not depend on the thread count.
 """
 
+import multiprocessing
 import os
 import threading
 from collections.abc import Callable
@@ -30,22 +31,29 @@ _lock = threading.Lock()
 _pool_owner = os.getpid()
 
 
-def is_usable() -> bool:
+def _is_usable() -> bool:
     return os.getpid() == _pool_owner
 
 
 class CompiledKernels(Kernels):
     def dots(self, rows: Tensor, vector: Tensor) -> Tensor:
+        if not _is_usable():
+            return super().dots(rows, vector)
         return _launch(_dots, rows, vector.numpy())
 
     def combine(
         self, scale: float, vector: Tensor, weights: Tensor, rows: Tensor, out: Tensor
     ) -> None:
-        _launch(_combine, rows, *_arrays(scale, vector, weights, out), False)
+        if _is_usable():
+            _launch(_combine, rows, *_arrays(scale, vector, weights, out), False)
+        else:
+            super().combine(scale, vector, weights, rows, out)
 
     def combine_then_dots(
         self, vector: Tensor, weights: Tensor, rows: Tensor, out: Tensor
     ) -> Tensor:
+        if not _is_usable():
+            return super().combine_then_dots(vector, weights, rows, out)
         # Each block of the rows is still in the cache for its second use.
         return _launch(_combine, rows, *_arrays(1.0, vector, weights, out), True)
 
@@ -58,10 +66,15 @@ def _arrays(scale: float, vector: Tensor, weights: Tensor, out: Tensor) -> tuple
 
 def _launch(kernel: Callable[..., None], rows: Tensor, *arguments: Any) -> Tensor:
     by_block = np.zeros((-(-rows.shape[1] // BLOCK), len(rows)))
-    threads = torch.get_num_threads()
+    threads, start_method = (
+        torch.get_num_threads(),
+        multiprocessing.get_start_method(allow_none=True),
+    )
     with _lock:
         numba.set_num_threads(min(threads, vars(numba.config)["NUMBA_NUM_THREADS"]))
         kernel(rows.numpy(), *arguments, by_block)
+    if start_method is None:  # starting Numba's pool fixes it, which is the script's right
+        multiprocessing.set_start_method(None, force=True)
     if torch.get_num_threads() != threads:  # starting Numba's pool can resize torch's
         torch.set_num_threads(threads)
     return torch.from_numpy(by_block.sum(axis=0))

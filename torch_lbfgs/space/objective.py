@@ -133,8 +133,11 @@ class Objective:
         self._displaced = False
         s = torch.sub(end.x, start.x, out=start.x)
         y = torch.sub(end.g, start.g, out=start.g)
-        sy, yy = self._measure(end, (s, y), (y, self.space.weighed(y)))
-        return Pair(s, y, sy, yy, step, -step * slope, step * size, start, end)
+        ys = [y, y.where(s.bool(), 0)] if self.box else [y]
+        sy, yy, *moved = self._measure(end, (s, y), *((v, self.space.weighed(v)) for v in ys))
+        pair = Pair(s, y, sy, yy, step, -step * slope, step * size, start, end)
+        pair.moved_yy = moved[0] if moved else None
+        return pair
 
     def reevaluate(self) -> float:
         """Call the closure at ``point`` again, and return the change in its loss."""

@@ -1,29 +1,15 @@
 """Copying between the user's parameters and the blocks of a flat vector."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
+from itertools import compress
 
 import torch
 from torch import Tensor
 
-from torch_lbfgs.space.ranks import is_sharded, shard_group
+from torch_lbfgs.space.ranks import shard_group
 from torch_lbfgs.space.sharded import ShardedSpace
+from torch_lbfgs.space.tensors import copy_each, place_of, real_view
 from torch_lbfgs.space.vectors import Space
-
-_PLAIN = (Tensor, torch.nn.Parameter)
-
-
-def real_view(tensor: Tensor) -> Tensor:
-    """Return the real numbers that a parameter or a gradient holds on this rank."""
-    if type(tensor) not in _PLAIN and is_sharded(tensor):
-        tensor = tensor.detach().to_local()  # type: ignore[attr-defined]
-    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
-
-
-def place_of(param: Tensor) -> Hashable:
-    """Equal for two parameters just when they are the same numbers in memory."""
-    if type(param) not in _PLAIN or param.layout != torch.strided or not param.data_ptr():
-        return id(param)
-    return param.data_ptr(), param.shape, param.stride(), param.dtype
 
 
 def check_supported(params: Sequence[Tensor]) -> None:
@@ -71,7 +57,7 @@ class Parameters:
         self.largest = min(torch.finfo(each).max for each in dtypes | {dtype})
 
     def write(self, blocks: list[Tensor]) -> None:
-        torch._foreach_copy_(self._views(), blocks)
+        (copy_each if self.has_master else torch._foreach_copy_)(self._views(), blocks)
 
     def read(self, blocks: list[Tensor]) -> None:
         if not self.has_master:
@@ -90,27 +76,30 @@ class Parameters:
             if (other := gradient_of(twin)) is not None:
                 own = grads[index]
                 grads[index] = other if own is None else own + other
-        dense = [
-            block.zero_()
-            if grad is None
-            else real_view(grad.to_dense() if grad.is_sparse else grad)
-            for grad, block in zip(grads, blocks, strict=True)
-        ]
-        torch._foreach_copy_(blocks, dense)
-        return [grad is not None for grad in grads]
+        used = [grad is not None for grad in grads]
+        if not all(used):
+            torch._foreach_zero_(
+                [block for block, flag in zip(blocks, used, strict=True) if not flag]
+            )
+        if dense := [real_view(g.to_dense() if g.is_sparse else g) for g in grads if g is not None]:
+            torch._foreach_copy_(list(compress(blocks, used)), dense)
+        return used
 
     def write_grads(self, blocks: list[Tensor], used: list[bool]) -> None:
         """Fill each ``.grad``, in place where it is a dense tensor."""
         for _, twin in self._tied:
             if twin.grad is not None:
                 twin.grad.zero_()
+        targets, sources = [], []
         for param, block, has_grad in zip(self.params, blocks, used, strict=True):
             grad = param.grad
             if grad is None or grad.is_sparse or grad.requires_grad:
                 dtype = getattr(param, "grad_dtype", None) or param.dtype
                 param.grad = grad = torch.empty_like(param, dtype=dtype) if has_grad else None
             if grad is not None:
-                real_view(grad).copy_(block)
+                targets.append(real_view(grad))
+                sources.append(block)
+        copy_each(targets, sources)
 
     def _views(self) -> list[Tensor]:
         # Never cached: scripts replace ``param.data``.

@@ -42,6 +42,7 @@ class Pair:
         start, end: The two points, where known. Only the vectors of ``end`` are intact.
         slope: g's at the end.
         shortened: ``step`` over the step that the model asked for.
+        moved_yy: With bounds, yy over the entries that moved, if it is known.
         predicted: The s'y that the model expected, or 0 if it did not say.
     """
 
@@ -57,6 +58,7 @@ class Pair:
     slope: float = 0.0
     shortened: float = 1.0
     predicted: float = 0.0
+    moved_yy: float | None = None
 
     def is_convex(self, space: Space) -> bool:
         """Whether s'y is positive beyond rounding, as a positive definite update needs."""

@@ -2,13 +2,17 @@
 
 import contextlib
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from datetime import timedelta
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.nn.modules.module import register_module_forward_pre_hook
+
+from torch_lbfgs.space.tensors import copy_each, is_sharded
 
 # Numbers in every exchange. It is fixed, so that a rank that has failed can still take part.
 _WIDTH = 4
@@ -16,6 +20,8 @@ _WIDTH = 4
 _GRACE_SECONDS = 10.0
 # How a rank's work ended. A relayed failure is another rank's, learned of in an inner exchange.
 _DONE, _RELAYED, _RECOVERABLE, _FATAL = range(4)
+# The longest closure call on each group. It outlives a step, whose first call may fail.
+_longest: "WeakKeyDictionary[dist.ProcessGroup, float]" = WeakKeyDictionary()
 
 
 class RankFailed(RuntimeError):
@@ -28,10 +34,6 @@ class Recoverable(Exception):
 
 def in_multi_rank_job() -> bool:
     return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
-
-
-def is_sharded(tensor: Tensor) -> bool:
-    return hasattr(tensor, "device_mesh")  # a DTensor, without the cost of importing it
 
 
 def shard_group(params: Sequence[Any]) -> "dist.ProcessGroup | None":
@@ -48,7 +50,31 @@ def shard_group(params: Sequence[Any]) -> "dist.ProcessGroup | None":
                 "DTensor parameters must all be sharded over one 1-D mesh, as fully_shard makes "
                 "them. Replicated ones, 2-D meshes and a mix with plain tensors are not supported."
             )
+        if param.device.type != param.device_mesh.device_type:
+            raise ValueError(
+                "Sharded parameters that are offloaded to the CPU are not supported, since their "
+                "group cannot add CPU tensors. Call fully_shard without CPUOffloadPolicy."
+            )
     return params[0].device_mesh.get_group()
+
+
+@contextlib.contextmanager
+def resharding() -> Iterator[None]:
+    """Reshard the FSDP2 modules that run inside this.
+
+    A forward pass with no backward leaves the root's weights gathered, and the next pass would
+    reuse them although the shards have moved.
+    """
+    from torch.distributed.fsdp import FSDPModule
+
+    ran: dict[Any, None] = {}
+    with register_module_forward_pre_hook(lambda module, _: ran.setdefault(module)):
+        try:
+            yield
+        finally:
+            for module in ran:
+                if isinstance(module, FSDPModule):
+                    module.reshard()
 
 
 class Ranks:
@@ -57,7 +83,6 @@ class Ranks:
     def __init__(self, group: "dist.ProcessGroup", device: torch.device) -> None:
         self.group, self.device = group, device
         self.size, self.rank = dist.get_world_size(group), dist.get_rank(group)
-        self._longest = 0.0
 
     def exchange(
         self, work: Callable[[], Sequence[float]], recover: tuple[type[Exception], ...] = ()
@@ -75,7 +100,7 @@ class Ranks:
             if worst == _RECOVERABLE:
                 raise Recoverable from error
             raise
-        self._longest = max(self._longest, time.monotonic() - start)
+        _longest[self.group] = max(_longest.get(self.group, 0.0), time.monotonic() - start)
         table, request = self._send([_DONE, *values, *[0.0] * (_WIDTH - len(values))])
         request.wait()
         endings, *columns = table.T.tolist()
@@ -93,8 +118,9 @@ class Ranks:
         flat = torch.cat([tensor.reshape(-1) for tensor in tensors])
         dist.all_reduce(flat, group=self.group)
         parts = flat.split([tensor.numel() for tensor in tensors])
-        for tensor, part in zip(tensors, parts, strict=True):
-            tensor.copy_(part.view(tensor.shape))
+        copy_each(
+            tensors, [part.view(each.shape) for part, each in zip(parts, tensors, strict=True)]
+        )
 
     def _send(self, message: list[float]) -> tuple[Tensor, Any]:
         # Not all_gather or all_reduce: a failed rank's message must never be taken for one of
@@ -105,7 +131,7 @@ class Ranks:
 
     def _report_failure(self, ending: int) -> float:
         """Tell the other ranks, and return the worst ending of any."""
-        grace = timedelta(seconds=max(_GRACE_SECONDS, 3 * self._longest))
+        grace = timedelta(seconds=max(_GRACE_SECONDS, 3 * _longest.get(self.group, 0.0)))
         try:
             table, request = self._send([ending] + [0.0] * _WIDTH)
             request.wait(grace)
@@ -116,9 +142,9 @@ class Ranks:
 
     def _hang_up(self) -> None:
         """Release ranks that wait inside the model for a collective that will never come."""
-        with contextlib.suppress(RuntimeError):
+        with contextlib.suppress(RuntimeError, AttributeError):  # older torch has no abort
             if self.device.type != "cpu":
-                self.group.abort()
+                self.group.abort()  # NCCL may leave the peers to their own timeout
                 return
             # Gloo has no abort, but it closes its connections when a receive times out.
             peer = (self.rank + 1) % self.size

@@ -1,14 +1,17 @@
 """A closure whose loss is the mean over the ranks of a process group."""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_lbfgs.space.closure import Closure, Errors, SkippedBatch
-from torch_lbfgs.space.parameters import real_view
-from torch_lbfgs.space.ranks import Ranks, Recoverable, is_sharded
+from torch_lbfgs.space.ranks import Ranks, Recoverable, resharding
+from torch_lbfgs.space.tensors import is_sharded, real_view
+
+_HASHED_AT_ONCE = 2**22  # small tensors are joined up to this size, to save launches
 
 
 class SharedClosure(Closure):
@@ -42,10 +45,13 @@ class SharedClosure(Closure):
         if len(set(gradients)) > 1:
             self._average_gradients()
         # Rounding back to the loss's dtype lets the search see how precise it is.
-        return torch.tensor(sum(losses) / len(losses), dtype=self._dtype)
+        return torch.tensor(sum(losses) / len(losses), dtype=self._dtype, device="cpu")
 
     def agree(self, decide: Callable[[], bool]) -> bool:
         return any(self.ranks.exchange(lambda: [decide()])[0])
+
+    def callback_context(self) -> AbstractContextManager[None]:
+        return resharding() if len(self._whole) < len(self.params) else nullcontext()
 
     def _moving(self) -> list[Tensor]:
         return [param for param in self._whole if param.requires_grad or param.grad is not None]
@@ -62,17 +68,20 @@ class SharedClosure(Closure):
         users = torch.tensor(flags, device=self.ranks.device)
         grads = [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in moving]
         self.ranks.sum_([users, *map(real_view, grads)])
+        torch._foreach_div_(grads, self.ranks.size)
         for param, grad, used in zip(moving, grads, users.tolist(), strict=True):
-            param.grad = grad.div_(self.ranks.size) if used else None
+            param.grad = grad if used else None
 
 
 def _fingerprint(tensors: Iterable[Tensor | None]) -> float:
     """A hash of every bit, in integer sums that no order of adding can change."""
-    sums = []
-    for tensor in tensors:
-        if tensor is not None:
-            values = real_view(tensor.to_dense()).reshape(-1).contiguous()
-            bits = values.view({2: torch.int16}.get(values.element_size(), torch.int32))
-            weights = torch.arange(1, len(bits) + 1, device=bits.device)
-            sums.append(weights.mul_(bits).sum())
+    sums, batch, size = [], [], 0
+    present = [real_view(tensor.to_dense()).reshape(-1) for tensor in tensors if tensor is not None]
+    for index, values in enumerate(present):
+        batch.append(values)
+        size += len(values)
+        if size >= _HASHED_AT_ONCE or index == len(present) - 1:
+            joined, batch, size = torch.cat(batch), [], 0
+            bits = joined.view({2: torch.int16}.get(joined.element_size(), torch.int32))
+            sums.append(torch.arange(1, len(bits) + 1, device=bits.device).mul_(bits).sum())
     return hash(tuple(torch.stack(sums).tolist() if sums else ())) % 2**53

@@ -2,6 +2,8 @@
 
 import contextlib
 from collections.abc import Sequence
+from itertools import groupby
+from typing import cast
 
 import numpy as np
 import torch
@@ -63,6 +65,20 @@ class Space:
         """Return views of ``vector`` in the parameters' shapes."""
         parts = vector.split_with_sizes(self.sizes)
         return [part.view(shape) for part, shape in zip(parts, self.shapes, strict=True)]
+
+    def spread(self, values: Sequence[float | Tensor]) -> Tensor:
+        """Return the vector that has each value throughout its parameter's part."""
+        vector, end = self.zeros(), 0
+        parts = zip(values, self.shapes, self.sizes, strict=True)
+        for value, group in groupby(
+            parts, lambda part: None if torch.is_tensor(part[0]) else part[0]
+        ):
+            if value is not None:  # one operation for all neighbours with this number
+                vector[end : (end := end + sum(size for *_, size in group))].fill_(value)
+                continue
+            for tensor, shape, size in group:
+                vector[end : (end := end + size)].view(shape).copy_(cast(Tensor, tensor))
+        return vector
 
     def set_weights(self, weights: list[float]) -> None:
         self.weights = weights
@@ -142,8 +158,7 @@ def _kernels_for(n: int, device: torch.device) -> Kernels:
     if device.type == "cpu" and n >= COMPILED_FROM:
         # Numba may be missing, or have nowhere to keep its compiled code.
         with contextlib.suppress(ImportError, RuntimeError):
-            from torch_lbfgs.space.numba_kernels import CompiledKernels, is_usable
+            from torch_lbfgs.space.numba_kernels import CompiledKernels
 
-            if is_usable():
-                return CompiledKernels()
+            return CompiledKernels()
     return Kernels()

@@ -40,13 +40,15 @@ class Floor(Stateful):
         self.log_height.fill_(math.log(_FIRST))
         self.log_kappa.zero_()
 
-    def under(self, variance: Tensor) -> Tensor:
+    def factors(self, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean variance and the height, whose product is the floor."""
         total, length = self.space.totals(variance.sum(), self._length)
-        return total.div_(length).mul_(self.log_height.exp())
+        return total.div_(length), self.log_height.exp()
 
-    def trust(self) -> Tensor:
-        span = math.log(_TRUSTED / _DOUBTED)
-        return (self.log_height - math.log(_DOUBTED)).div_(span).clamp_(0, 1)
+    def doubt(self) -> Tensor:
+        """From 1 while the fine detail of v is taken for noise, to 0 once it is trusted."""
+        span = math.log(_DOUBTED / _TRUSTED)
+        return torch.rsub(self.log_height, -math.log(_TRUSTED) / span, alpha=-1 / span).clamp_(0, 1)
 
     def follow_likelihood(self, share: Tensor, squares: Tensor, padding: int) -> None:
         """For weight matrices: score log(u'P u) - mean(log P), with P = 1 / (v + floor).
@@ -58,7 +60,8 @@ class Floor(Stateful):
             share: floor / (v + floor). It is overwritten.
             squares: u^2.
         """
-        self._descend(1.5, share.sum().sub_(padding), self._length, share, squares)
+        top = share.sum().sub_(padding) if padding else share.sum()
+        self._descend(1.5, top, self._length, share, squares)
 
     def follow_secant(self, share: Tensor, squares: Tensor, moves: Tensor) -> None:
         """For plain vectors: score log(y'P y s'inv(P) s), least when P y is parallel to s.

@@ -97,6 +97,8 @@ def _cut(shapes: Sequence[Shape], spare_images: bool) -> list[Cut]:
             cuts.append(Cut(1, [part]))
         elif len(sides) >= 2:
             cuts.append(Cut(size // sides[-1] if is_image else sides[0], [part]))
+        elif loose and loose[-1].stop == part.start:
+            loose[-1] = slice(loose[-1].start, part.stop)
         else:
             loose.append(part)
         bias_size = cuts[-1].rows if len(sides) >= 2 and cuts[-1].rows > 1 else None

@@ -143,10 +143,10 @@ class Learned(Scaling):
             # Stacks take turns, so that no iteration pays for all.
             turn = (self.count // self._stride + index) % max(period // self._stride, 1)
             if stack.learns and turn == 0 and self.count >= period:
-                stack.refresh(variance, self.floor.trust())
+                stack.refresh(variance, 1 - self.floor.doubt())
 
     def _test_variance(self, pair: Pair) -> None:
-        floor = self.floor.under(self.variance)
+        floor = torch.mul(*self.floor.factors(self.variance))
         share = torch.div(
             floor, torch.add(self.variance, floor, out=self.inverse), out=self.inverse
         )
@@ -160,9 +160,9 @@ class Learned(Scaling):
         flatness = self.space.dot(pair.s, pair.s).div_(pair.sy)
         if self._has_matrices:
             self.floor.limit(flatness * (pair.yy / pair.sy), self.count)
-        inverse = torch.add(self.variance, self.floor.under(self.variance), out=self.inverse)
+        inverse = torch.addcmul(self.variance, *self.floor.factors(self.variance), out=self.inverse)
         if self._mixes:
-            doubt = 1 - self.floor.trust()
+            doubt = self.floor.doubt()
             for stack, variance in zip(self.stacks, self._inverses, strict=True):
                 stack.pool(variance, doubt)
         # Directions that have converged show no y, and would pass for flat. The step itself

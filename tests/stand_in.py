@@ -1,0 +1,159 @@
+"""A stand-in accelerator. It computes on the CPU, keeps CUDA's rules, and counts CUDA's costs.
+
+A launch is an operation that runs a kernel. A wait is one that blocks the host: a copy in either
+direction, or a result that the host must read. Its tensors claim to be on "meta", the one other
+device that every build of torch can differentiate on.
+"""
+
+from collections import Counter
+from contextlib import contextmanager
+
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+DEVICE = torch.device("meta")
+CPU = torch.device("cpu")
+NO_KERNEL = {
+    *("empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"),
+    *("detach", "lift_fresh", "_unsafe_view", "_local_scalar_dense"),
+}
+READ_BY_HOST = {
+    *("_local_scalar_dense", "equal", "nonzero", "masked_select", "_unique2"),
+    *("_linalg_eigh", "linalg_pinv", "_linalg_check_errors", "_linalg_svd"),
+}
+INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
+
+
+class Costs:
+    launches, waits = Counter(), Counter()
+    counting = False
+
+
+@contextmanager
+def counting(on=True):
+    before, Costs.counting = Costs.counting, on
+    try:
+        yield
+    finally:
+        Costs.counting = before
+
+
+class OnDevice(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    def __new__(cls, host):
+        tensor = torch.Tensor._make_wrapper_subclass(
+            cls, host.shape, host.stride(), host.storage_offset(), dtype=host.dtype, device=DEVICE
+        )
+        tensor.host = host
+        return tensor
+
+    @classmethod
+    def __torch_dispatch__(cls, operation, types, args=(), kwargs=None):
+        return _run(operation, args, kwargs or {})
+
+    def __repr__(self):
+        return f"OnDevice({self.host})"
+
+    def tolist(self):
+        Costs.waits["tolist"] += Costs.counting
+        return self.host.tolist()
+
+    def numpy(self):
+        raise TypeError("A tensor on a device has no NumPy view.")
+
+
+def _map(function, value):
+    if isinstance(value, list | tuple):
+        return type(value)([_map(function, each) for each in value])
+    return function(value) if isinstance(value, torch.Tensor) else value
+
+
+def _is_ours(device):
+    return device is not None and torch.device(device).type == DEVICE.type
+
+
+def _run(operation, args, kwargs):
+    name, ours, theirs = operation.overloadpacket.__name__, [], []
+
+    def unwrap(tensor):
+        (ours if isinstance(tensor, OnDevice) else theirs).append(tensor)
+        return getattr(tensor, "host", tensor)
+
+    host_args, host_kwargs = _map(unwrap, args), {k: _map(unwrap, v) for k, v in kwargs.items()}
+    target = kwargs.get("device")
+    if not ours and not _is_ours(target):
+        return operation(*args, **kwargs)
+    stays = target is None or _is_ours(target)
+    if name == "_to_copy":
+        crosses = stays != bool(ours)
+    elif name == "copy_" or (name in INDEXING and isinstance(args[0], OnDevice)):
+        crosses = any(name == "copy_" or tensor.ndim for tensor in theirs)
+    else:
+        crosses = False
+        _refuse_mixing(name, args, ours, theirs)
+    if Costs.counting:
+        Costs.waits[name] += crosses or name in READ_BY_HOST
+        Costs.launches[name] += _launches(operation, name, args)
+    if target is not None:
+        host_kwargs["device"] = CPU
+    result = operation(*host_args, **host_kwargs)
+    if name.endswith("_"):
+        return None if result is None else args[0]
+    if "out" in kwargs:
+        return kwargs["out"]
+    return _map(OnDevice, result) if stays else result
+
+
+def _refuse_mixing(name, args, ours, theirs):
+    """CUDA takes a CPU tensor beside its own only as a scalar operand."""
+    written = name.endswith("_") and theirs and args[0] is theirs[0]
+    if ours and theirs and (written or name in ("cat", "stack") or any(t.ndim for t in theirs)):
+        raise RuntimeError(f"Expected all tensors to be on the same device, in {name}")
+
+
+def _launches(operation, name, args):
+    if name in NO_KERNEL or operation.is_view:
+        return 0
+    if not name.startswith("_foreach"):
+        return 1
+    # One kernel serves the lists only if their tensors match in shape and strides.
+    lists = [each for each in args if isinstance(each, list) and torch.is_tensor(each[0])]
+    layouts = [
+        [(t.shape, [s for s, n in zip(t.stride(), t.shape, strict=True) if n > 1]) for t in each]
+        for each in lists
+    ]
+    return 1 if all(each == layouts[0] for each in layouts) else len(lists[0])
+
+
+class _Factories(TorchDispatchMode):
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        return _run(operation, args, kwargs or {})
+
+
+class _PythonValues(TorchFunctionMode):
+    """Lists and numbers become CPU tensors first, and then cross over, as they do on CUDA."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        kwargs, name = kwargs or {}, getattr(function, "__name__", "")
+        if name in ("tensor", "as_tensor") and _is_ours(kwargs.get("device")):
+            if not torch.is_tensor(args[0]):
+                return function(*args, **{**kwargs, "device": CPU}).to(DEVICE)
+        elif name == "new_tensor" and isinstance(args[0], OnDevice):
+            return torch.tensor(args[1], dtype=args[0].dtype, device=CPU).to(DEVICE)
+        elif name in ("__getitem__", "__setitem__") and isinstance(args[0], OnDevice):
+            index = args[1] if isinstance(args[1], tuple) else (args[1],)
+            index = [torch.tensor(i, device=CPU) if isinstance(i, list) else i for i in index]
+            values = [
+                v if torch.is_tensor(v) else torch.tensor(v, dtype=args[0].dtype, device=CPU)
+                for v in args[2:]
+            ]
+            args = (args[0], tuple(index), *values)
+        return function(*args, **kwargs)
+
+
+@contextmanager
+def available():
+    with _PythonValues(), _Factories():
+        yield

@@ -1,0 +1,49 @@
+"""Users' tensors of any kind, and lists of them handled in a few operations."""
+
+from collections.abc import Hashable, Sequence
+
+import torch
+from torch import Tensor
+
+_PLAIN = (Tensor, torch.nn.Parameter)
+
+
+def is_sharded(tensor: Tensor) -> bool:
+    return hasattr(tensor, "device_mesh")  # a DTensor, without the cost of importing it
+
+
+def real_view(tensor: Tensor) -> Tensor:
+    """Return the real numbers that a parameter or a gradient holds on this rank."""
+    if type(tensor) not in _PLAIN and is_sharded(tensor):
+        tensor = tensor.detach().to_local()  # type: ignore[attr-defined]
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def which_are_nonzero(tensors: Sequence[Tensor]) -> list[bool]:
+    """Whether each has an entry that is not zero, for one wait on the device."""
+    return as_flags(magnitudes(tensors))
+
+
+def magnitudes(tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+    """For each tensor, a number that is zero only if all of its entries are."""
+    return torch._foreach_norm([real_view(tensor) for tensor in tensors], 1) if tensors else []
+
+
+def as_flags(scalars: Sequence[Tensor]) -> list[bool]:
+    if len({scalar.device for scalar in scalars}) > 1:
+        scalars = [scalar.cpu() for scalar in scalars]
+    return torch.stack(list(scalars)).bool().tolist() if scalars else []
+
+
+def copy_each(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
+    """One batched copy for each dtype: some CUDA builds write all targets as the first one's."""
+    for dtype in dict.fromkeys(target.dtype for target in targets):
+        chosen = [at for at, target in enumerate(targets) if target.dtype == dtype]
+        torch._foreach_copy_([targets[at] for at in chosen], [sources[at] for at in chosen])
+
+
+def place_of(param: Tensor) -> Hashable:
+    """Equal for two parameters just when they are the same numbers in memory."""
+    if type(param) not in _PLAIN or param.layout != torch.strided or not param.data_ptr():
+        return id(param)
+    return param.data_ptr(), param.shape, param.stride(), param.dtype
