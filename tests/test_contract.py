@@ -225,7 +225,7 @@ def test_memory_is_freed_without_the_garbage_collector(make):
     x, batch = variable([-1.2, 1.0]), variable([1.0]).detach()
     optimizer = make([x])
     optimizer.step(lambda batch=batch: rosenbrock(x) * batch)
-    state = [each for each in optimizer._memory.solver.state().values() if torch.is_tensor(each)]
+    state = [each for each in optimizer._run_state.solver.state().values() if torch.is_tensor(each)]
     alive = [weakref.ref(each) for each in [batch, *state]]
     gc.disable()
     try:

@@ -16,7 +16,7 @@ from torch.testing import assert_close
 
 from tests.helpers import flat, solver_values
 from torch_lbfgs import BFGS, LBFGS, full_batch
-from torch_lbfgs.space import ranks
+from torch_lbfgs.distributed import ranks
 
 SCENARIOS = {}
 

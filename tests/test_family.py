@@ -22,11 +22,11 @@ from tests.helpers import (
     variable,
 )
 from torch_lbfgs import BFGS, LBFGS, ConjugateGradient, LBroyden, NewtonCG, TrustRegion
-from torch_lbfgs.curvature.limited_sr1 import LimitedSR1
-from torch_lbfgs.curvature.secant import DensePSB, DenseSR1
-from torch_lbfgs.curvature.steihaug import steihaug
-from torch_lbfgs.space.point import Pair
-from torch_lbfgs.space.vectors import Space
+from torch_lbfgs.curvature.hessians.limited_sr1 import LimitedSR1
+from torch_lbfgs.curvature.hessians.secant import DensePSB, DenseSR1
+from torch_lbfgs.linalg.space import Space
+from torch_lbfgs.linalg.steihaug import steihaug
+from torch_lbfgs.objective.point import Pair
 
 EXACT = {"c1": 1e-12, "c2": 1e-10}
 

@@ -27,8 +27,8 @@ from torch_lbfgs import LBFGS
 from torch_lbfgs.curvature.learned import layout, packing
 from torch_lbfgs.curvature.learned.bases import FullBasis, LeadingBasis
 from torch_lbfgs.curvature.learned.scaling import Learned
-from torch_lbfgs.space.point import Pair
-from torch_lbfgs.space.vectors import Space
+from torch_lbfgs.linalg.space import Space
+from torch_lbfgs.objective.point import Pair
 
 CPU = torch.device("cpu")
 

@@ -12,7 +12,18 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["space", "curvature", "search", "solver", "optimizers"]
+LAYERS = [
+    "linalg",
+    "storage",
+    "distributed",
+    "closures",
+    "objective",
+    "curvature",
+    "search",
+    "solver",
+    "frontend",
+    "optimizers",
+]
 
 
 def code_in(page):
@@ -37,11 +48,11 @@ def test_links_lead_somewhere(page):
 def test_imports_point_down(layer):
     imported = {
         node.module.split(".")[1]
-        for path in (ROOT / "torch_lbfgs" / layer).glob("*.py")
+        for path in (ROOT / "torch_lbfgs" / layer).rglob("*.py")
         for node in ast.walk(ast.parse(path.read_text("utf-8")))
         if isinstance(node, ast.ImportFrom) and node.module.startswith("torch_lbfgs")
     }
-    assert layer in imported
+    assert imported
     assert imported <= set(LAYERS[: LAYERS.index(layer) + 1])
 
 

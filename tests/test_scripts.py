@@ -82,7 +82,7 @@ def test_a_history_takes_memory_as_it_fills_and_loses_nothing():
         x, curvatures = variable(torch.ones(40_000)), torch.logspace(0, 4, 40_000).double()
         optimizer = LBFGS([x], history=history, scaling="scalar")
         optimizer.minimize(lambda x=x, c=curvatures: c @ x**2, max_iter=80)
-        assert len(optimizer._memory.solver.model.history.S) <= 160
+        assert len(optimizer._run_state.solver.model.history.S) <= 160
         ends.append(x.detach())
     torch.testing.assert_close(*ends, atol=1e-6, rtol=0)
 

@@ -12,8 +12,8 @@ from torch.testing import assert_close
 from tests.helpers import links, rosenbrock, solver_values, through_a_file, variable
 from tests.test_family import space_of, teach
 from torch_lbfgs import LBFGS, Partitioned, TrustRegion
-from torch_lbfgs.curvature.sparse_psb import SparsePSB
-from torch_lbfgs.optimizers.structure import as_pattern
+from torch_lbfgs.curvature.hessians.sparse_psb import SparsePSB
+from torch_lbfgs.frontend.structure import as_pattern
 
 
 def valley(z):

@@ -14,7 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.helpers import flat, regression, variable
 from torch_lbfgs import LBFGS, full_batch
-from torch_lbfgs.space import kernels
+from torch_lbfgs.linalg import kernels
 
 
 def trained(**options):

@@ -5,6 +5,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
+from torch_lbfgs.space import vectors
 
 from tests.helpers import (
     as_matrix,
@@ -17,9 +18,8 @@ from tests.helpers import (
     variable,
 )
 from torch_lbfgs import LBFGS
-from torch_lbfgs.space import vectors
-from torch_lbfgs.space.kernels import Kernels
-from torch_lbfgs.space.numba_kernels import BLOCK, CompiledKernels
+from torch_lbfgs.linalg.kernels import Kernels
+from torch_lbfgs.linalg.numba_kernels import BLOCK, CompiledKernels
 
 EXACT = {"c1": 1e-12, "c2": 1e-10}
 

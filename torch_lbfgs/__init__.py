@@ -1,5 +1,6 @@
 """L-BFGS and the quasi-Newton family for PyTorch."""
 
+from torch_lbfgs.full_batch import full_batch
 from torch_lbfgs.optimizers.bfgs import BFGS
 from torch_lbfgs.optimizers.conjugate_gradient import ConjugateGradient
 from torch_lbfgs.optimizers.lbfgs import LBFGS
@@ -9,7 +10,6 @@ from torch_lbfgs.optimizers.newton_cg import NewtonCG
 from torch_lbfgs.optimizers.partitioned import Partitioned
 from torch_lbfgs.optimizers.trust_region import TrustRegion
 from torch_lbfgs.solver.result import Result, Status
-from torch_lbfgs.space.full_batch import full_batch
 
 __all__ = [
     "BFGS",

@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
-from torch_lbfgs.space.point import Pair, Point
-from torch_lbfgs.space.stateful import Stateful
-from torch_lbfgs.space.vectors import Space
+from torch_lbfgs.linalg.space import Space
+from torch_lbfgs.objective.point import Pair, Point
+from torch_lbfgs.storage.stateful import Stateful
 
 
 class Model(Stateful, ABC):

@@ -6,15 +6,15 @@ from typing import Any, ClassVar
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_lbfgs.curvature.dense import RULES, DenseInverse
-from torch_lbfgs.optimizers.inverse_hessian import WithInverseHessian
-from torch_lbfgs.optimizers.options import DEFAULT_RECOVER, Rule, arguments, one_of
+from torch_lbfgs.closures.closure import Errors
+from torch_lbfgs.curvature.directions.dense_broyden import UPDATES, DenseInverse
+from torch_lbfgs.frontend.inverse_hessian import WithInverseHessian
+from torch_lbfgs.frontend.options import DEFAULT_RECOVER, Allowed, arguments, one_of
+from torch_lbfgs.linalg.space import Space
+from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.search.base import Search
 from torch_lbfgs.search.line import LineSearch
-from torch_lbfgs.space.capacity import check_dense
-from torch_lbfgs.space.closure import Errors
-from torch_lbfgs.space.objective import Objective
-from torch_lbfgs.space.vectors import Space
+from torch_lbfgs.storage.capacity import check_dense
 
 
 class BFGS(WithInverseHessian):
@@ -44,7 +44,7 @@ class BFGS(WithInverseHessian):
         self-scaling methods.
     """
 
-    _method_rules: ClassVar[Mapping[str, Rule]] = {"update": one_of(*RULES)}
+    _method_options: ClassVar[Mapping[str, Allowed]] = {"update": one_of(*UPDATES)}
 
     def __init__(
         self,
@@ -69,7 +69,7 @@ class BFGS(WithInverseHessian):
         check_dense(space)
 
     def _build(self, objective: Objective, options: dict[str, Any]) -> Search:
-        return LineSearch(DenseInverse(objective.space, RULES[options["update"]]))
+        return LineSearch(DenseInverse(objective.space, UPDATES[options["update"]]))
 
     def _calls_per_iteration(self, options: dict[str, Any]) -> float:
         return 3 if options["update"] == "dfp" else 1.5

@@ -6,16 +6,16 @@ from typing import Any, ClassVar
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_lbfgs.curvature.conjugate import BETAS, Conjugate
-from torch_lbfgs.curvature.history import rows_for
-from torch_lbfgs.optimizers.base import QuasiNewton
-from torch_lbfgs.optimizers.options import DEFAULT_RECOVER, Rule, arguments, one_of, whole_from
+from torch_lbfgs.closures.closure import Errors
+from torch_lbfgs.curvature.directions.conjugate import BETAS, Conjugate
+from torch_lbfgs.curvature.lbfgs.history import rows_for
+from torch_lbfgs.frontend.options import DEFAULT_RECOVER, Allowed, arguments, one_of, whole_from
+from torch_lbfgs.frontend.quasi_newton import QuasiNewton
+from torch_lbfgs.linalg.space import Space
+from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.search.base import Search
 from torch_lbfgs.search.line import LineSearch
-from torch_lbfgs.space.capacity import check_history
-from torch_lbfgs.space.closure import Errors
-from torch_lbfgs.space.objective import Objective
-from torch_lbfgs.space.vectors import Space
+from torch_lbfgs.storage.capacity import check_history
 
 
 class ConjugateGradient(QuasiNewton):
@@ -46,7 +46,10 @@ class ConjugateGradient(QuasiNewton):
         Computation 35 (1980).
     """
 
-    _method_rules: ClassVar[Mapping[str, Rule]] = {"beta": one_of(*BETAS), "history": whole_from(0)}
+    _method_options: ClassVar[Mapping[str, Allowed]] = {
+        "beta": one_of(*BETAS),
+        "history": whole_from(0),
+    }
 
     def __init__(
         self,

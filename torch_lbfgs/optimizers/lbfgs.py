@@ -8,34 +8,34 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_lbfgs.curvature.conjugate import Conjugate
-from torch_lbfgs.curvature.history import rows_for
+from torch_lbfgs.closures.closure import Closure, Errors
+from torch_lbfgs.curvature.directions.conjugate import Conjugate
+from torch_lbfgs.curvature.lbfgs.bounded import BoundedTwoLoop
+from torch_lbfgs.curvature.lbfgs.history import rows_for
+from torch_lbfgs.curvature.lbfgs.memoryless import MemorylessBFGS, Shanno
+from torch_lbfgs.curvature.lbfgs.scaling import Preconditioner, Scalar, Scaling
+from torch_lbfgs.curvature.lbfgs.two_loop import TwoLoop
 from torch_lbfgs.curvature.learned.layout import has_weight_matrices
 from torch_lbfgs.curvature.learned.scaling import Learned, automatic
-from torch_lbfgs.curvature.memoryless import MemorylessBFGS, Shanno
 from torch_lbfgs.curvature.model import DirectionModel
-from torch_lbfgs.curvature.projected import Projected
-from torch_lbfgs.curvature.scaling import Preconditioner, Scalar, Scaling
-from torch_lbfgs.curvature.two_loop import TwoLoop
-from torch_lbfgs.optimizers import checkpoint, overrides, stock
-from torch_lbfgs.optimizers.inverse_hessian import WithInverseHessian
-from torch_lbfgs.optimizers.options import (
+from torch_lbfgs.frontend import checkpoint, overrides, torch_checkpoint
+from torch_lbfgs.frontend.inverse_hessian import WithInverseHessian
+from torch_lbfgs.frontend.options import (
     DEFAULT_RECOVER,
     NONE,
     UNLIMITED,
-    Rule,
+    Allowed,
     arguments,
     one_of,
     whole_from,
 )
-from torch_lbfgs.optimizers.plan import Plan
+from torch_lbfgs.frontend.plan import Plan
+from torch_lbfgs.linalg.space import Space
+from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.search.line import LineSearch
 from torch_lbfgs.search.subsampled import SubsampledSearch
 from torch_lbfgs.solver.loop import Solver
-from torch_lbfgs.space.capacity import check_history
-from torch_lbfgs.space.closure import Closure, Errors
-from torch_lbfgs.space.objective import Objective
-from torch_lbfgs.space.vectors import Space
+from torch_lbfgs.storage.capacity import check_history
 
 # With no history given, each of S and Y may take 2^20 numbers, for 10 to 100 pairs.
 _CHEAP_NUMBERS, _SHORTEST_HISTORY, _LONGEST_HISTORY = 2**20, 10, 100
@@ -129,9 +129,9 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):
     """
 
     _distributed = _subsamples = True
-    _method_rules: ClassVar[Mapping[str, Rule]] = {
+    _method_options: ClassVar[Mapping[str, Allowed]] = {
         "history_size": _HISTORY,
-        "scaling": one_of(*_SCALINGS) | Rule(callable, "a function"),
+        "scaling": one_of(*_SCALINGS) | Allowed(callable, "a function"),
         "memoryless": one_of(False, *_MEMORYLESS),
     }
 
@@ -169,7 +169,7 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):
         damps = line_search_fn is _WOLFE_BY_DEFAULT
         line_search_fn = "strong_wolfe" if damps else line_search_fn
         super().__init__(params, arguments(locals(), "history", "process_group", "damps"))
-        self._memory.damps = damps
+        self._run_state.damps = damps
         if process_group is not None and not isinstance(
             process_group, torch.distributed.ProcessGroup
         ):
@@ -177,7 +177,7 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):
                 "process_group must be a torch.distributed group that this rank belongs to, such "
                 f"as torch.distributed.group.WORLD, but is {process_group!r}."
             )
-        self._memory.process_group = process_group
+        self._run_state.process_group = process_group
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if "history" in param_group:
@@ -188,8 +188,8 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):
         """torch's helper, whose cache would not follow the groups."""
         return sum(param.numel() * (2 if param.is_complex() else 1) for param in self._params)
 
-    def _wrap(self, closure: Callable[..., Any]) -> Closure:
-        wrapped = super()._wrap(closure)
+    def _wrap(self, function: Callable[..., Any]) -> Closure:
+        wrapped = super()._wrap(function)
         wrapped.edit_gradients = overrides.gradient_editor(self)
         return wrapped
 
@@ -213,7 +213,7 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):
         scaling = Preconditioner(space, choice) if callable(choice) else _SCALINGS[choice](space)
         m = _history(space, options)
         if options["bounded"]:
-            return SubsampledSearch(Projected(objective, m, scaling))
+            return SubsampledSearch(BoundedTwoLoop(objective, m, scaling))
         return SubsampledSearch(TwoLoop(space, m, scaling))
 
     def _calls_per_iteration(self, options: dict[str, Any]) -> float:
@@ -222,9 +222,9 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):
     def _unpack(
         self, state_dict: dict[str, Any], groups: list[dict[str, Any]], options: dict[str, Any]
     ) -> tuple[Plan, Solver]:
-        if not checkpoint.is_stock(state_dict):
+        if not checkpoint.is_from_torch(state_dict):
             return super()._unpack(state_dict, groups, options)
         plan = self._plan(groups, options)
         solver = self._new_solver(plan)
-        stock.replay_history(state_dict, plan, solver)
+        torch_checkpoint.replay_history(state_dict, plan, solver)
         return plan, solver

@@ -6,22 +6,22 @@ from typing import Any, ClassVar
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_lbfgs.curvature.broyden import LimitedBroyden, hoshino
-from torch_lbfgs.optimizers.inverse_hessian import WithInverseHessian
-from torch_lbfgs.optimizers.options import (
+from torch_lbfgs.closures.closure import Errors
+from torch_lbfgs.curvature.directions.limited_broyden import LimitedBroyden, hoshino
+from torch_lbfgs.frontend.inverse_hessian import WithInverseHessian
+from torch_lbfgs.frontend.options import (
     DEFAULT_RECOVER,
     NUMBER,
-    Rule,
+    Allowed,
     arguments,
     one_of,
     whole_from,
 )
+from torch_lbfgs.linalg.space import Space
+from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.search.base import Search
 from torch_lbfgs.search.line import LineSearch
-from torch_lbfgs.space.capacity import check_history
-from torch_lbfgs.space.closure import Errors
-from torch_lbfgs.space.objective import Objective
-from torch_lbfgs.space.vectors import Space
+from torch_lbfgs.storage.capacity import check_history
 
 
 class LBroyden(WithInverseHessian):
@@ -51,9 +51,9 @@ class LBroyden(WithInverseHessian):
         methods" (2010).
     """
 
-    _method_rules: ClassVar[Mapping[str, Rule]] = {
+    _method_options: ClassVar[Mapping[str, Allowed]] = {
         "history": whole_from(1),
-        "eta": NUMBER | one_of("hoshino") | Rule(callable, "a function"),
+        "eta": NUMBER | one_of("hoshino") | Allowed(callable, "a function"),
     }
 
     def __init__(

@@ -6,15 +6,15 @@ from typing import Any, ClassVar
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_lbfgs.curvature.limited_sr1 import LimitedSR1
-from torch_lbfgs.optimizers.base import QuasiNewton
-from torch_lbfgs.optimizers.options import DEFAULT_RECOVER, Rule, arguments, whole_from
+from torch_lbfgs.closures.closure import Errors
+from torch_lbfgs.curvature.hessians.limited_sr1 import LimitedSR1
+from torch_lbfgs.frontend.options import DEFAULT_RECOVER, Allowed, arguments, whole_from
+from torch_lbfgs.frontend.quasi_newton import QuasiNewton
+from torch_lbfgs.linalg.space import Space
+from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.search.base import Search
 from torch_lbfgs.search.trust_region import TrustRegionSearch
-from torch_lbfgs.space.capacity import check_history
-from torch_lbfgs.space.closure import Errors
-from torch_lbfgs.space.objective import Objective
-from torch_lbfgs.space.vectors import Space
+from torch_lbfgs.storage.capacity import check_history
 
 
 class LSR1(QuasiNewton):
@@ -43,7 +43,7 @@ class LSR1(QuasiNewton):
         their use in limited memory methods", Mathematical Programming 63 (1994).
     """
 
-    _method_rules: ClassVar[Mapping[str, Rule]] = {"history": whole_from(1)}
+    _method_options: ClassVar[Mapping[str, Allowed]] = {"history": whole_from(1)}
 
     def __init__(
         self,

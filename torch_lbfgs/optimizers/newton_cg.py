@@ -1,22 +1,23 @@
 """The ``NewtonCG`` class."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_lbfgs.curvature.history import rows_for
-from torch_lbfgs.curvature.newton import Newton
-from torch_lbfgs.optimizers.base import QuasiNewton
-from torch_lbfgs.optimizers.options import DEFAULT_RECOVER, FLAG, Rule, arguments, whole_from
+from torch_lbfgs.closures.closure import Errors
+from torch_lbfgs.closures.returns import LossWithGraph
+from torch_lbfgs.curvature.hessians.newton import Newton
+from torch_lbfgs.curvature.lbfgs.history import rows_for
+from torch_lbfgs.frontend.options import DEFAULT_RECOVER, FLAG, Allowed, arguments, whole_from
+from torch_lbfgs.frontend.quasi_newton import QuasiNewton
+from torch_lbfgs.linalg.space import Space
+from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.search.base import Search
 from torch_lbfgs.search.line import LineSearch
 from torch_lbfgs.search.trust_region import TrustRegionSearch
-from torch_lbfgs.space.capacity import check_history
-from torch_lbfgs.space.closure import Closure, Errors
-from torch_lbfgs.space.objective import Objective
-from torch_lbfgs.space.vectors import Space
+from torch_lbfgs.storage.capacity import check_history
 
 
 class NewtonCG(QuasiNewton):
@@ -46,7 +47,10 @@ class NewtonCG(QuasiNewton):
         optimization", SIAM Journal on Numerical Analysis 20 (1983).
     """
 
-    _method_rules: ClassVar[Mapping[str, Rule]] = {"trust_region": FLAG, "history": whole_from(0)}
+    _method_options: ClassVar[Mapping[str, Allowed]] = {
+        "trust_region": FLAG,
+        "history": whole_from(0),
+    }
 
     def __init__(
         self,
@@ -78,5 +82,5 @@ class NewtonCG(QuasiNewton):
     def _calls_per_iteration(self, options: dict[str, Any]) -> float:
         return 25  # room for finite differences
 
-    def _wrap(self, closure: Callable[[], Any]) -> Closure:
-        return Closure(closure, self._params, keep_graph=True)
+    def _new_returns(self) -> LossWithGraph:
+        return LossWithGraph()

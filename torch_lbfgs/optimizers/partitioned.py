@@ -6,16 +6,16 @@ from typing import Any, ClassVar
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_lbfgs.curvature.partitioned import Elementwise
-from torch_lbfgs.optimizers.base import QuasiNewton
-from torch_lbfgs.optimizers.options import DEFAULT_RECOVER, Rule, arguments, one_of
-from torch_lbfgs.optimizers.plan import find_active
-from torch_lbfgs.optimizers.structure import among_moving, as_elements, check_range, flat_length
+from torch_lbfgs.closures.closure import Closure, Errors
+from torch_lbfgs.closures.elements import EXAMPLE, Elements
+from torch_lbfgs.curvature.hessians.partitioned import Elementwise
+from torch_lbfgs.frontend.options import DEFAULT_RECOVER, Allowed, arguments, one_of
+from torch_lbfgs.frontend.plan import find_active
+from torch_lbfgs.frontend.quasi_newton import QuasiNewton
+from torch_lbfgs.frontend.structure import among_moving, as_elements, check_range, flat_length
+from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.search.base import Search
 from torch_lbfgs.search.trust_region import TrustRegionSearch
-from torch_lbfgs.space.closure import Closure, Errors
-from torch_lbfgs.space.elements import ElementClosure
-from torch_lbfgs.space.objective import Objective
 
 
 class Partitioned(QuasiNewton):
@@ -47,7 +47,7 @@ class Partitioned(QuasiNewton):
         optimization problems", Numerische Mathematik 39 (1982).
     """
 
-    _method_rules: ClassVar[Mapping[str, Rule]] = {"update": one_of("auto", "sr1", "bfgs")}
+    _method_options: ClassVar[Mapping[str, Allowed]] = {"update": one_of("auto", "sr1", "bfgs")}
 
     def __init__(
         self,
@@ -70,12 +70,17 @@ class Partitioned(QuasiNewton):
 
     def _build(self, objective: Objective, options: dict[str, Any]) -> Search:
         places = among_moving(self._structure, self._params, objective.parameters.params)
-        return TrustRegionSearch(Elementwise(objective, places, options["update"]))
+        return TrustRegionSearch(Elementwise(objective, self._returns, places, options["update"]))
 
     def _calls_per_iteration(self, options: dict[str, Any]) -> float:
         return 2
 
-    def _wrap(self, closure: Callable[..., Any]) -> Closure:
+    def _new_returns(self) -> Elements:
+        return Elements(self._structure)
+
+    def _wrap(self, function: Callable[..., Any]) -> Closure:
+        if not callable(function):
+            raise TypeError(f"Partitioned needs a closure. {EXAMPLE}")
         params = self._params
-        trained = [params[index] for index in find_active(self.param_groups)]
-        return ElementClosure(closure, params, trained, self._structure)
+        self._returns.bind(params, [params[index] for index in find_active(self.param_groups)])
+        return super()._wrap(function)

@@ -6,17 +6,17 @@ from typing import Any, ClassVar
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_lbfgs.curvature.secant import DensePSB, DenseSR1
-from torch_lbfgs.curvature.sparse_psb import SparsePSB
-from torch_lbfgs.optimizers.base import QuasiNewton
-from torch_lbfgs.optimizers.options import DEFAULT_RECOVER, Rule, arguments, one_of
-from torch_lbfgs.optimizers.structure import among_moving, as_pattern, flat_length
+from torch_lbfgs.closures.closure import Errors
+from torch_lbfgs.curvature.hessians.secant import DensePSB, DenseSR1
+from torch_lbfgs.curvature.hessians.sparse_psb import SparsePSB
+from torch_lbfgs.frontend.options import DEFAULT_RECOVER, Allowed, arguments, one_of
+from torch_lbfgs.frontend.quasi_newton import QuasiNewton
+from torch_lbfgs.frontend.structure import among_moving, as_pattern, flat_length
+from torch_lbfgs.linalg.space import Space
+from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.search.base import Search
 from torch_lbfgs.search.trust_region import TrustRegionSearch
-from torch_lbfgs.space.capacity import check_dense
-from torch_lbfgs.space.closure import Errors
-from torch_lbfgs.space.objective import Objective
-from torch_lbfgs.space.vectors import Space
+from torch_lbfgs.storage.capacity import check_dense
 
 _UPDATES = {"sr1": DenseSR1, "psb": DensePSB}
 
@@ -49,7 +49,7 @@ class TrustRegion(QuasiNewton):
         J. Nocedal and S. J. Wright, Numerical Optimization, on SR1 and on sparse updates.
     """
 
-    _method_rules: ClassVar[Mapping[str, Rule]] = {"update": one_of(*_UPDATES)}
+    _method_options: ClassVar[Mapping[str, Allowed]] = {"update": one_of(*_UPDATES)}
 
     def __init__(
         self,

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from torch_lbfgs.curvature.model import Model
+from torch_lbfgs.objective.objective import Objective
+from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.search.wolfe import Trial
-from torch_lbfgs.space.objective import Objective
-from torch_lbfgs.space.point import Pair
-from torch_lbfgs.space.stateful import Stateful
+from torch_lbfgs.storage.stateful import Stateful
 
 if TYPE_CHECKING:
     from torch_lbfgs.search.line import Line

@@ -5,12 +5,12 @@ import math
 from torch import Tensor
 
 from torch_lbfgs.curvature.model import DirectionModel
+from torch_lbfgs.objective.objective import Objective
+from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.search.base import Failure, Search, SearchOptions
 from torch_lbfgs.search.fixed import FixedStep
 from torch_lbfgs.search.wolfe import Trial, WolfeSearch
-from torch_lbfgs.space.objective import Objective
-from torch_lbfgs.space.point import Pair
-from torch_lbfgs.space.stateful import Stateful, keys
+from torch_lbfgs.storage.stateful import Stateful, keys
 
 MAX_TRIALS = 20
 # An lr below 1 asks for trials that stay near. Each is at most so many times the last good one.

@@ -5,12 +5,12 @@ import math
 from torch import Tensor
 
 from torch_lbfgs.curvature.model import DirectionModel
+from torch_lbfgs.objective.objective import Objective
+from torch_lbfgs.objective.point import Pair
+from torch_lbfgs.objective.surrogate import Surrogate
 from torch_lbfgs.search.base import Failure
 from torch_lbfgs.search.line import Line, LineSearch
-from torch_lbfgs.space.objective import Objective
-from torch_lbfgs.space.point import Pair
-from torch_lbfgs.space.stateful import keys
-from torch_lbfgs.space.surrogate import Surrogate
+from torch_lbfgs.storage.stateful import keys
 
 # As (one chunk in so many, closure calls): the samples of the first iteration, and of later ones.
 # Longer runs on a sample fit its noise.

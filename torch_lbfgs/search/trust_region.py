@@ -3,13 +3,13 @@
 import math
 
 from torch_lbfgs.curvature.model import QuadraticModel
-from torch_lbfgs.curvature.steihaug import steihaug
+from torch_lbfgs.linalg.steihaug import steihaug
+from torch_lbfgs.objective.objective import Objective
+from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.search.base import Failure, Search
 from torch_lbfgs.search.line import MAX_TRIALS, RETREAT, Line
 from torch_lbfgs.search.wolfe import Trial
-from torch_lbfgs.space.objective import Objective
-from torch_lbfgs.space.point import Pair
-from torch_lbfgs.space.stateful import keys
+from torch_lbfgs.storage.stateful import keys
 
 # Limits on the ratio of the fall in loss to the fall that the model promised.
 _ACCEPTABLE, _POOR, _GOOD = 1e-4, 0.1, 0.75

@@ -9,7 +9,7 @@ Zhang, "A new conjugate gradient method with guaranteed descent and an efficient
 import math
 from typing import NamedTuple
 
-# Until a minimum is bracketed, each stride is between these multiples of the one before.
+# Until a minimum is bracketed, each advance is between these multiples of the one before.
 _MIN_GROWTH, _MAX_GROWTH = 1.1, 10.0
 # It may be this long if the slopes point that far.
 _PREDICTED_GROWTH = 100.0
@@ -118,15 +118,15 @@ def _interpolate(low: Trial, new: Trial, far: Trial | None) -> float:
         return cubic if nearer else (cubic + quadratic) / 2
     if (new.slope > 0) != (low.slope > 0):  # the slope changed sign
         return cubic if abs(cubic - new.step) > abs(secant - new.step) else secant
-    stride = new.step - low.step
-    limit = new.step + _MAX_GROWTH * stride if far is None else _between(new, far, _SHRINK)
+    advance = new.step - low.step
+    limit = new.step + _MAX_GROWTH * advance if far is None else _between(new, far, _SHRINK)
     if abs(new.slope) >= abs(low.slope):  # getting steeper: no model has a minimum ahead
         return limit if far is None else _cubic_minimum(new, far)
-    if not (cubic - new.step) * stride > 0:  # flattening, but the cubic has no minimum ahead
+    if not (cubic - new.step) * advance > 0:  # flattening, but the cubic has no minimum ahead
         cubic = limit
     if far is None:
-        limit = max(limit, min(secant, new.step + _PREDICTED_GROWTH * stride))
-        return min(max(cubic, secant, new.step + _MIN_GROWTH * stride), limit)
+        limit = max(limit, min(secant, new.step + _PREDICTED_GROWTH * advance))
+        return min(max(cubic, secant, new.step + _MIN_GROWTH * advance), limit)
     return min(cubic, secant, limit, key=lambda step: abs(step - new.step))
 
 

@@ -5,13 +5,13 @@ from itertools import pairwise
 
 from torch import Tensor
 
+from torch_lbfgs.closures.randomness import Generators
+from torch_lbfgs.objective.objective import Objective
+from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.search.base import Failure
 from torch_lbfgs.search.wolfe import Trial
 from torch_lbfgs.solver.result import Status
-from torch_lbfgs.solver.stopping import Monitor
-from torch_lbfgs.space.objective import Objective
-from torch_lbfgs.space.point import Pair
-from torch_lbfgs.space.randomness import Generators
+from torch_lbfgs.solver.stopping import StoppingTests
 
 # A change in loss counts as evidence only when it is this far above rounding.
 _CLEAR = 100
@@ -50,7 +50,7 @@ def gradient_is_wrong(objective: Objective, direction: Tensor) -> bool:
     excesses = []
     for step in (1 / 4, 1 / 8, 1 / 16):
         change, _ = objective.propose(direction, step)
-        objective.parameters.read(objective.trial.x_blocks)
+        objective.parameters.read(objective.trial.x_views)
         # Rounding bends a short move, so the slopes must be along the one that was made.
         move = objective.trial.x.sub_(objective.point.x).div_(step)
         slope, end_slope = objective.space.measure(
@@ -108,13 +108,13 @@ class Repeats:
         return self._drifts
 
 
-class Watch:
-    """Looks for faults that let every search scrape through, and so show only over many."""
+class FaultDetector:
+    """Looks for faults under which each search still succeeds, so that they show only over many."""
 
-    def __init__(self, objective: Objective, monitor: Monitor) -> None:
-        self.objective, self.monitor = objective, monitor
+    def __init__(self, objective: Objective, stopping: StoppingTests) -> None:
+        self.objective, self.stopping = objective, stopping
         self.fault: Status | None = None
-        self._outruns = self._strain = self._trials = 0
+        self._outruns = self._excess_trials = self._trials = 0
 
     def inspect(self, pair: Pair) -> Status | None:
         """Note an accepted step. Return a status if going on is not worth the calls."""
@@ -122,15 +122,15 @@ class Watch:
         if self._outruns == _SUSPICIOUS:
             self.fault = Status.WRONG_GRADIENT
         trials = self.objective.closure.calls - self.objective.closure.products
-        crawls = self.monitor.is_settled(self.objective, pair)
+        crawls = self.stopping.is_settled(self.objective, pair)
         allowance = _TIGHT_ALLOWANCE if self.fault or crawls else _ALLOWANCE
-        self._strain = max(self._strain + trials - self._trials - allowance, 0)
+        self._excess_trials = max(self._excess_trials + trials - self._trials - allowance, 0)
         self._trials = trials
-        return (self.fault or Status.NOT_SMOOTH) if self._strain >= _HOPELESS else None
+        return (self.fault or Status.NOT_SMOOTH) if self._excess_trials >= _HOPELESS else None
 
     def _outruns_slopes(self, pair: Pair) -> bool:
         """Whether the loss fell far faster than its slope at either end, as under clipping."""
-        objective, extent = self.objective, self.monitor.extent
+        objective, extent = self.objective, self.stopping.extent
         fall = objective.trial.loss - objective.point.loss
         resolved = fall > _CLEAR * objective.noise and pair.size > math.sqrt(objective.eps) * extent
         return resolved and fall > 3 * max(pair.gain, -pair.slope)

@@ -2,24 +2,24 @@
 
 import math
 
+from torch_lbfgs.objective.objective import Objective
+from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.search.base import Search, SearchOptions
 from torch_lbfgs.search.line import Line
 from torch_lbfgs.solver.diagnosis import gradient_is_wrong
 from torch_lbfgs.solver.result import Status
-from torch_lbfgs.solver.stopping import Monitor
+from torch_lbfgs.solver.stopping import StoppingTests
 from torch_lbfgs.solver.survey import Survey, survey
-from torch_lbfgs.space.objective import Objective
-from torch_lbfgs.space.point import Pair
 
 
-def escape(objective: Objective, search: Search, monitor: Monitor) -> Pair | None:
-    """Survey the point, take the Newton step if it is worth a call, and tell ``monitor``.
+def escape(objective: Objective, search: Search, stopping: StoppingTests) -> Pair | None:
+    """Survey the point, take the Newton step if it is worth a call, and tell ``stopping``.
 
     If the step gains clearly, the stall was false, and the method starts afresh in variables
     that are rescaled as the survey found.
     """
     had_whole_budget = objective.closure.calls == 1
-    if pair := _try_origin(objective, monitor.extent):
+    if pair := _try_origin(objective, stopping.extent):
         return pair
     loss, found = objective.point.loss, survey(objective)
     pair = _try_step(objective, found)
@@ -30,17 +30,17 @@ def escape(objective: Objective, search: Search, monitor: Monitor) -> Pair | Non
     if pair and doubtful:  # the next trials reuse the pair's buffers
         pair.s, pair.y = pair.s.clone(), pair.y.clone()
     if doubtful and gradient_is_wrong(objective, found.step):
-        monitor.note_stall(Status.WRONG_GRADIENT, ended=True)
+        stopping.note_stall(Status.WRONG_GRADIENT, ended=True)
     elif pair and fall > found.negligible:
         objective.set_scales(found.scales)
         search.model.reset()
         search.reset()
-        monitor.restart(objective)
+        stopping.restart(objective)
         pair.moved_yy = None
         (pair.yy,) = objective.space.measure([(pair.y, objective.space.weighed(pair.y))])
     elif found.complete or had_whole_budget:  # or else the next step surveys again
-        cause = Status.PRECISION_LIMIT if found.at_minimum else monitor.stall
-        monitor.note_stall(cause, ended=True, at_minimum=found.at_minimum)
+        cause = Status.PRECISION_LIMIT if found.at_minimum else stopping.stall
+        stopping.note_stall(cause, ended=True, at_minimum=found.at_minimum)
     return pair
 
 

@@ -12,7 +12,7 @@ _ITERATIONS_A_DRAW = 5
 _GOES_ON = (Status.MAX_ITER, Status.PRECISION_LIMIT, Status.NOT_SMOOTH, Status.GRADIENT_TOLERANCE)
 
 
-def run_on_new_draws(solver: Solver, limits: Limits, observe: Callable[[Result], bool]) -> Result:
+def run_on_new_draws(solver: Solver, limits: Limits, callback: Callable[[Result], bool]) -> Result:
     """``solver.run``, with new random numbers every few iterations if the loss depends on them."""
     objective, closure, done = solver.objective, solver.objective.closure, 0
     draw = closure.draw
@@ -24,7 +24,7 @@ def run_on_new_draws(solver: Solver, limits: Limits, observe: Callable[[Result],
         left = limits.max_iter - done
         is_random = draw is not None and closure.agree(lambda: draw.is_random)
         share = min(left, _ITERATIONS_A_DRAW) if is_random else left
-        result = in_all(solver.run(replace(limits, max_iter=share), lambda r: observe(in_all(r))))
+        result = in_all(solver.run(replace(limits, max_iter=share), lambda r: callback(in_all(r))))
         if draw is None or not is_random or result.status not in _GOES_ON:
             return result
         # A new draw that allows no move either ends the run, as does the user's own tolerance.

@@ -3,10 +3,10 @@
 import math
 from dataclasses import dataclass
 
+from torch_lbfgs.objective.objective import Objective
+from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.solver.result import Status
-from torch_lbfgs.space.objective import Objective
-from torch_lbfgs.space.point import Pair
-from torch_lbfgs.space.stateful import Stateful, keys
+from torch_lbfgs.storage.stateful import Stateful, keys
 
 # Steps taken on slopes alone cannot be judged one at a time, since the gradient does not fall
 # steadily. After this many with no new low in the loss or the gradient, they are only noise.
@@ -31,7 +31,7 @@ class Limits:
         return max(self.tolerance_grad or 0, 0)
 
 
-class Monitor(Stateful):
+class StoppingTests(Stateful):
     """Tests each accepted point. Its memory spans steps, so many short steps end as one run does.
 
     These tests only notice a stall. Whether it is a minimum is for ``survey`` to say.
@@ -84,7 +84,7 @@ class Monitor(Stateful):
         """Whether the objective is new, or the parameters were moved, since the last step."""
         # Sums on a GPU differ from call to call in their last digits.
         loss, grad = _in_user_units(objective)
-        same_loss = abs(loss - self.last_loss) <= objective.noise / objective.space.unit
+        same_loss = abs(loss - self.last_loss) <= objective.noise / objective.space.loss_scale
         return not (same_loss and grad <= 4 * self.last_grad)
 
     def start(self, objective: Objective, limits: Limits) -> Status | None:
@@ -154,5 +154,5 @@ class Monitor(Stateful):
 
 
 def _in_user_units(objective: Objective) -> tuple[float, float]:
-    point, unit = objective.point, objective.space.unit
+    point, unit = objective.point, objective.space.loss_scale
     return point.loss / unit, point.grad_norm / unit

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_lbfgs.space.objective import Objective
+from torch_lbfgs.objective.objective import Objective
 
 _BALANCING_PROBES = 7  # each halves the logarithm of the imbalance between the variables
 _DIRECTIONS = 16
@@ -57,7 +57,7 @@ class _Surveyor:
     def __init__(self, objective: Objective) -> None:
         self.objective, self.space, self.point = objective, objective.space, objective.point
         # A variable that its gradient presses against a bound stays there.
-        self.held = self.point.room.logical_not() if objective.box else None
+        self.held = self.point.to_bound.logical_not() if objective.box else None
         (extent,) = self.space.measure(peaks=[self.point.x])
         # A probe goes further than this only where the slope is seen to hold.
         self.near = objective.eps**0.25 * max(extent, 1.0)
@@ -187,7 +187,7 @@ class _Surveyor:
         """Return the move that was made and the change in the gradient, until the next probe."""
         self.objective.propose(self._free(move), 1.0, _DOMAIN_ERRORS)
         trial = self.objective.trial
-        self.objective.parameters.read(trial.x_blocks)
+        self.objective.parameters.read(trial.x_views)
         return trial.x.sub_(self.point.x), self._free(trial.g.sub_(self.point.g))
 
     def _free(self, vector: Tensor) -> Tensor:

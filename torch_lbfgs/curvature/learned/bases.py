@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_lbfgs.space.stateful import Stateful, keys
-from torch_lbfgs.space.vectors import Space
+from torch_lbfgs.linalg.space import Space
+from torch_lbfgs.storage.stateful import Stateful, keys
 
 
 class Basis(Stateful):

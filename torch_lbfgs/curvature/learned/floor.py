@@ -9,8 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from torch_lbfgs.space.stateful import Stateful, keys
-from torch_lbfgs.space.vectors import Space
+from torch_lbfgs.linalg.space import Space
+from torch_lbfgs.storage.stateful import Stateful, keys
 
 # The floor, as a multiple of the mean variance. It starts so high that H0 is nearly scalar.
 _FIRST, _LOWEST, _HIGHEST = 3.0, 1e-10, 100.0
@@ -25,13 +25,13 @@ class Floor(Stateful):
 
     Args:
         length: How many variances there are on this rank.
-        stride: It is shown one pair in so many.
+        interval: It is shown one pair in so many.
     """
 
     saved = keys("log_height", "log_kappa")
 
-    def __init__(self, space: Space, length: int, stride: int) -> None:
-        self.space, self._speed = space, math.sqrt(stride)
+    def __init__(self, space: Space, length: int, interval: int) -> None:
+        self.space, self._speed = space, math.sqrt(interval)
         self.log_height, self.log_kappa = space.matrix(), space.matrix()
         self._length = space.matrix().fill_(length)
         self.reset()

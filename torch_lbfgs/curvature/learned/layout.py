@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from torch_lbfgs.curvature.learned.bases import Basis, FullBasis, LeadingBasis
 from torch_lbfgs.curvature.learned.packing import Cut
 from torch_lbfgs.curvature.learned.stacks import Stack
-from torch_lbfgs.space.vectors import Shape, Space
+from torch_lbfgs.linalg.space import Shape, Space
 
 # The longest side with a full basis, and the rank for longer ones. The first that fits is used.
 _TIERS = ((256, 32), (128, 32), (64, 16), (16, 8), (0, 0))

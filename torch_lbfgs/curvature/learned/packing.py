@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lbfgs.space.vectors import Shape, Space
+from torch_lbfgs.linalg.space import Shape, Space
 
 # Indices take several times the memory of the numbers, so larger stacks go without.
 _MOST_INDEXED = 2**19

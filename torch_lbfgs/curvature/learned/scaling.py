@@ -6,12 +6,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torch_lbfgs.curvature.lbfgs.scaling import Scalar, Scaling
 from torch_lbfgs.curvature.learned import layout
 from torch_lbfgs.curvature.learned.floor import Floor
-from torch_lbfgs.curvature.scaling import Scalar, Scaling
-from torch_lbfgs.space.point import Pair
-from torch_lbfgs.space.stateful import keys
-from torch_lbfgs.space.vectors import Space
+from torch_lbfgs.linalg.space import Space
+from torch_lbfgs.objective.point import Pair
+from torch_lbfgs.storage.stateful import keys
 
 # No direction is taken to be flatter than this multiple of the curvature along the last step.
 _FLATTEST = 3.0
@@ -23,7 +23,7 @@ _INERTIA = 0.8
 # With no weight matrices there is one cheap basis, which is refreshed this often.
 _VECTOR_PERIOD = 3
 # Past this length, passes over the vector cost enough that H0 is rebuilt only now and then.
-_LARGE, _LARGE_STRIDE = 200_000, 5
+_LARGE, _LARGE_INTERVAL = 200_000, 5
 
 
 def automatic(space: Space) -> Scaling:
@@ -69,8 +69,8 @@ class Learned(Scaling):
         self._variances, self._inverses, self._scratches = map(self.by_stack, flat)
         self.touched = space.matrix(space.n if self._mixes else 0).bool()
         self.level = space.matrix()
-        self._stride = _LARGE_STRIDE if space.dimension > _LARGE else 1
-        self.floor = Floor(space, len(self.variance) - self._padding, self._stride)
+        self._rebuild_interval = _LARGE_INTERVAL if space.dimension > _LARGE else 1
+        self.floor = Floor(space, len(self.variance) - self._padding, self._rebuild_interval)
         self.reset()
 
     def reset(self) -> None:
@@ -105,7 +105,7 @@ class Learned(Scaling):
             roots = self.space.scales.sqrt()
             pair = replace(pair, s=pair.s / roots, y=pair.y * roots)
         self.count += 1
-        rebuild = self.count % self._stride == 0 or self.count < self._stride
+        rebuild = self.count % self._rebuild_interval == 0 or self.count < self._rebuild_interval
         if rebuild:
             self._refresh_bases()
         self._square(pair.y, pair.sy, self._squares, self._decay)
@@ -141,7 +141,9 @@ class Learned(Scaling):
         for index, (stack, variance) in enumerate(zip(self.stacks, self._variances, strict=True)):
             period = stack.period if self._has_matrices else _VECTOR_PERIOD
             # Stacks take turns, so that no iteration pays for all.
-            turn = (self.count // self._stride + index) % max(period // self._stride, 1)
+            turn = (self.count // self._rebuild_interval + index) % max(
+                period // self._rebuild_interval, 1
+            )
             if stack.learns and turn == 0 and self.count >= period:
                 stack.refresh(variance, 1 - self.floor.doubt())
 

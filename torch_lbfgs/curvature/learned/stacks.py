@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torch_lbfgs.curvature.learned.bases import Basis, FullBasis
 from torch_lbfgs.curvature.learned.packing import Cut, packing_for
-from torch_lbfgs.space.stateful import Stateful, keys
+from torch_lbfgs.storage.stateful import Stateful, keys
 
 
 class Stack(Stateful):

@@ -1,0 +1,1 @@
+"""Other models that give a direction to the line search."""

@@ -1,0 +1,1 @@
+"""Models that give products with a Hessian, as the trust region needs."""

@@ -1,0 +1,1 @@
+"""L-BFGS itself. Start with ``two_loop``."""

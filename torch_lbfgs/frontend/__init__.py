@@ -1,0 +1,1 @@
+"""What the public classes share: options, groups, checkpoints and ``step``. No numerics."""

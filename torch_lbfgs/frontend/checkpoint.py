@@ -1,0 +1,218 @@
+"""The format of ``state_dict``.
+
+It is torch's, with one more entry, "solver", in the state of the first trained parameter. That
+entry bypasses ``Optimizer.load_state_dict``, which would cast it to the parameter's dtype. It
+holds only tensors, numbers and dicts, so that torch.distributed.checkpoint can flatten it.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.parameter import is_lazy
+
+from torch_lbfgs.frontend.migration import migrate
+from torch_lbfgs.frontend.plan import Plan
+from torch_lbfgs.solver.resumable import Resumable
+
+FORMAT_VERSION = 2
+# Stands for an option that is a function, which a checkpoint cannot hold.
+_FUNCTION = "<function>"
+NOT_A_CHECKPOINT = "This is not an optimizer's checkpoint. Pass what state_dict() returned."
+_COUNTERS = ("n_iter", "func_evals")
+
+
+def load_solver(solver: Resumable, state: dict[str, Any], version: int) -> None:
+    if version < FORMAT_VERSION:
+        state = migrate(state, version, solver)
+    solver.load(state)
+
+
+def holder(params: list[Tensor]) -> int:
+    """The parameter whose state has the "solver" entry. Frozen ones' states may be dropped."""
+    return next((index for index, param in enumerate(params) if param.requires_grad), 0)
+
+
+def pack(packed: dict[str, Any], method: str, plan: Plan, solver: Resumable) -> dict[str, Any]:
+    """Add the solver to what ``Optimizer.state_dict`` returned."""
+    groups = [
+        {key: _FUNCTION if callable(value) else value for key, value in group.items()}
+        for group in packed["param_groups"]
+    ]
+    keys = [key for group in groups for key in group["params"]]
+    if not keys:
+        return {**packed, "param_groups": groups}
+    # torch.distributed.checkpoint wants an entry for each trained parameter, and keeps no other.
+    state = packed["state"] | {key: _without_solver(packed["state"].get(key, {})) for key in keys}
+    device, active = solver.space.device, set(plan.active)
+    # For each parameter: whether it moves, its number of dimensions (-1 if lazy), and its shape.
+    layout = [
+        number
+        for index, param in enumerate(plan.params)
+        for number in (
+            int(index in active),
+            *([-1] if is_lazy(param) else [param.ndim, *param.shape]),
+        )
+    ]
+    state[keys[holder(plan.params)]]["solver"] = {
+        "format_version": FORMAT_VERSION,
+        "method": {method: 1},
+        "layout": torch.tensor(layout, device=device),
+        "counters": {name: state[keys[0]][name] for name in _COUNTERS},
+        # Under its own name, each rank's shard is kept apart by torch.distributed.checkpoint.
+        "values": {
+            solver.space.shard_name: {
+                key: value.clone() if isinstance(value, Tensor) else value
+                for key, value in solver.state(full_size=True).items()
+            }
+        },
+    }
+    return {**packed, "state": state, "param_groups": groups}
+
+
+def find_entry(state_dict: Mapping[str, Any]) -> dict[str, Any] | None:
+    """Return the "solver" entry, or None if the checkpoint is from another library."""
+    entries = [each for each in state_dict["state"].values() if isinstance(each, Mapping)]
+    return next((each["solver"] for each in entries if each.get("solver")), None)
+
+
+def is_from_torch(state_dict: Mapping[str, Any]) -> bool:
+    """Whether ``torch.optim.LBFGS`` wrote the checkpoint."""
+    first = state_dict["param_groups"][0]
+    return "history_size" in first and "weight_decay" not in first
+
+
+def read_groups(
+    state_dict: Mapping[str, Any], own: list[dict[str, Any]], method: str
+) -> list[dict[str, Any]]:
+    """Check that the checkpoint is for this optimizer. Return its options on our parameters."""
+    if not {"state", "param_groups"} <= state_dict.keys():
+        raise ValueError(NOT_A_CHECKPOINT)
+    saved = state_dict["param_groups"]
+    if method == "LBFGS" and is_from_torch(state_dict):
+        # Its other options describe another algorithm's defaults, so ours stay.
+        saved = [{k: g[k] for k in ("params", "lr", "initial_lr") if k in g} for g in saved]
+    elif any(group["params"] for group in saved):
+        _check_origin(find_entry(state_dict), method)
+    sizes, own_sizes = ([len(group["params"]) for group in each] for each in (saved, own))
+    if sizes != own_sizes:
+        raise ValueError(
+            f"The checkpoint's groups have {sizes} parameters, and this optimizer's have "
+            f"{own_sizes}. Build the model and its groups as they were when it was saved."
+        )
+    groups = []
+    for theirs, ours in zip(saved, own, strict=True):
+        functions = [k for k, v in theirs.items() if isinstance(v, str) and v == _FUNCTION]
+        for key in functions:
+            if not callable(ours.get(key)):
+                raise ValueError(
+                    f"The checkpoint was saved with a function as {key}, which it cannot hold. "
+                    "Pass the same function to the constructor before loading."
+                )
+        groups.append({**ours, **theirs, **{key: ours[key] for key in [*functions, "params"]}})
+    return groups
+
+
+def read_solver(
+    state_dict: Mapping[str, Any], params: list[Tensor]
+) -> tuple[list[int], dict[str, Any], int]:
+    """Return which parameters the saved solver moved, its state by shard, and its format."""
+    entry = find_entry(state_dict)
+    assert entry is not None
+    active, shapes = _read_layout(entry)
+    for index, (shape, param) in enumerate(zip(shapes, params, strict=True)):
+        if shape is not None and is_lazy(param):
+            raise ValueError(f"Parameter {index} is still lazy. Load the model's state_dict first.")
+        if shape is not None and tuple(shape) != param.shape:
+            raise ValueError(
+                f"The checkpoint is for another model: parameter {index} had shape "
+                f"{tuple(shape)}, and has {tuple(param.shape)} here. Load it into the model that "
+                "it was saved with."
+            )
+    return active, entry["values"], entry["format_version"]
+
+
+def own_shard(values: dict[str, Any], name: str) -> dict[str, Any]:
+    shards = {shard: _dotted(state) for shard, state in values.items()}
+    # With full_state_dict=True, torch passes rank 0's shard off as the whole state.
+    if name not in shards or len({state.get("monitor.last_loss") for state in shards.values()}) > 1:
+        raise ValueError(
+            f"The checkpoint holds the state of {list(values)}, and this optimizer needs {name!r} "
+            "from the same run. Load it on as many ranks as saved it, or load only the model. A "
+            "sharded optimizer cannot be saved with full_state_dict=True."
+        )
+    return shards[name]
+
+
+def torch_part(state_dict: Mapping[str, Any], groups: list[dict[str, Any]]) -> dict[str, Any]:
+    """Return what ``Optimizer.load_state_dict`` may see: the options and the counts."""
+    keys = [group["params"] for group in state_dict["param_groups"]]
+    ids = [key for group in keys for key in group]
+    entry = find_entry(state_dict)
+    state = {key: value for key, value in state_dict["state"].items() if key not in ids}
+    for key in ids if entry else []:  # what scripts and hooks have put there
+        if own := _without_solver(state_dict["state"].get(key, {})):
+            state[key] = own
+    for first in ids[:1]:
+        counters = entry["counters"] if entry else state_dict["state"].get(first, {})
+        state[first] = state.get(first, {}) | {name: counters.get(name, 0) for name in _COUNTERS}
+    return {
+        "state": state,
+        # torch copies the groups deeply, and a function must stay the same object.
+        "param_groups": [
+            {**{k: v for k, v in group.items() if not callable(v)}, "params": ids}
+            for group, ids in zip(groups, keys, strict=True)
+        ],
+    }
+
+
+def check_version(version: int) -> None:
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(
+            f"The checkpoint has format version {version}, and this release reads up to version "
+            f"{FORMAT_VERSION}. Upgrade to a newer torch_lbfgs."
+        )
+
+
+def _check_origin(entry: dict[str, Any] | None, method: str) -> None:
+    if entry is None:
+        raise ValueError(
+            f"The checkpoint was saved by another kind of optimizer, such as Adam, not by {method}."
+            " To switch optimizers, load only the model's state_dict."
+        )
+    check_version(entry["format_version"])
+    (saver,) = [entry["method"]] if entry["format_version"] == 1 else entry["method"]
+    if saver != method:
+        raise ValueError(
+            f"The checkpoint was saved by {saver}, not by {method}. To switch "
+            "optimizers, load only the model's state_dict."
+        )
+
+
+def _read_layout(entry: dict[str, Any]) -> tuple[list[int], list[list[int] | None]]:
+    """Return the indices of the parameters that moved, and all shapes."""
+    if entry["format_version"] == 1:
+        return entry["active"], entry["shapes"]
+    numbers, active = iter(entry["layout"].tolist()), []
+    shapes: list[list[int] | None] = []
+    for moves, ndim in zip(numbers, numbers, strict=True):
+        active += [len(shapes)] * moves
+        shapes.append(None if ndim < 0 else [next(numbers) for _ in range(ndim)])
+    return active, shapes
+
+
+def _without_solver(state: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in state.items() if key != "solver"}
+
+
+def _dotted(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Unflattening a distributed checkpoint splits our keys at their dots. Join them again."""
+    flat: dict[str, Any] = {}
+    for key, value in nested.items():
+        flat |= (
+            _dotted(value, f"{prefix}{key}.")
+            if isinstance(value, Mapping)
+            else {prefix + key: value}
+        )
+    return flat

@@ -1,0 +1,249 @@
+"""Keeping a solver in step with an optimizer's groups and checkpoints."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Generic, TypeVar
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import Optimizer, ParamsT
+
+from torch_lbfgs.closures.closure import Errors
+from torch_lbfgs.closures.returns import Returns
+from torch_lbfgs.distributed.ranks import shard_group
+from torch_lbfgs.frontend import checkpoint
+from torch_lbfgs.frontend.bounds import Bounds
+from torch_lbfgs.frontend.options import (
+    COMMON_OPTIONS,
+    DEFAULT_RECOVER,
+    Allowed,
+    as_errors,
+    check_spelling,
+    merge_groups,
+)
+from torch_lbfgs.frontend.plan import Plan, find_active
+from torch_lbfgs.linalg.space import Space
+from torch_lbfgs.objective.parameters import check_supported
+from torch_lbfgs.solver.resumable import Resumable
+
+SolverT = TypeVar("SolverT", bound=Resumable)
+
+
+@dataclass
+class _RunState:
+    """All that changes outside ``state``. Being one object, Lightning's wrapper shares it."""
+
+    solver: Any = None
+    plan: Plan | None = None
+    result: Any = None
+    returns: Any = None
+    warned: set[str] = field(default_factory=set)
+    process_group: "torch.distributed.ProcessGroup | None" = None
+    recover: Errors = DEFAULT_RECOVER
+    damps: bool = False  # see ``SearchOptions``
+
+
+class Checkpointed(Optimizer, Generic[SolverT]):
+    """Checks the groups, and builds, saves and restores the solver that they describe."""
+
+    # The options that shape the method. Changing one between steps starts it afresh.
+    _method_options: ClassVar[Mapping[str, Allowed]] = {}
+
+    _distributed: ClassVar[bool] = False
+    _subsamples: ClassVar[bool] = False
+
+    def __init__(self, params: ParamsT, defaults: dict[str, Any], structure: Any = None) -> None:
+        self._run_state = _RunState(recover=as_errors(defaults.pop("recover", DEFAULT_RECOVER)))
+        self._structure = structure  # indices that describe the Hessian, kept out of the groups
+        merge_groups([defaults], defaults, {**COMMON_OPTIONS, **self._method_options})
+        Optimizer.__init__(self, params, defaults)
+        self._counters()
+        self._name_solver_entry(lasting=False)
+
+    def _make_solver(self, plan: Plan) -> SolverT:
+        raise NotImplementedError
+
+    def _new_returns(self) -> Returns:
+        """Return the reader of what this method's closures return."""
+        return Returns()
+
+    def _check(self, space: Space, options: dict[str, Any]) -> None:
+        """Refuse options that clash or cannot fit, before anything is allocated."""
+
+    @property
+    def _returns(self) -> Any:
+        """The one reader, which the closures fill and the model reads."""
+        self._run_state.returns = self._run_state.returns or self._new_returns()
+        return self._run_state.returns
+
+    @property
+    def _params(self) -> list[Tensor]:  # named as in torch.optim.LBFGS: scripts read it
+        return [param for group in self.param_groups for param in group["params"]]
+
+    @_params.setter
+    def _params(self, params: list[Tensor]) -> None:
+        if list(map(id, params)) != list(map(id, self._params)):
+            raise AttributeError("_params follows param_groups. Change the groups instead.")
+
+    def reset(self) -> None:
+        """Forget the curvature. The parameters and the cumulative counts stay."""
+        if self._run_state.solver:
+            self._run_state.solver.reset()
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group. The curvature is forgotten, since the vector that it described has grown."""
+        check_spelling(param_group, self.defaults)
+        Optimizer.add_param_group(self, param_group)
+        try:
+            check_supported(self._params)
+            if shard_group(self._params) and not self._distributed:
+                raise ValueError(f"{self._name()} does not support sharded parameters. Use LBFGS.")
+            plan = self._plan(self.param_groups, self._options())
+            Bounds(self.param_groups)  # raises if they are bad
+            self._check(plan.parameters().space, plan.method)
+        except Exception:
+            self.param_groups.pop()
+            raise
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return a copy of the state, which loads with ``weights_only=True``."""
+
+        def pack(_: Optimizer, packed: dict[str, Any]) -> dict[str, Any]:
+            return checkpoint.pack(packed, self._name(), *self._current())
+
+        self._counters()
+        self._name_solver_entry(lasting=True)
+        # As the first hook, so that the user's hooks see the history.
+        with self.register_state_dict_post_hook(pack, prepend=True):
+            return Optimizer.state_dict(self)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load a checkpoint, with its options. If it does not fit, nothing changes."""
+        groups: list[dict[str, Any]] = []
+        unpacked: tuple[Plan, SolverT] | tuple[None, None] = None, None
+
+        def read(_: Optimizer, adapted: dict[str, Any]) -> dict[str, Any]:
+            nonlocal groups, unpacked
+            groups = checkpoint.read_groups(adapted, self.param_groups, self._name())
+            options = self._options(groups)
+            if self._params:
+                unpacked = self._unpack(adapted, groups, options)
+            return checkpoint.torch_part(adapted, groups)
+
+        def install(_: Optimizer) -> None:
+            for loaded, group in zip(self.param_groups, groups, strict=True):
+                loaded.update({key: value for key, value in group.items() if callable(value)})
+            self._counters()
+            self._name_solver_entry(lasting=True)
+            (self._run_state.plan, self._run_state.solver), self._run_state.result = unpacked, None
+
+        if not isinstance(state_dict, Mapping):
+            raise ValueError(checkpoint.NOT_A_CHECKPOINT)
+        # Ours are the innermost hooks. Buffers made in inference mode could never be updated.
+        with (
+            self.register_load_state_dict_pre_hook(read),
+            self.register_load_state_dict_post_hook(install, prepend=True),
+            torch.inference_mode(False),
+            torch.no_grad(),
+        ):
+            Optimizer.load_state_dict(self, dict(state_dict))
+
+    def __getstate__(self) -> dict[str, Any]:
+        run_state, saved = self._run_state, None
+        if run_state.plan and run_state.solver and self.state:
+            saved = run_state.plan, run_state.solver.state()
+        # A process group cannot be pickled.
+        kept = {name: getattr(run_state, name) for name in ("recover", "damps")}
+        pickled = saved, run_state.result, run_state.warned, checkpoint.FORMAT_VERSION, kept
+        return {**Optimizer.__getstate__(self), "_structure": self._structure, "_pickled": pickled}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        pickled = state.pop("_pickled", None)
+        Optimizer.__setstate__(self, state)
+        self.defaults.pop("differentiable", None)  # torch adds it; it is no option of ours
+        if pickled:  # torch also comes here from load_state_dict
+            saved, result, warned, *rest = pickled
+            version, kept = rest or (1, {})
+            checkpoint.check_version(version)
+            self._run_state = _RunState(result=result, warned=warned, **kept)
+            for options in (self.defaults, *self.param_groups):
+                options.setdefault("freeze_random", False)
+            if saved:
+                self._run_state.plan = plan = saved[0]
+                self._run_state.solver = self._new_solver(plan, saved[1], version)
+
+    def _unpack(
+        self, state_dict: dict[str, Any], groups: list[dict[str, Any]], options: dict[str, Any]
+    ) -> tuple[Plan, SolverT]:
+        active, values, version = checkpoint.read_solver(state_dict, self._params)
+        plan = self._plan(groups, options, active)
+        state = checkpoint.own_shard(values, plan.parameters().space.shard_name)
+        return plan, self._new_solver(plan, state, version)
+
+    @classmethod
+    def _name(cls) -> str:
+        """The library class that this is, or that a user's class extends."""
+        return next(c for c in cls.__mro__ if c.__module__.startswith("torch_lbfgs.")).__name__
+
+    def _options(self, groups: list[dict[str, Any]] | None = None) -> dict[str, Any]:
+        allowed = {**COMMON_OPTIONS, **self._method_options}
+        return merge_groups(groups or self.param_groups, self.defaults, allowed)
+
+    def _plan(
+        self, groups: list[dict[str, Any]], options: dict[str, Any], active: list[int] | None = None
+    ) -> Plan:
+        return Plan(groups, {name: options[name] for name in self._method_options}, active)
+
+    def _counters(self) -> dict[str, Any]:
+        """Return the cumulative counts, which live where torch.optim.LBFGS keeps them."""
+        counters = self.state[self._params[0]] if self._params else {}
+        if "n_iter" not in counters:  # scripts reset an optimizer with state.clear()
+            counters.update(n_iter=0, func_evals=0)
+            self._run_state.plan = self._run_state.solver = None
+        return counters
+
+    def _name_solver_entry(self, lasting: bool) -> None:
+        """A flattened torch.distributed.checkpoint restores only the names that ``state`` has.
+
+        So a new optimizer has this one, and one that checkpoints keeps it.
+        """
+        if self._params:
+            self.state[self._params[checkpoint.holder(self._params)]]["solver"] = int(lasting)
+
+    def _drop_passing_name(self) -> None:
+        for state in self.state.values():
+            if isinstance(state, dict) and state.get("solver") == 0:
+                del state["solver"]
+
+    def _new_solver(
+        self,
+        plan: Plan,
+        state: dict[str, Any] | None = None,
+        version: int = checkpoint.FORMAT_VERSION,
+    ) -> SolverT:
+        solver = self._make_solver(plan)
+        if state is not None:
+            checkpoint.load_solver(solver, state, version)
+        return solver
+
+    def _solver_for(self, plan: Plan) -> SolverT:
+        """Return the solver in use if it still fits, and otherwise a new one."""
+        old_plan, old = self._run_state.plan, self._run_state.solver
+        if old is None or old_plan is None or not plan.same_problem(old_plan):
+            return self._new_solver(plan)
+        if plan.placement != old_plan.placement:  # the model moved, or changed its dtype
+            return self._new_solver(plan, old.state())
+        return old
+
+    def _current(self) -> tuple[Plan, SolverT]:
+        """Return the solver as it stands, or the one that a first step would start with."""
+        self._counters()
+        old, options = self._run_state.plan, self._options()
+        known = old.active if old and len(old.params) == len(self._params) else None
+        if known is None and not any(group["lr"] for group in self.param_groups):
+            # A warm-up from 0 has yet to begin, and a checkpoint's template needs its full size.
+            known = find_active([{**g, "lr": g.get("initial_lr", 0)} for g in self.param_groups])
+        plan = self._plan(self.param_groups, options, known)
+        solver = self._solver_for(plan)
+        plan.configure(solver, self.param_groups, options)
+        return plan, solver

@@ -1,0 +1,164 @@
+"""The ``step`` and ``minimize`` that all optimizers share."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, Generic
+
+from torch_lbfgs.closures.closure import Closure
+from torch_lbfgs.closures.randomness import FrozenDraw
+from torch_lbfgs.closures.samples import samples_of
+from torch_lbfgs.closures.shared import SharedClosure
+from torch_lbfgs.distributed.ranks import Ranks, shard_group
+from torch_lbfgs.frontend.checkpointed import Checkpointed, SolverT
+from torch_lbfgs.frontend.options import COMMON_OPTIONS, merge_groups
+from torch_lbfgs.solver.progress import Bar, ResultT
+from torch_lbfgs.solver.stopping import Limits
+
+# Where ``minimize`` stops if given no budget, so that it ends on any loss.
+_MINIMIZE_MAX_ITER = 15_000
+# Calls that a step may make beyond its usual rate: enough for one hard search.
+_SPARE_CALLS = 25
+_NO_TRIAL = (
+    "max_eval allows one closure call a step, which the starting point takes, so the parameters "
+    "never move. For one iteration a step, pass max_iter=1 and leave max_eval as None."
+)
+
+
+class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
+    """Turns arguments into limits and a wrapped closure, which a subclass runs."""
+
+    @property
+    def result(self) -> ResultT | None:
+        """What the last ``step`` or ``minimize`` did, and why it stopped."""
+        return self._run_state.result
+
+    def step(self, closure: Callable[..., Any] | None = None) -> Any:
+        """Take up to ``max_iter`` iterations, and return the loss at their start.
+
+        The closure computes the loss and returns it. It may call ``backward`` or set ``.grad``;
+        if it does neither, the loss is differentiated for it. Gradients are cleared before each
+        call. Afterwards the parameters, their ``.grad`` and ``result`` belong to the same point.
+        """
+        if closure is None and not any(group["lr"] for group in self.param_groups):
+            return None  # how torch.distributed.checkpoint asks for the state to be created
+        options = self._options()
+        max_iter = options["max_iter"]
+        usual = _SPARE_CALLS - _whole(-max_iter * self._calls_per_iteration(options))  # rounded up
+        limits = Limits(
+            max_iter,
+            _whole(options["max_eval"] or usual),
+            options["tolerance_grad"],
+            options["tolerance_change"],
+        )
+        wrapped = self._prepare(closure, options)
+        if limits.max_eval == 1 and max_iter:
+            self._warn_once(_NO_TRIAL)
+        self._run(wrapped, options, limits, None)
+        return wrapped.first_loss
+
+    def minimize(
+        self,
+        closure: Callable[..., Any],
+        *,
+        max_iter: int | None = None,
+        max_eval: int | None = None,
+        tolerance_grad: float | None = None,
+        tolerance_change: float | None = None,
+        callback: Callable[[ResultT], bool | None] | None = None,
+        progress: bool = False,
+    ) -> ResultT:
+        """Iterate until the run converges, stalls or spends its budget.
+
+        Args:
+            closure: As for ``step``.
+            max_iter, max_eval: The budget for this call; the constructor's are for ``step``
+                alone. With neither, the limit is 15,000 iterations.
+            tolerance_grad, tolerance_change: Replace the constructor's for this call.
+            callback: Gets a ``Result`` at each accepted point, which the parameters then hold.
+                It stops the run by returning True or raising ``StopIteration``.
+            progress: Show a progress bar.
+        """
+        options = self._options()
+        given = {
+            "max_iter": max_iter,
+            "max_eval": max_eval,
+            "tolerance_grad": tolerance_grad,
+            "tolerance_change": tolerance_change,
+        }
+        chosen = {name: value for name, value in given.items() if value is not None}
+        merge_groups([chosen], chosen, COMMON_OPTIONS)
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function of one Result, but is {callback!r}.")
+        limits = Limits(
+            chosen.get("max_iter", math.inf if max_eval else _MINIMIZE_MAX_ITER),
+            _whole(max_eval or math.inf),
+            chosen.get("tolerance_grad", options["tolerance_grad"]),
+            chosen.get("tolerance_change", options["tolerance_change"]),
+        )
+        wrapped = self._prepare(closure, options)
+        bar = self._progress_bar(limits) if progress else None
+
+        def report(result: ResultT) -> bool:
+            if bar:
+                bar.show(result)
+            if callback is None:
+                return False
+            try:
+                with wrapped.modes(user=True), wrapped.callback_context():
+                    return bool(callback(result))
+            except StopIteration:
+                return True
+
+        self._opt_called = True  # or a scheduler would warn that no step came before its own
+        try:
+            result = self._run(wrapped, options, limits, report)
+            if bar:
+                bar.show(result)
+            return result
+        finally:
+            if bar:
+                bar.close()
+
+    def _calls_per_iteration(self, options: dict[str, Any]) -> float:
+        """The rate from which ``step`` takes its default ``max_eval``."""
+        return 1.25
+
+    def _prepare(self, function: Any, options: dict[str, Any]) -> Closure:
+        if samples_of(function) and not self._subsamples:
+            raise ValueError(f"{self._name()} does not support subsample=True. Use LBFGS.")
+        closure = self._wrap(function)
+        self._drop_passing_name()
+        closure.recover = self._run_state.recover
+        if options.get("freeze_random") and self._params:
+            closure.draw = FrozenDraw(self._params[0].device)
+        return closure
+
+    def _wrap(self, function: Callable[..., Any]) -> Closure:
+        params = self._params
+        group = shard_group(params) or self._run_state.process_group
+        if group is None or not params:
+            return Closure(function, params, self._returns)
+        return SharedClosure(function, params, self._returns, Ranks(group, params[0].device))
+
+    def _progress_bar(self, limits: Limits) -> Bar[ResultT]:
+        raise NotImplementedError
+
+    def _run(
+        self,
+        closure: Closure,
+        options: dict[str, Any],
+        limits: Limits,
+        callback: Callable[[ResultT], bool] | None,
+    ) -> ResultT:
+        """Run the solver and record the result. Only ``minimize`` gives a callback."""
+        raise NotImplementedError
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self._run_state.warned:
+            self._run_state.warned.add(message)
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
+
+
+def _whole(calls: float) -> float:
+    return calls if math.isinf(calls) else math.floor(calls)

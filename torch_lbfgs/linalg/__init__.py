@@ -1,0 +1,1 @@
+"""Flat vectors, the kernels that multiply them, and a linear solver."""

@@ -1,0 +1,164 @@
+"""The vector space that the numerics work in."""
+
+import contextlib
+from collections.abc import Sequence
+from itertools import groupby
+from typing import cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_lbfgs.linalg.kernels import Kernels
+
+Shape = tuple[int, ...]
+
+# Below this length torch's own products are about as quick, and not worth a compilation.
+COMPILED_FROM = 250_000
+
+
+class Space:
+    """Flat vectors of length ``n``, made of one part for each parameter.
+
+    Attributes:
+        whole_shapes, dimension: ``shapes`` and ``n`` before any sharding.
+        weights: For each parameter, its group's ``lr`` over the largest ``lr``.
+        scales: After a stall on badly scaled variables, a further weight for each entry.
+        loss_scale: The power of two that multiplies the user's loss before the numerics see it.
+    """
+
+    def __init__(self, shapes: Sequence[Shape], dtype: torch.dtype, device: torch.device) -> None:
+        self.shapes = list(shapes)
+        self.sizes = [torch.Size(shape).numel() for shape in shapes]
+        self.n = sum(self.sizes)
+        self.whole_shapes, self.dimension, self.shard_name = self.shapes, self.n, "whole"
+        self.dtype, self.device = dtype, device
+        self.eps = torch.finfo(dtype).eps
+        self.limits = torch.finfo(dtype).tiny, torch.finfo(dtype).max
+        self.set_weights([1.0] * len(shapes))
+        self.scales: Tensor | None = None
+        self.loss_scale = 1.0
+        self._kernels = _kernels_for(self.n, device)
+        # Algebra on m numbers is done in float64, which MPS lacks.
+        self._small_device = torch.device("cpu") if device.type == "mps" else device
+
+    def zeros(self, *rows: int) -> Tensor:
+        """Return a zero vector, or ``rows`` of them."""
+        if self.device.type != "cpu":
+            return torch.zeros(*rows, self.n, dtype=self.dtype, device=self.device)
+        # NumPy asks the system for huge pages, and touches none until it is used.
+        dtype = np.float64 if self.dtype == torch.float64 else np.float32
+        return torch.from_numpy(np.zeros((*rows, self.n), dtype))
+
+    def small_zeros(self, *shape: int) -> Tensor:
+        """Return float64 zeros for the algebra whose size does not grow with ``n``."""
+        return torch.zeros(shape, dtype=torch.float64, device=self._small_device)
+
+    def to_small(self, tensor: Tensor) -> Tensor:
+        return (tensor.cpu() if tensor.is_mps else tensor).double()
+
+    def matrix(self, *shape: int) -> Tensor:
+        """Return zeros of any shape, in the dtype and on the device of the vectors."""
+        return torch.zeros(shape, dtype=self.dtype, device=self.device)
+
+    def views(self, vector: Tensor) -> list[Tensor]:
+        """Return views of ``vector`` in the parameters' shapes."""
+        parts = vector.split_with_sizes(self.sizes)
+        return [part.view(shape) for part, shape in zip(parts, self.shapes, strict=True)]
+
+    def spread(self, values: Sequence[float | Tensor]) -> Tensor:
+        """Return the vector that has each value throughout its parameter's part."""
+        vector, end = self.zeros(), 0
+        parts = zip(values, self.shapes, self.sizes, strict=True)
+        for value, group in groupby(
+            parts, lambda part: None if torch.is_tensor(part[0]) else part[0]
+        ):
+            if value is not None:  # one operation for all neighbours with this number
+                vector[end : (end := end + sum(size for *_, size in group))].fill_(value)
+                continue
+            for tensor, shape, size in group:
+                vector[end : (end := end + size)].view(shape).copy_(cast(Tensor, tensor))
+        return vector
+
+    def set_weights(self, weights: list[float]) -> None:
+        self.weights = weights
+        self.groups_differ = any(weight != 1 for weight in weights)
+
+    @property
+    def weighted(self) -> bool:
+        return self.groups_differ or self.scales is not None
+
+    def weigh_(self, vector: Tensor, power: float = 1.0) -> Tensor:
+        """Multiply by the parameters' weights and by ``scales``, to the given power, in place."""
+        if self.scales is not None:
+            vector.mul_(self.scales if power == 1 else self.scales**power)
+        return self.weigh_groups_(vector, power)
+
+    def weigh_groups_(self, vector: Tensor, power: float) -> Tensor:
+        """The same without ``scales``."""
+        if self.groups_differ:
+            torch._foreach_mul_(self.views(vector), [weight**power for weight in self.weights])
+        return vector
+
+    def weighed(self, vector: Tensor) -> Tensor:
+        """Return the weighted vector, which is ``vector`` itself if all weights are 1."""
+        return self.weigh_(vector.clone()) if self.weighted else vector
+
+    def total(self, local: Tensor) -> Tensor:
+        """Complete a sum over this rank's entries to one over all. Unsharded, it is complete."""
+        return local
+
+    def totals(self, *scalars: Tensor) -> Sequence[Tensor]:
+        """``total`` for several scalars at the cost of one."""
+        return scalars
+
+    def dot(self, left: Tensor, right: Tensor) -> Tensor:
+        """Return the inner product, on the device."""
+        return self.total(left.dot(right))
+
+    def dots(self, rows: Tensor, vector: Tensor) -> Tensor:
+        """Return ``rows @ vector`` as small float64 numbers."""
+        return self.total(self.to_small(self._kernels.dots(rows, vector)))
+
+    def combine(
+        self, scale: float, vector: Tensor, weights: Tensor, rows: Tensor, out: Tensor
+    ) -> Tensor:
+        """Set ``out = scale * vector + weights @ rows``. ``out`` may be ``vector``."""
+        self._kernels.combine(scale, vector, weights, rows, out)
+        return out
+
+    def combine_then_dots(
+        self, vector: Tensor, weights: Tensor, rows: Tensor, out: Tensor
+    ) -> Tensor:
+        """Set ``out = vector + weights @ rows``, and return ``rows @ out``."""
+        return self.total(
+            self.to_small(self._kernels.combine_then_dots(vector, weights, rows, out))
+        )
+
+    def measure(
+        self,
+        dots: Sequence[tuple[Tensor, Tensor]] = (),
+        peaks: Sequence[Tensor] = (),
+        loss: Tensor | None = None,
+    ) -> list[float]:
+        """Bring a loss, inner products and largest magnitudes to the host, in one transfer."""
+        if loss is not None and loss.device != self.device:  # a Python number, most likely
+            return [loss.item(), *self.measure(dots, peaks)]
+        scalars = [] if loss is None else [loss]
+        scalars += [left.dot(right) for left, right in dots]
+        sums = len(scalars)
+        for vector in peaks:
+            scalars += torch.aminmax(vector)  # many times faster than the infinity norm
+        values = torch.stack(scalars).tolist()
+        values[sums:] = [max(values[at + 1], -values[at]) for at in range(sums, len(values), 2)]
+        return values
+
+
+def _kernels_for(n: int, device: torch.device) -> Kernels:
+    if device.type == "cpu" and n >= COMPILED_FROM:
+        # Numba may be missing, or have nowhere to keep its compiled code.
+        with contextlib.suppress(ImportError, RuntimeError):
+            from torch_lbfgs.linalg.numba_kernels import CompiledKernels
+
+            return CompiledKernels()
+    return Kernels()

@@ -1,0 +1,235 @@
+"""The loss as a function of a flat vector: propose a point, then commit it or go back."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_lbfgs.closures.closure import EXAMPLE, Closure, Errors
+from torch_lbfgs.objective.box import Box
+from torch_lbfgs.objective.decay import WeightDecay
+from torch_lbfgs.objective.loss_scale import rescaling
+from torch_lbfgs.objective.parameters import Parameters
+from torch_lbfgs.objective.point import Pair, Point
+
+_serials = itertools.count(1)
+
+
+class Objective:
+    """Minimises ``loss_scale * (sign * loss + sum(decay * x^2) / 2)``.
+
+    ``point`` is the last accepted point and ``trial`` the last proposed one. They trade
+    buffers, so that an iteration allocates no vector.
+    """
+
+    closure: Closure
+    max_eval: float
+
+    def __init__(self, parameters: Parameters) -> None:
+        self.parameters, self.space = parameters, parameters.space
+        self.point, self.trial = Point(self.space), Point(self.space)
+        self.box: Box | None = None
+        self.sign = 1.0
+        self.decay = WeightDecay(self.space)
+        self.eps = parameters.eps
+        self.extent = 0.0  # the largest magnitude in x at this step's start, or in any move since
+        self._displaced = False
+
+    @property
+    def calls_left(self) -> float:
+        return self.max_eval - self.closure.cost
+
+    @property
+    def noise(self) -> float:
+        """How far rounding alone may move the loss."""
+        # Sums lose a few units in the last place; half precision can spare only about one.
+        return min(10 * self.eps, 0.01) * abs(self.point.loss)
+
+    def user_loss(self, point: Point) -> float:
+        return self.sign * point.loss / self.space.loss_scale
+
+    def start(self, closure: Closure, loss: Tensor, max_eval: float) -> None:
+        """Take the parameters as they stand, where ``closure`` has just returned ``loss``."""
+        self.closure, self.max_eval = closure, max_eval
+        self.eps = max(self.parameters.eps, torch.finfo(loss.dtype).eps)
+        self._displaced = False
+        point = self.point
+        self.parameters.read(point.x_views)
+        if self.box:  # the parameters are inside, but a master copy's extra digits may not be
+            self.box.project_(point.x)
+        self._read_gradient(point)
+        g = self._free_gradient(point)
+        point.gg, point.grad_norm, self.extent, peak = self._read_loss(
+            point, loss, [(g, self.space.weighed(g))], [g, point.x, point.g]
+        )
+        if not (math.isfinite(point.loss) and math.isfinite(peak)):
+            what = "gradient" if math.isfinite(point.loss) else "loss"
+            raise ValueError(
+                f"The {what} is not finite (NaN or infinite) at the starting point, so nothing "
+                "was changed. Check the data, the initial parameters, and any log, sqrt or "
+                "division in the loss; torch.autograd.detect_anomaly() shows where a NaN starts."
+            )
+        if not any(point.used):
+            raise RuntimeError(
+                "The closure left no gradient on any of the optimizer's parameters. Its loss is "
+                f"detached, was computed outside it, or belongs to another model. {EXAMPLE}"
+            )
+
+    def rescale(self, fresh: bool) -> bool:
+        """Change the scale of the loss if it nears the dtype's limits. Say if it did."""
+        point = self.point
+        if (factor := rescaling(self.space, point.grad_norm, fresh)) == 1:
+            return False
+        self.space.loss_scale *= factor
+        point.loss *= factor
+        point.g.mul_(factor)
+        self._measure(point)
+        return True
+
+    def set_scales(self, scales: Tensor | None) -> None:
+        if scales is not None:
+            self.space.scales = scales
+            self._measure(self.point)
+
+    def propose(self, direction: Tensor, step: float, recover: Errors = ()) -> tuple[float, float]:
+        """Evaluate x + step * direction. Return the change in loss, and the slope there.
+
+        Within bounds, the line is projected onto the box. A gradient that is not finite shows as
+        a slope that is not. So does one of the closure's ``recover`` errors, or of those given.
+        """
+        trial = self.trial
+        torch.add(self.point.x, direction, alpha=step, out=trial.x)
+        if self.box:
+            direction = self.box.project_path_(trial.x, direction)
+        self._displaced = True
+        self.parameters.write(trial.x_views)
+        loss = self.closure.attempt(recover)
+        if loss is None:
+            trial.loss = math.inf
+            trial.g.fill_(math.nan)
+            return math.inf, math.nan
+        self._read_gradient(trial)
+        (slope,) = self._read_loss(trial, loss, [(trial.g, direction)])
+        return trial.loss - self.point.loss, slope
+
+    def commit(self, step: float, slope: float, size: float) -> Pair:
+        """Accept the last proposal, made along a direction of that ``slope`` and ``size``."""
+        start, end = self.point, self.trial
+        self.extent = max(self.extent, step * size)
+        # The closure may have moved the parameters, and s must be the move that happened.
+        self.parameters.read(end.x_views)
+        self.point, self.trial = end, start
+        self._displaced = False
+        s = torch.sub(end.x, start.x, out=start.x)
+        y = torch.sub(end.g, start.g, out=start.g)
+        ys = [y, y.where(s.bool(), 0)] if self.box else [y]
+        sy, yy, *moved = self._measure(end, (s, y), *((v, self.space.weighed(v)) for v in ys))
+        pair = Pair(s, y, sy, yy, step, -step * slope, step * size, start, end)
+        pair.moved_yy = moved[0] if moved else None
+        return pair
+
+    def reevaluate(self) -> float:
+        """Call the closure at ``point`` again, and return the change in its loss."""
+        return self.propose(self.point.g, 0.0)[0]
+
+    def adopt(self) -> None:
+        """Let the loss and the gradient from ``reevaluate`` replace those of ``point``."""
+        self.commit(0.0, 0.0, 0.0)
+
+    def reject(self, slope: float, size: float) -> Pair:
+        """Return the pair for the last proposal, a full step, without accepting it."""
+        s, y = self.trial.x.sub_(self.point.x), self.trial.g.sub_(self.point.g)
+        sy, yy = self.space.measure([(s, y), (y, self.space.weighed(y))])
+        return Pair(s, y, sy, yy, 1.0, -slope, size)
+
+    @property
+    def is_at_point(self) -> bool:
+        """Whether the closure's last call was at ``point``."""
+        return not self._displaced
+
+    def note_displaced(self) -> None:
+        """Someone else is about to move the parameters."""
+        self._displaced = True
+
+    def add_decay_(self, product: Tensor, vector: Tensor) -> Tensor:
+        """Add the weight decay's part of a Hessian product."""
+        self.decay.add_(product, vector, self.space.loss_scale)
+        return product
+
+    def closure_moved_trial(self) -> bool:
+        """Whether the closure's last call changed the parameters, as by clamping them."""
+        placed = self.trial.x.clone()
+        self.parameters.read(self.trial.x_views)
+        return self.space.measure(peaks=[placed.sub_(self.trial.x)])[0] > 0
+
+    def restore(self) -> None:
+        """Put the last accepted point, and its gradient, back into the parameters."""
+        self.closure.gradients.release()
+        if not self._displaced:
+            return
+        point, scratch = self.point, self.trial
+        self.parameters.write(point.x_views)
+        torch.div(point.g, self.space.loss_scale, out=scratch.g)
+        self.decay.add_(scratch.g, point.x, -1.0, point.used)
+        scratch.g.mul_(self.sign)
+        self.parameters.write_grads(scratch.g_views, point.used)
+        self._displaced = False
+
+    def state(self) -> dict[str, Any]:
+        master = self.point.x if self.parameters.has_master else self.point.x.new_empty(0)
+        scales = self.space.scales
+        return {
+            "unit": self.space.loss_scale,
+            "master": master,
+            "rescaled": scales is not None,
+            "scales": self.point.x.new_ones(self.space.n) if scales is None else scales,
+        }
+
+    def load(self, state: Mapping[str, Any]) -> None:
+        self.space.loss_scale = state["unit"]
+        self.space.scales = self.space.zeros().copy_(state["scales"]) if state["rescaled"] else None
+        if state["master"].shape == self.point.x.shape:
+            self.point.x.copy_(state["master"])
+
+    def _measure(self, point: Point, *dots: tuple[Tensor, Tensor]) -> list[float]:
+        """Fill in the gradient's norms, and return other inner products from the same transfer."""
+        g = self._free_gradient(point)
+        *values, point.gg, point.grad_norm = self.space.measure(
+            [*dots, (g, self.space.weighed(g))], [g]
+        )
+        return values
+
+    def _free_gradient(self, point: Point) -> Tensor:
+        point.free_g = point.g
+        if self.box:
+            self.box.restrict(point)
+        return point.free_g
+
+    def _read_gradient(self, point: Point) -> None:
+        point.serial = next(_serials)
+        point.used = self.parameters.read_grads(point.g_views, self.closure.gradient_lookup())
+        if self.sign < 0:
+            point.g.neg_()
+        self.decay.add_(point.g, point.x, 1.0, point.used)
+        if self.space.loss_scale != 1:
+            point.g.mul_(self.space.loss_scale)
+
+    def _read_loss(
+        self,
+        point: Point,
+        loss: Tensor,
+        dots: Sequence[tuple[Tensor, Tensor]],
+        peaks: Sequence[Tensor] = (),
+    ) -> list[float]:
+        """Fill in the loss, and return inner products and peaks from the same transfer."""
+        if not self.decay:
+            value, *rest = self.space.measure(dots, peaks, loss)
+            point.loss = self.space.loss_scale * self.sign * value
+            return rest
+        factor, pulled = self.decay.times(point.x, point.used)
+        value, square, *rest = self.space.measure([(pulled, point.x), *dots], peaks, loss)
+        point.loss = self.space.loss_scale * (self.sign * value + factor * square / 2)
+        return rest

@@ -1,0 +1,104 @@
+"""Copying between the user's parameters and the views of a flat vector."""
+
+from collections.abc import Callable, Sequence
+from itertools import compress
+
+import torch
+from torch import Tensor
+
+from torch_lbfgs.distributed.ranks import shard_group
+from torch_lbfgs.distributed.sharded_space import ShardedSpace
+from torch_lbfgs.linalg.space import Space
+from torch_lbfgs.linalg.tensors import copy_each, place_of, real_view
+
+
+def check_supported(params: Sequence[Tensor]) -> None:
+    """Refuse parameters that cannot be joined into one vector."""
+    for param in params:
+        if param.layout != torch.strided:
+            raise ValueError(
+                f"Sparse parameters are not supported (got {param.layout}). Optimize a dense "
+                "tensor of the nonzero values, and build the sparse tensor inside the closure."
+            )
+    devices = sorted({str(param.device) for param in params if param.requires_grad})
+    if len(devices) > 1:
+        raise ValueError(
+            f"The parameters are on several devices ({', '.join(devices)}). Move them to one."
+        )
+
+
+class Parameters:
+    """The parameters being trained, in any mix of layouts and dtypes.
+
+    The flat vector has the finest dtype among them, and at least float32. For a coarser
+    parameter it is thus a master copy that holds digits which the parameter lacks.
+    """
+
+    def __init__(self, params: Sequence[Tensor], everyone: Sequence[Tensor]) -> None:
+        self.params = list(params)
+        # Others that were tied to one of these by sharing its ``.data``, with its index.
+        owners, ids = {place_of(p): index for index, p in enumerate(params)}, set(map(id, params))
+        self._tied = [
+            (owners[place_of(p)], p) for p in everyone if id(p) not in ids and place_of(p) in owners
+        ]
+        views = self._views()
+        dtypes = {view.dtype for view in views}
+        dtype = torch.float64 if torch.float64 in dtypes else torch.float32
+        device = views[0].device if views else torch.device("cpu")
+        shapes = [tuple(view.shape) for view in views]
+        if (group := shard_group(params)) is None:
+            self.space = Space(shapes, dtype, device)
+        else:
+            whole = [tuple(param.shape) for param in params]
+            self.space = ShardedSpace(shapes, dtype, device, whole, group)
+        self.has_master = bool(dtypes - {dtype})
+        self.eps = torch.finfo(torch.float32 if self.has_master else dtype).eps
+        self.coarsest_eps = max(torch.finfo(each).eps for each in dtypes | {dtype})
+        self.largest = min(torch.finfo(each).max for each in dtypes | {dtype})
+
+    def write(self, views: list[Tensor]) -> None:
+        (copy_each if self.has_master else torch._foreach_copy_)(self._views(), views)
+
+    def read(self, views: list[Tensor]) -> None:
+        if not self.has_master:
+            torch._foreach_copy_(views, self._views())
+            return
+        for part, view in zip(views, self._views(), strict=True):
+            # Keep the extra digits wherever nobody else has changed the parameter.
+            part.copy_(torch.where(part.to(view.dtype) == view, part, view))
+
+    def read_grads(
+        self, views: list[Tensor], gradient_of: Callable[[Tensor], Tensor | None]
+    ) -> list[bool]:
+        """Copy the gradients in, and return which parameters have one."""
+        grads = [gradient_of(param) for param in self.params]
+        for index, twin in self._tied:
+            if (other := gradient_of(twin)) is not None:
+                own = grads[index]
+                grads[index] = other if own is None else own + other
+        used = [grad is not None for grad in grads]
+        if not all(used):
+            torch._foreach_zero_([part for part, flag in zip(views, used, strict=True) if not flag])
+        if dense := [real_view(g.to_dense() if g.is_sparse else g) for g in grads if g is not None]:
+            torch._foreach_copy_(list(compress(views, used)), dense)
+        return used
+
+    def write_grads(self, views: list[Tensor], used: list[bool]) -> None:
+        """Fill each ``.grad``, in place where it is a dense tensor."""
+        for _, twin in self._tied:
+            if twin.grad is not None:
+                twin.grad.zero_()
+        targets, sources = [], []
+        for param, part, has_grad in zip(self.params, views, used, strict=True):
+            grad = param.grad
+            if grad is None or grad.is_sparse or grad.requires_grad:
+                dtype = getattr(param, "grad_dtype", None) or param.dtype
+                param.grad = grad = torch.empty_like(param, dtype=dtype) if has_grad else None
+            if grad is not None:
+                targets.append(real_view(grad))
+                sources.append(part)
+        copy_each(targets, sources)
+
+    def _views(self) -> list[Tensor]:
+        # Never cached: scripts replace ``param.data``.
+        return [real_view(param) for param in self.params]

@@ -1,0 +1,80 @@
+"""The loss on a sample of the data, as a stand-in for the full loss."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from torch import Tensor
+
+from torch_lbfgs.objective.objective import Objective
+from torch_lbfgs.objective.point import Point
+
+
+class Surrogate(Objective):
+    """The sample's loss f(x), or once corrected, f(x) + (G - g)'(x - x0).
+
+    G and g are the gradients of the full loss and of f at the accepted point x0. The corrected
+    loss has the gradient G there, so its moves lead to the full loss's minimum and not the
+    sample's (Shamir, Srebro and Zhang, "Communication-efficient distributed optimization using
+    an approximate Newton-type method", 2014).
+    """
+
+    _tilt: Tensor | None
+
+    def __init__(self, full: Objective) -> None:
+        super().__init__(full.parameters)
+        self._full, self._tilt = full, None
+        self.closure, self.eps, self.extent = full.closure, full.eps, full.extent
+        self.box, self.sign, self.decay = full.box, full.sign, full.decay
+        self.point.x.copy_(full.point.x)
+        full.note_displaced()
+
+    @contextmanager
+    def on_sample(self, parts: int, turn: int, calls: int, passes: float) -> Iterator[None]:
+        """Go on from the present point on a new sample, within both budgets."""
+        with self.closure.on_sample(parts, turn) as samples:
+            before = self.closure.cost
+            self.point.g.zero_()
+            self.reevaluate()
+            self.adopt()
+            self.max_eval = before + math.floor(min(calls, passes * samples.whole / samples.weight))
+            yield
+
+    def resembles_full(self) -> bool:
+        """Whether, at x0, the sample's gradient is nearer to G than zero is."""
+        error = self._full.point.g - self.point.g
+        ee, GG = self.space.measure([(error, error), (self._full.point.g, self._full.point.g)])
+        return ee < GG
+
+    def correct(self, calls: int) -> None:
+        """Add the linear term, at x0. It is good only nearby, so allow only so many more calls."""
+        self._tilt = self._full.point.g - self.point.g
+        self.point.g.copy_(self._full.point.g)
+        self._measure(self.point)
+        self.max_eval = min(self.max_eval, self.closure.cost + calls)
+
+    def finish(self) -> Tensor:
+        """Return the move from x0."""
+        if self.box:  # its buffers have held this objective's distances
+            self.box.restrict(self._full.point)
+        return self.point.x.sub_(self._full.point.x)
+
+    def _read_gradient(self, point: Point) -> None:
+        super()._read_gradient(point)
+        if self._tilt is not None:
+            point.g.add_(self._tilt)
+
+    def _read_loss(
+        self,
+        point: Point,
+        loss: Tensor,
+        dots: Sequence[tuple[Tensor, Tensor]],
+        peaks: Sequence[Tensor] = (),
+    ) -> list[float]:
+        if self._tilt is None:
+            return super()._read_loss(point, loss, dots, peaks)
+        term, *rest = super()._read_loss(
+            point, loss, [(self._tilt, point.x - self._full.point.x), *dots], peaks
+        )
+        point.loss += term
+        return rest

@@ -1,0 +1,1 @@
+"""What a solver keeps between steps: saving it, and checking that it fits."""
