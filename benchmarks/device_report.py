@@ -9,7 +9,12 @@ import torch
 
 from benchmarks import network_overhead, report
 
-TESTS = ["tests/test_contract.py", "tests/test_learned.py", "tests/test_bounds.py"]
+TESTS = [
+    "tests/test_contract.py",
+    "tests/test_learned.py",
+    "tests/test_bounds.py",
+    "tests/test_batched.py",
+]
 
 
 def main() -> None:

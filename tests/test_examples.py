@@ -68,6 +68,12 @@ def test_minimal_surface(run):
     assert ours == plain > 1
 
 
+def test_decay_map(run):
+    printed = run("decay_map", "--side", 12)
+    assert "143 of 144 problems converged" in printed
+    assert numbers(r"error (\S+)%", printed)[0] < 5
+
+
 def test_deblur(run):
     blurred, restored = numbers(r"(\S+) dB", run("deblur", "--calls", 20))
     assert restored > blurred + 2

@@ -8,7 +8,7 @@ from torch import nn
 
 from tests import stand_in
 from tests.helpers import links
-from torch_lbfgs import LBFGS, Partitioned, TrustRegion
+from torch_lbfgs import LBFGS, BatchedLBFGS, Partitioned, TrustRegion
 
 pytestmark = pytest.mark.stand_in
 
@@ -114,3 +114,19 @@ def test_structured_methods_keep_to_one_device(default, device):
             lambda: energy(torch.stack([twin[:-1], twin[1:]], 1)).sum()
         )
     assert x.tolist() + twin.tolist() == pytest.approx([1] * 10, abs=1e-3)
+
+
+def test_a_batch_costs_the_same_for_any_number_of_problems(device):
+    totals = []
+    for size in (3, 300):
+        x = nn.Parameter(torch.ones(size, 5).to(device))
+        curvatures = torch.logspace(0, 3, 5).to(device)
+        stand_in.Costs.launches.clear()
+        stand_in.Costs.waits.clear()
+        with stand_in.counting():
+            BatchedLBFGS([x], bounds=(-1, 2)).minimize(
+                lambda x=x, c=curvatures: x.cosh() @ c, max_eval=8
+            )
+        totals.append((stand_in.Costs.launches.total(), stand_in.Costs.waits.total()))
+    assert totals[0] == totals[1]
+    assert totals[0][1] <= 4 * 8

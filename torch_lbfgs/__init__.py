@@ -1,6 +1,7 @@
 """L-BFGS and the quasi-Newton family for PyTorch."""
 
 from torch_lbfgs.full_batch import full_batch
+from torch_lbfgs.optimizers.batched_lbfgs import BatchedLBFGS
 from torch_lbfgs.optimizers.bfgs import BFGS
 from torch_lbfgs.optimizers.conjugate_gradient import ConjugateGradient
 from torch_lbfgs.optimizers.lbfgs import LBFGS
@@ -15,6 +16,7 @@ __all__ = [
     "BFGS",
     "LBFGS",
     "LSR1",
+    "BatchedLBFGS",
     "ConjugateGradient",
     "LBroyden",
     "NewtonCG",

@@ -16,6 +16,15 @@ from torch_lbfgs.objective.parameters import Parameters
 from torch_lbfgs.objective.point import Pair, Point
 
 _serials = itertools.count(1)
+NO_GRADIENT = (
+    "The closure left no gradient on any of the optimizer's parameters. Its loss is detached, was "
+    f"computed outside it, or belongs to another model. {EXAMPLE}"
+)
+
+
+def relative_noise(eps: float) -> float:
+    """Sums lose a few units in the last place. Half precision can spare only about one."""
+    return min(10 * eps, 0.01)
 
 
 class Objective:
@@ -45,8 +54,7 @@ class Objective:
     @property
     def noise(self) -> float:
         """How far rounding alone may move the loss."""
-        # Sums lose a few units in the last place; half precision can spare only about one.
-        return min(10 * self.eps, 0.01) * abs(self.point.loss)
+        return relative_noise(self.eps) * abs(self.point.loss)
 
     def user_loss(self, point: Point) -> float:
         return self.sign * point.loss / self.space.loss_scale
@@ -73,10 +81,7 @@ class Objective:
                 "division in the loss; torch.autograd.detect_anomaly() shows where a NaN starts."
             )
         if not any(point.used):
-            raise RuntimeError(
-                "The closure left no gradient on any of the optimizer's parameters. Its loss is "
-                f"detached, was computed outside it, or belongs to another model. {EXAMPLE}"
-            )
+            raise RuntimeError(NO_GRADIENT)
 
     def rescale(self, fresh: bool) -> bool:
         """Change the scale of the loss if it nears the dtype's limits. Say if it did."""

@@ -10,8 +10,8 @@ from torch_lbfgs.storage.stateful import Stateful, keys
 
 # Steps taken on slopes alone cannot be judged one at a time, since the gradient does not fall
 # steadily. After this many with no new low in the loss or the gradient, they are only noise.
-_PATIENCE = 30
-_CLEARLY_LOWER = 0.7
+PATIENCE = 30
+CLEARLY_LOWER = 0.7
 # A changed objective is taken for a new mini-batch for this many steps.
 _BATCH_STEPS = 5
 # What a stall may be blamed on. A checkpoint holds the index.
@@ -71,14 +71,14 @@ class StoppingTests(Stateful):
     def note_fruitless(self, calls: int) -> None:
         """Count the calls of a search that was cut short, so that short steps end too."""
         self.idle += calls
-        if self.idle >= _PATIENCE:
+        if self.idle >= PATIENCE:
             self.note_stall(Status.PRECISION_LIMIT)
 
     def note_drift(self, objective: Objective) -> None:
         """The loss at this point has changed by itself."""
         self.last_loss, self.last_grad = _in_user_units(objective)
         self.best_loss = self.last_loss
-        self.note_fruitless(_PATIENCE // 6)
+        self.note_fruitless(PATIENCE // 6)
 
     def has_changed(self, objective: Objective) -> bool:
         """Whether the objective is new, or the parameters were moved, since the last step."""
@@ -116,7 +116,7 @@ class StoppingTests(Stateful):
 
     def check(self, objective: Objective, pair: Pair, limits: Limits) -> Status | None:
         loss, grad = _in_user_units(objective)
-        change, flatter = abs(loss - self.last_loss), grad < _CLEARLY_LOWER * self.best_grad
+        change, flatter = abs(loss - self.last_loss), grad < CLEARLY_LOWER * self.best_grad
         self.idle = 0 if flatter or loss < self.best_loss else self.idle + 1
         self.last_loss, self.last_grad, self.best_loss = loss, grad, min(self.best_loss, loss)
         self.best_grad = grad if flatter else self.best_grad
@@ -134,7 +134,7 @@ class StoppingTests(Stateful):
         vanished = not limits.grad_goal and grad <= objective.space.eps * self.first_grad
         # Toward a kink at 0, the moves shrink for ever while the gradient stays.
         vanished = vanished or pair.size <= objective.space.eps**2 * self.extent
-        if self.idle >= _PATIENCE or (settled and (vanished or self.idle >= 2)):
+        if self.idle >= PATIENCE or (settled and (vanished or self.idle >= 2)):
             self.note_stall(Status.PRECISION_LIMIT)
         return None
 

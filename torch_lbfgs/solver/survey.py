@@ -13,9 +13,9 @@ from torch import Tensor
 
 from torch_lbfgs.objective.objective import Objective
 
-_BALANCING_PROBES = 7  # each halves the logarithm of the imbalance between the variables
-_DIRECTIONS = 16
-_ATTEMPTS = 5  # at finding a direction's length
+BALANCING_PROBES = 7  # each halves the logarithm of the imbalance between the variables
+DIRECTIONS = 16
+ATTEMPTS = 5  # at finding a direction's length
 # Earlier directions are kept, to restore the conjugacy that rounding loses, if they are this small.
 _KEPT_NUMBERS = 2**22
 # A probe is our own experiment, so one that leaves the loss's domain is no fault of the user's.
@@ -72,7 +72,7 @@ class _Surveyor:
         return max(root * abs(self.point.loss), self.floor / root, self.space.limits[0])
 
     def run(self) -> Survey:
-        probes = min(_BALANCING_PROBES, self.objective.calls_left // 3)
+        probes = min(BALANCING_PROBES, self.objective.calls_left // 3)
         lengths = self._balance(int(probes))
         saturated = self._responses.mul_(self.point.x.abs()) < self.rise
         (longest,) = self.space.measure(peaks=[lengths])
@@ -97,7 +97,7 @@ class _Surveyor:
         for index in range(probes):
             if index == 1:
                 lengths.masked_fill_(lengths == 0, root * self.near)
-            _, y = self._probe(self._jitter().mul_(lengths))
+            _, y = self._probe(jitter(x, self.generator).mul_(lengths))
             rises = y.abs_().mul(lengths)
             (total,) = self.space.measure([(y, lengths)])
             if not math.isfinite(total):
@@ -110,7 +110,7 @@ class _Surveyor:
             ratios = rises.reciprocal_().mul_(self.rise / self.space.dimension)
             # The last probes are averaged, since each is a noisy sample.
             lengths.mul_(
-                ratios.pow_(0.5 if index < _BALANCING_PROBES - 2 else 0.3).clamp_(max=1 / root)
+                ratios.pow_(0.5 if index < BALANCING_PROBES - 2 else 0.3).clamp_(max=1 / root)
             )
             lengths = lengths.where(y < g.abs() / 2, lengths.clamp(max=self.near))
             lengths = torch.maximum(lengths, x.abs().mul_(4 * eps))
@@ -119,7 +119,7 @@ class _Surveyor:
     def _solve(self, scales: Tensor, longest: float) -> tuple[Tensor, float, int, bool]:
         """Preconditioned conjugate directions on B step = -g, one probe for each."""
         space = self.space
-        wanted = min(space.dimension, _DIRECTIONS)
+        wanted = min(space.dimension, DIRECTIONS)
         kept = max(min(wanted, _KEPT_NUMBERS // space.dimension), 1)
         S, Y = space.zeros(kept), space.zeros(kept)  # each pair scaled so that s'y = 1
         residual, step = self._free(self.point.g.neg()), space.zeros()
@@ -155,7 +155,7 @@ class _Surveyor:
         """Probe along p at a fitting length. Return s, y, s'y and s'residual, if calls allow."""
         space = self.space
         length, short, long = 1.0, 0.0, math.inf
-        for _ in range(_ATTEMPTS):
+        for _ in range(ATTEMPTS):
             if self.objective.calls_left < 2:  # one is for the step itself
                 return None
             s, y = self._probe(p)
@@ -193,9 +193,9 @@ class _Surveyor:
     def _free(self, vector: Tensor) -> Tensor:
         return vector if self.held is None else vector.masked_fill_(self.held, 0)
 
-    def _jitter(self) -> Tensor:
-        """Random signs, with sizes that vary so that like variables never cancel exactly."""
-        like = self.point.x
-        draws = torch.empty(len(like), dtype=like.dtype, device="cpu")
-        draws.uniform_(-0.5, 0.5, generator=self.generator)
-        return draws.add_(draws.sign(), alpha=0.75).to(like.device)
+
+def jitter(like: Tensor, generator: torch.Generator) -> Tensor:
+    """Random signs, with sizes that vary so that like variables never cancel exactly."""
+    draws = torch.empty(like.shape, dtype=like.dtype, device="cpu")
+    draws.uniform_(-0.5, 0.5, generator=generator)
+    return draws.add_(draws.sign(), alpha=0.75).to(like.device)

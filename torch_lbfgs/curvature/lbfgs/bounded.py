@@ -14,7 +14,7 @@ from torch_lbfgs.objective.point import Pair, Point
 from torch_lbfgs.storage.stateful import keys
 
 # Aim a little past a bound, so that the projection lands on it whatever the rounding.
-_OVERSHOOT = 1.001
+OVERSHOOT = 1.001
 # A box more than this many times the size of the parameters says nothing of their scale.
 _LOOSE = 10
 # Columns of the history are copied out about one vector's worth at a time, but no fewer than this.
@@ -63,7 +63,7 @@ class BoundedTwoLoop(TwoLoop):
 
         pairs = self._free_pairs(held)
         two_loop(space, pairs, gamma, apply_free_P, g, space.dots(pairs.S, g), d)
-        return torch.where(held, torch.mul(point.to_bound, _OVERSHOOT, out=g), d, out=d)
+        return torch.where(held, torch.mul(point.to_bound, OVERSHOOT, out=g), d, out=d)
 
     def update(self, pair: Pair) -> None:
         if not pair.is_convex(self.space):
