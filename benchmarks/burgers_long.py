@@ -1,5 +1,6 @@
-"""A long run of self-scaled Broyden on Burgers' equation, with points that follow the residual."""
+"""A long run on Burgers' equation: LBFGS, then GaussNewton on points that follow the residual."""
 
+import itertools
 import time
 from functools import partial
 
@@ -7,11 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from benchmarks import report
-from benchmarks.workloads import relative_error
+from benchmarks.task import relative_error
 from examples.burgers import collocation_points, exact_solution, network, predict, residual
-from torch_lbfgs import BFGS
+from torch_lbfgs import LBFGS, GaussNewton
 
-CALLS_A_ROUND = 1000
+LBFGS_CALLS, ITERATIONS_A_ROUND = 1200, 20
 
 
 def resample(net: nn.Module, count: int, seed: int, device: str) -> tuple[Tensor, Tensor]:
@@ -22,31 +23,31 @@ def resample(net: nn.Module, count: int, seed: int, device: str) -> tuple[Tensor
     return x[chosen], t[chosen]
 
 
-def loss(net: nn.Module, x: Tensor, t: Tensor) -> Tensor:
-    value = residual(net, x, t).square().mean()
-    value.backward(inputs=list(net.parameters()))
-    return value
-
-
 def main() -> None:
     parser = report.parser(__doc__)
-    parser.add_argument("--rounds", type=int, default=30, help=f"each of {CALLS_A_ROUND} calls")
+    parser.add_argument("--minutes", type=float, default=20)
     parser.add_argument("--points", type=int, default=6000)
     args = parser.parse_args()
     report.print_machine(args.device)
-    report.print_header("calls", "minutes", "loss", "error")
-    net = network([2, 20, 20, 20, 1], 0).to(args.device)
-    optimizer, (*grid, exact) = BFGS(net.parameters()), exact_solution()
-    start, calls = time.perf_counter(), 0
-    for seed in range(args.rounds):
-        closure = partial(loss, net, *resample(net, args.points, seed, args.device))
-        result = optimizer.minimize(closure, max_eval=CALLS_A_ROUND)
-        calls += result.n_eval
-        error, minutes = (
-            relative_error(predict(net, *grid), exact),
-            (time.perf_counter() - start) / 60,
+    report.print_header("minutes", "loss", "error")
+    net, (*grid, exact) = network([2, 20, 20, 20, 20, 1], 0).to(args.device), exact_solution()
+    start = time.perf_counter()
+    x, t = (each.to(args.device) for each in collocation_points(4096, 0))
+    LBFGS(net.parameters()).minimize(
+        lambda: residual(net, x, t).square().mean(), max_eval=LBFGS_CALLS
+    )
+
+    def minutes() -> float:
+        return (time.perf_counter() - start) / 60
+
+    optimizer, seeds = GaussNewton(net.parameters()), itertools.count(1)
+    while minutes() < args.minutes:
+        closure = partial(residual, net, *resample(net, args.points, next(seeds), args.device))
+        result = optimizer.minimize(
+            closure, max_iter=ITERATIONS_A_ROUND, callback=lambda _: minutes() > args.minutes
         )
-        report.print_row(calls, f"{minutes:.1f}", f"{result.loss:.1e}", f"{error:.1e}")
+        error = relative_error(predict(net, *grid), exact)
+        report.print_row(f"{minutes():.1f}", f"{result.loss:.1e}", f"{error:.1e}")
 
 
 if __name__ == "__main__":

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from benchmarks.task import Task, derivatives, relative_error
+from benchmarks.task import Task, derivatives, from_residuals, relative_error
 from examples.burgers import network
 
 Field = Callable[[Tensor, Tensor], Tensor]
@@ -29,18 +30,14 @@ def on_a_strip(
     def u(x: Tensor, t: Tensor) -> Tensor:
         return net(torch.stack([x, t], 1))[:, 0]
 
-    def residuals() -> list[Tensor]:
-        return equations(u, x, t, initial, boundary)
-
-    return Task(
+    return from_residuals(
         list(net.parameters()),
-        lambda: torch.stack([each.square().mean() for each in residuals()]).sum(),
+        lambda: equations(u, x, t, initial, boundary),
         lambda: relative_error(u(*grid), exact(*grid)),
-        residuals=residuals,
     )
 
 
-def periodic(equation: Callable[..., Tensor], exact: Field) -> Callable[[int, str], Task]:
+def periodic(equation: Callable[..., Tensor], exact: Field) -> Callable[..., Task]:
     def equations(u: Field, x: Tensor, t: Tensor, x0: Tensor, tb: Tensor) -> list[Tensor]:
         inside = u(x, t)
         return [
@@ -75,6 +72,13 @@ def wave_equations(u: Field, x: Tensor, t: Tensor, x0: Tensor, tb: Tensor) -> li
     ]
 
 
+def weighted_wave_equations(*arguments: Any) -> list[Tensor]:
+    """Each time derivative magnifies the fast wave 30 times, so those residuals are scaled down."""
+    equation, start, velocity, *ends = wave_equations(*arguments)
+    return [0.003 * equation, start, 0.003**0.5 * velocity, *ends]
+
+
 convection = periodic(lambda u, u_x, u_t: u_t + 40 * u_x, lambda x, t: torch.sin(x - 40 * t))
 logistic_growth = periodic(lambda u, u_x, u_t: u_t - 5 * u * (1 - u), grown)
 two_wave = partial(on_a_strip, wave_equations, two_waves, 1.0)
+two_wave_weighted = partial(on_a_strip, weighted_wave_equations, two_waves, 1.0, width=20)

@@ -62,6 +62,22 @@ def adam(lr: float) -> Runner:
     return run
 
 
+def soap(lr: float) -> Runner:
+    """With betas of 0.95, cosine decay and no weight decay."""
+
+    def run(params: list[Tensor], closure: Closure, calls: int) -> None:
+        from pytorch_optimizer import SOAP
+
+        optimizer = SOAP(params, lr, betas=(0.95, 0.95), weight_decay=0)
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, calls)
+        for _ in range(calls):
+            closure()
+            optimizer.step()
+            schedule.step()
+
+    return run
+
+
 def scipy_method(
     method: str, extra: dict[str, Any] | None = None, threads: int | None = 1, **options: Any
 ) -> Runner:

@@ -24,6 +24,16 @@ class Task:
         return loss.detach()
 
 
+def from_residuals(
+    params: list[Tensor], residuals: Callable[[], list[Tensor]], error: Callable[[], float]
+) -> Task:
+    def loss() -> Tensor:
+        first, *others = (each.square().mean() for each in residuals())
+        return sum(others, first)
+
+    return Task(params, loss, error, residuals=residuals)
+
+
 def relative_error(guess: Tensor, exact: Tensor) -> float:
     return float((guess.detach() - exact).norm() / exact.norm())
 

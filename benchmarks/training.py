@@ -17,11 +17,12 @@ from benchmarks.task import Task
 from benchmarks.workloads import WORKLOADS
 from torch_lbfgs import BFGS, LBFGS
 
-OURS, STOCK, ADAM = "LBFGS", "torch.optim.LBFGS", "Adam"
+OURS, STOCK, ADAM, SOAP = "LBFGS", "torch.optim.LBFGS", "Adam", "SOAP"
 PEERS = {
     "SciPy": runners.scipy_lbfgs(100),
     "pytorch-minimize": runners.pytorch_minimize(100),
     **{f"{ADAM} {lr:g}": runners.adam(lr) for lr in (1e-3, 1e-2, 1e-1)},
+    **{f"{SOAP} {lr:g}": runners.soap(lr) for lr in (3e-3, 1e-2, 3e-2)},
 }
 RUNNERS = {
     OURS: runners.ours(LBFGS),
@@ -86,11 +87,12 @@ def sooner(ours: Run, stock: Run) -> float:
     return stock.seconds_to(goal) / ours.seconds_to(goal)
 
 
-def with_best_adam(runs: dict[str, list[Run]]) -> dict[str, list[Run]]:
-    adams = sorted(
-        (name for name in runs if name.startswith(ADAM)), key=lambda k: runs[k][0].losses[-1]
-    )
-    return {name: each for name, each in runs.items() if name not in adams[1:]}
+def with_best_rates(runs: dict[str, list[Run]]) -> dict[str, list[Run]]:
+    best_first = sorted(runs, key=lambda name: runs[name][0].losses[-1])
+    worse = [
+        name for kind in (ADAM, SOAP) for name in [n for n in best_first if n.startswith(kind)][1:]
+    ]
+    return {name: each for name, each in runs.items() if name not in worse}
 
 
 def median(values: Iterable[float], digits: int) -> str:
@@ -108,7 +110,7 @@ def print_tables(results: Results) -> None:
         "sooner than torch",
     )
     for workload, runs in results.items():
-        for name, each in with_best_adam(runs).items():
+        for name, each in with_best_rates(runs).items():
             ratios = [sooner(a, b) for a, b in zip(each, runs.get(STOCK, []), strict=False)]
             ratio = statistics.median(ratios) if ratios else math.nan
             report.print_row(
@@ -126,18 +128,18 @@ def draw(results: Results, path: Path) -> None:
     figure = Figure(figsize=(11, 3.1 * len(results)), layout="constrained")
     colours = {
         name: f"C{index}"
-        for index, name in enumerate([OURS, STOCK, "SciPy", "pytorch-minimize", ADAM])
+        for index, name in enumerate([OURS, STOCK, "SciPy", "pytorch-minimize", ADAM, SOAP])
     }
     for (workload, runs), axes in zip(
         results.items(), figure.subplots(len(results), 2, squeeze=False), strict=True
     ):
-        shown = {name: each[0] for name, each in with_best_adam(runs).items()}
+        shown = {name: each[0] for name, each in with_best_rates(runs).items()}
         # Where the loss levels off well above 0, only the distance to that level shows anything.
         lowest = min(run.losses[-1] for run in shown.values())
         level = lowest * (1 - 1e-6) if lowest > 1e-2 else 0
         for name, run in shown.items():
             excess = np.array(run.losses) - level
-            colour = colours.get(ADAM if name.startswith(ADAM) else name, "0.5")
+            colour = colours.get(name.split()[0] if name in PEERS else name, "0.5")
             axes[0].semilogy(excess, color=colour, label=name)
             axes[1].semilogy(run.times, excess, color=colour)
         label = "loss - lowest" if level else "loss"

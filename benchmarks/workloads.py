@@ -11,7 +11,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 
 from benchmarks import published_pinns
 from benchmarks.pretrained import cached_features
-from benchmarks.task import Task, derivatives, relative_error
+from benchmarks.task import Task, derivatives, from_residuals, relative_error
 from examples import burgers as burgers_example
 from examples import fine_tune as resnet
 from examples.burgers import network
@@ -23,9 +23,9 @@ def burgers(seed: int, device: str) -> Task:
     net = network([2, 20, 20, 20, 1], seed).to(device)
     x, t = (each.to(device) for each in burgers_example.collocation_points(4096, seed))
     *grid, exact = burgers_example.exact_solution()
-    return Task(
+    return from_residuals(
         list(net.parameters()),
-        lambda: burgers_example.residual(net, x, t).square().mean(),
+        lambda: [burgers_example.residual(net, x, t)],
         lambda: relative_error(burgers_example.predict(net, *grid), exact),
     )
 
@@ -55,9 +55,9 @@ def on_unit_square(
     source = operator(exact(x, y), x, y).detach()
     side = torch.linspace(0, 1, 101, dtype=dtype, device=device)
     grid = torch.cartesian_prod(side, side).T
-    return Task(
+    return from_residuals(
         list(net.parameters()),
-        lambda: (operator(solution(x, y), x, y) - source).square().mean(),
+        lambda: [operator(solution(x, y), x, y) - source],
         lambda: relative_error(solution(*grid), exact(*grid)),
     )
 
@@ -170,7 +170,8 @@ WORKLOADS: dict[str, tuple[Callable[[int, str], Task], int]] = {
     "denoise": (denoise, 100),
     "convection": (published_pinns.convection, 2000),
     "logistic-growth": (published_pinns.logistic_growth, 2000),
-    "two-wave": (published_pinns.two_wave, 2000),
+    "two-wave": (published_pinns.two_wave, 1000),
+    "two-wave-weighted": (published_pinns.two_wave_weighted, 3000),
     # No constant in the library was chosen on these four.
     "helmholtz": (helmholtz, 1000),
     "allen-cahn": (allen_cahn, 1000),

@@ -130,6 +130,9 @@ def main() -> None:
         shape.plot(x[75], u[75], label=name)
         miss.semilogy(x[75, 1:-1], (u - exact)[75, 1:-1].abs())
     shape.plot(x[75], exact[75], "k:", label="exact")
+    curves.locator_params("x", nbins=4)
+    for axes in (shape, miss):
+        axes.set_xticks([-1, 0, 1])
     curves.set(xlabel="closure calls", title="Mean squared residual")
     shape.set(xlabel="x", title="u at t = 0.75")
     miss.set(xlabel="x", title="Error at t = 0.75")

@@ -4,6 +4,7 @@ from torch_lbfgs.full_batch import full_batch
 from torch_lbfgs.optimizers.batched_lbfgs import BatchedLBFGS
 from torch_lbfgs.optimizers.bfgs import BFGS
 from torch_lbfgs.optimizers.conjugate_gradient import ConjugateGradient
+from torch_lbfgs.optimizers.gauss_newton import GaussNewton
 from torch_lbfgs.optimizers.lbfgs import LBFGS
 from torch_lbfgs.optimizers.lbroyden import LBroyden
 from torch_lbfgs.optimizers.lsr1 import LSR1
@@ -18,6 +19,7 @@ __all__ = [
     "LSR1",
     "BatchedLBFGS",
     "ConjugateGradient",
+    "GaussNewton",
     "LBroyden",
     "NewtonCG",
     "Partitioned",

@@ -145,6 +145,8 @@ class Closure:
             self.first_loss = returned
         if not self.gradients.were_set():
             self._differentiate(loss)
+        elif self.returns.no_backward:
+            raise ValueError(self.returns.no_backward)
         elif not self.gradients.preset:  # a replayed graph rightly returns one tensor each time
             self._check_new(loss)
         if self.keep_graph and loss.requires_grad:

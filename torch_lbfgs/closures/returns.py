@@ -12,6 +12,8 @@ class Returns:
 
     # Whether the loss's autograd graph must outlive ``backward``.
     needs_graph = False
+    # If the function must leave ``backward`` to us, the error for one that does not.
+    no_backward = ""
 
     def loss(self, function: Callable[..., Any]) -> Any:
         returned = function()

@@ -59,24 +59,25 @@ class QuasiNewton(Stepping[Solver, Result]):
             counters.update(n_iter=n_iter + result.n_iter, func_evals=n_eval + result.n_eval)
             return callback is not None and closure.agree(lambda: callback(result))
 
-        fault = None
+        notices = []
         is_step = callback is None
         with closure.modes(user=False):
             started = self._start(closure, options, limits, is_step and run_state.damps)
             if isinstance(started, Solver):
                 run = Solver.run if is_step else run_on_new_draws
                 try:
-                    result, fault = run(started, limits, count_and_report), started.fault
+                    result = run(started, limits, count_and_report)
                 finally:
                     del started.objective.closure  # or the last batch and graph would stay alive
                     closure.returns.release()
+                notices = [started.search.notice, MESSAGES[started.fault] if started.fault else ""]
             else:
                 result = started
         # DeepXDE's loop ends when the count rises by exactly 1, and never if it stands still.
         counters.update(n_iter=n_iter + max(result.n_iter, 1), func_evals=n_eval + result.n_eval)
         run_state.result = result
-        if fault:
-            self._warn_once(MESSAGES[fault])
+        for notice in filter(None, notices):
+            self._warn_once(notice)
         return result
 
     def _start(

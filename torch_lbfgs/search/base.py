@@ -37,6 +37,7 @@ class Search(Stateful, ABC):
     model: Model
     line: "Line"
     options = SearchOptions()
+    notice = ""  # something that the user should be told once
 
     def begin(self, changed: bool, on_batches: bool) -> None:
         """Start a ``step``, on an objective that may have changed since the last."""

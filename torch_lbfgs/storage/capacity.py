@@ -18,6 +18,14 @@ def check_dense(space: Space) -> None:
     _require(space, space.n**2, "A dense matrix", fix)
 
 
+def check_least_squares(space: Space, residuals: int, dense_columns: int) -> None:
+    """Three square matrices in float64, and the columns of the Jacobian that are kept whole."""
+    side = min(residuals, space.n)
+    numbers = (3 * side**2 + residuals * dense_columns) * 8 // space.dtype.itemsize
+    fix = "Use LBFGS, whose memory is linear in their number, or fewer residuals."
+    _require(space, numbers, f"Gauss-Newton on {residuals} residuals", fix)
+
+
 def fits(space: Space, numbers: int) -> bool:
     return numbers * space.dtype.itemsize <= _capacity(space.device)
 

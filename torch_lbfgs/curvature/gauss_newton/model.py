@@ -1,0 +1,144 @@
+"""The damped Gauss-Newton equations."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_lbfgs.closures.residuals import Residuals
+from torch_lbfgs.curvature.gauss_newton.jacobian import Jacobian
+from torch_lbfgs.curvature.learned.layout import has_weight_matrices
+from torch_lbfgs.curvature.model import Model
+from torch_lbfgs.objective.objective import Objective
+from torch_lbfgs.objective.point import Pair
+from torch_lbfgs.storage.capacity import check_least_squares
+from torch_lbfgs.storage.stateful import keys
+
+_CHUNK_NUMBERS = 2**24  # of J at a time
+_BAND = 256  # a symmetric product is built in bands of this width, below its diagonal alone
+# A variable's scale follows its column's norm up at once, and down by this factor an iteration.
+_SCALE_DECAY = 0.5
+
+
+class NormalEquations(Model):
+    """Solves (J'J + W + damping D) p = -J'r - w, with W the weight decay and w its gradient.
+
+    In the variables p sqrt(D), the damping is a multiple of the identity. With fewer residuals
+    than variables, the same step is -J' inv(J J' + damping) r, whose matrix is smaller.
+
+    For a network D is the identity, since its weights share a unit. For other variables it is
+    Marquardt's: the squared norms of J's columns. All of this is in float64, and in the units of
+    the user's loss.
+
+    Attributes:
+        r: The weighted residuals at the accepted point.
+        largest: The largest diagonal entry of the matrix, before damping.
+    """
+
+    saved = keys("norms")
+
+    def __init__(self, objective: Objective, residuals: Residuals) -> None:
+        self.objective, self.space, self._residuals = objective, objective.space, residuals
+        self.norms = self.space.small_zeros(self.space.n)
+        self._is_network = has_weight_matrices(self.space, spare_images=True)
+        self.release()
+
+    def update(self, pair: Pair) -> None:
+        """The next Jacobian says all that a pair could."""
+
+    def reset(self) -> None:
+        self.norms.zero_()
+
+    def release(self) -> None:
+        self._matrix = self._factor = self.r = self.space.small_zeros(0)
+        self.__dict__.pop("jacobian", None)
+
+    def linearise(self) -> None:
+        """Build the matrix from the closure's last call, which was at the accepted point."""
+        objective, space, n = self.objective, self.space, self.space.n
+        self.r = self.residuals()
+        check_least_squares(space, len(self.r), 0)
+        self.jacobian = Jacobian(space, self._residuals, objective.parameters.params)
+        self._residuals.release()
+        height = max(_CHUNK_NUMBERS // n, 1)
+        self._chunks = [(at, at + height) for at in range(0, len(self.r), height)]
+        decay = space.zeros()
+        objective.decay.add_(decay, torch.ones_like(decay), 1.0, objective.point.used)
+        self._decay, self._is_dual = space.to_small(decay), len(self.r) < n
+        self._units = self._choose_units()
+        self._matrix = self._dual_matrix() if self._is_dual else self._primal_matrix()
+        self.largest = float(self._matrix.diagonal().max())
+
+    def residuals(self) -> Tensor:
+        return self.space.to_small(self._residuals.flat())
+
+    def factorise(self, damping: float) -> bool:
+        """Return whether the damped matrix is positive definite in spite of rounding."""
+        decay = self._decay * self._units**2
+        # The dual form has room for one number, and the largest errs toward short steps.
+        self._shift = damping + (decay.max() if self._is_dual else decay)
+        self._factor = self._matrix.clone()
+        self._factor.diagonal().add_(self._shift)
+        self._factor, failed = torch.linalg.cholesky_ex(self._factor)
+        return not failed
+
+    def solve(self, r: Tensor, with_decay: bool = False) -> Tensor:
+        """Return the step that best cancels the residuals r."""
+        J, units = self.jacobian, self._units
+        w = self._decay * self.space.to_small(self.objective.point.x) * units * with_decay
+        if not self._is_dual:
+            return -units * self._inverse_times(units * J.transposed_times(r) + w)
+        if with_decay and self.objective.decay:  # by the Woodbury identity
+            w = w / self._shift
+            r = r - J.times(units * w)
+        return -units * (units * J.transposed_times(self._inverse_times(r)) + w)
+
+    def length(self, step: Tensor) -> float:
+        """In the norm that the damping penalises."""
+        return float((step / self._units).norm())
+
+    def curvature(self, step: Tensor, product: Tensor) -> float:
+        """p'(J'J + W) p, given J p."""
+        return float(product.dot(product) + (self._decay * step).dot(step))
+
+    def _inverse_times(self, vector: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(self._factor, vector[:, None], upper=False)
+        return torch.linalg.solve_triangular(self._factor.mT, half, upper=True)[:, 0]
+
+    def _choose_units(self) -> Tensor:
+        """Return 1 / sqrt(D). A group's ``lr`` weighs its part."""
+        space = self.space
+        units = space.to_small(space.weigh_groups_(space.zeros().add_(1), 0.5))
+        if self._is_network:
+            return units
+        squares = sum(
+            (self.jacobian.rows(*chunk).square_().sum(0) for chunk in self._chunks), self._decay
+        )
+        torch.maximum(self.norms * _SCALE_DECAY, squares.sqrt().nan_to_num_(0, 0), out=self.norms)
+        return units / self.norms.where(self.norms > 0, math.sqrt(self.space.limits[1]))
+
+    def _primal_matrix(self) -> Tensor:
+        matrix = self.space.small_zeros(self.space.n, self.space.n)
+        for chunk in self._chunks:
+            _add_lower_product(matrix, self._rows(chunk).T)
+        return matrix
+
+    def _dual_matrix(self) -> Tensor:
+        matrix = self.space.small_zeros(len(self.r), len(self.r))
+        for index, chunk in enumerate(self._chunks):
+            rows, band = self._rows(chunk), matrix[slice(*chunk)]
+            _add_lower_product(band[:, slice(*chunk)], rows)
+            for earlier in self._chunks[:index]:
+                band[:, slice(*earlier)].addmm_(rows, self._rows(earlier).T)
+        return matrix
+
+    def _rows(self, chunk: tuple[int, int]) -> Tensor:
+        rows = self.jacobian.rows(*chunk)
+        return rows if self._is_network and not self.space.groups_differ else rows.mul_(self._units)
+
+
+def _add_lower_product(out: Tensor, rows: Tensor) -> None:
+    """Add rows @ rows', on and below the diagonal. Cholesky reads no more."""
+    for start in range(0, len(rows), _BAND):
+        stop = start + _BAND
+        out[start:stop, :stop].addmm_(rows[start:stop], rows[:stop].T)

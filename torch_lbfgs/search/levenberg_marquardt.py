@@ -1,0 +1,149 @@
+"""Levenberg and Marquardt's search: raise the damping until the step lowers the loss.
+
+The damping follows H. B. Nielsen, "Damping parameter in Marquardt's method" (1999). The step bends
+with the valley by M. K. Transtrum and J. P. Sethna's geodesic acceleration (arXiv 1201.5885),
+and is then corrected with the same factorisation: a closure call costs far less than a new one.
+"""
+
+import math
+import sys
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torch_lbfgs.curvature.gauss_newton.model import NormalEquations
+from torch_lbfgs.objective.objective import Objective
+from torch_lbfgs.objective.point import Pair
+from torch_lbfgs.search.base import Failure, Search
+from torch_lbfgs.search.line import MAX_TRIALS, RETREAT, Line
+from torch_lbfgs.search.wolfe import Trial
+from torch_lbfgs.storage.stateful import keys
+
+# The damping at the start, and at the least, as multiples of the matrix's largest diagonal entry.
+_FIRST_DAMPING, _LEAST_DAMPING = 1e-3, sys.float_info.epsilon / 100
+_ACCEPTABLE = 1e-4  # the fall in loss over the fall that the model promised
+_PROBE = 0.1  # the part of the step over which the residuals' second derivative is measured
+# If the acceleration is longer than this part of the step, the valley bends too much for it.
+_MOST_BEND = 0.75
+# A step that gains less than this part of its promise is corrected, at most so many times.
+_GOOD, _CORRECTIONS = 0.75, 6
+_SLOW = (
+    "GaussNewton takes a backward pass for each row or column of the Jacobian for the parameters "
+    "of shape {}, which is right but slower. Its fast way needs them to act only as linear layers, "
+    "and each point to reach only its own residuals: no convolution, and no mean over points."
+)
+
+
+class _Tried(NamedTuple):
+    """A step, the fall in loss that the model promised, and the change and slope that it met."""
+
+    step: Tensor
+    fall: float
+    change: float
+    end_slope: float
+
+
+class LevenbergMarquardt(Search):
+    """Tries damped Gauss-Newton steps, all from one Jacobian, until one is good."""
+
+    saved = keys("damping", "line")
+    model: NormalEquations
+
+    def __init__(self, model: NormalEquations) -> None:
+        self.model, self.line = model, Line()
+        self.damping = 0.0
+
+    def reset(self) -> None:
+        self.damping = 0.0
+        self.line.reset()
+
+    def retry(self, objective: Objective) -> Pair | Failure:
+        return self.line.downhill(objective, self.options)
+
+    def advance(self, objective: Objective) -> Pair | Failure:
+        if not objective.is_at_point:  # moving the parameters has spoilt that call's graph
+            if objective.calls_left < 2:
+                return Failure(0.0, [])
+            objective.reevaluate()
+        try:
+            self.model.linearise()
+            if slow := self.model.jacobian.slow:
+                self.notice = _SLOW.format(", ".join(map(str, dict.fromkeys(slow))))
+            return self._search(objective)
+        finally:
+            self.model.release()
+
+    def _search(self, objective: Objective) -> Pair | Failure:
+        model, growth, slope = self.model, 2.0, 0.0
+        trials: list[Trial] = []
+        first = _FIRST_DAMPING * model.largest / self.options.lr
+        before = self.damping = max(self.damping or first, _LEAST_DAMPING * model.largest)
+        for _ in range(MAX_TRIALS):
+            if not (objective.calls_left and 0 < self.damping < math.inf):
+                break
+            try:
+                tried = _try_step(objective, model) if model.factorise(self.damping) else None
+            except Exception:
+                self.damping /= RETREAT**2  # or the next step would repeat this trial
+                raise
+            if tried:
+                step, fall, change, end_slope = tried
+                slope, size = objective.space.measure([(objective.point.g, step)], [step])
+                if not (fall > 0 and size):
+                    break
+                trials.append(Trial(size, change, end_slope / size))
+                if abs(change) <= objective.noise:
+                    if len(trials) > 1 and end_slope < 0.9 * slope:
+                        break  # the step has shrunk until neither loss nor slope changes over it
+                    change = (slope + end_slope) / 2  # as in the line search, go by slopes
+                if trials[-1].finite and (ratio := -change / fall) > _ACCEPTABLE:
+                    self.damping *= max(1 / 3, 1 - (2 * min(ratio, 1) - 1) ** 3)
+                    pair = objective.commit(1.0, slope, size)
+                    pair.slope, self.line.gain = end_slope, pair.gain
+                    return pair
+            self.damping, growth = self.damping * growth, 2 * growth
+        if objective.calls_left:  # no damping helped, so none of those is worth keeping
+            self.damping = before
+        return Failure(slope, trials)
+
+
+def _try_step(objective: Objective, model: NormalEquations) -> _Tried | None:
+    """Propose the damped step, kept on the curve along which the residuals change linearly.
+
+    Return None if the model does not reach that far.
+    """
+    space, point = objective.space, objective.point
+    velocity = model.solve(model.r, with_decay=True)
+    Jv, step = model.jacobian.times(velocity), velocity.to(point.x)
+    slope, size, extent = space.measure([(point.g, step)], [step, point.x])
+    fall = -slope - space.loss_scale * model.curvature(velocity, Jv) / 2
+    if not size < objective.parameters.largest / 4:
+        return None
+
+    def straying(fraction: float) -> Tensor:
+        """The move that cancels the last call's departure from the linear prediction."""
+        r = model.residuals()  # their number can change, as when a mask follows the parameters
+        return model.solve(r - model.r - fraction * Jv if r.shape == Jv.shape else 0 * Jv)
+
+    # Over a very short step, that departure is only rounding.
+    curved = size > 10 * math.sqrt(objective.eps) * extent and fall > objective.noise
+    if curved and objective.calls_left > 1:
+        if not math.isfinite(objective.propose(step, _PROBE)[0]):
+            return None
+        bend = straying(_PROBE) / _PROBE**2  # half of the acceleration
+        if not 2 * model.length(bend) <= _MOST_BEND * model.length(velocity):
+            return None
+        step = (velocity + bend).to(step)
+    best = _Tried(step, fall, *objective.propose(step, 1.0))
+    for _ in range(_CORRECTIONS if curved else 0):
+        if objective.calls_left < 2 or not -math.inf < -best.change < _GOOD * fall:
+            break
+        step = best.step + straying(1.0).to(step)
+        corrected = _Tried(step, fall, *objective.propose(step, 1.0))
+        if not corrected.change < best.change:
+            if best.change > objective.noise:
+                return best
+            # Only the last proposal can be committed.
+            return _Tried(best.step, fall, *objective.propose(best.step, 1.0))
+        best = corrected
+    return best
