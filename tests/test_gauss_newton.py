@@ -144,6 +144,18 @@ def test_a_badly_scaled_fit_agrees_with_scipy(start, device):
     assert b.tolist() == pytest.approx(best.x, rel=1e-4)
 
 
+def test_it_resolves_directions_that_the_normal_equations_lose():
+    """The condition number is 1e10, so that of J'J is beyond float64."""
+    U, V = (torch.linalg.qr(torch.randn(rows, 6).double()).Q for rows in (30, 6))
+    A, truth, x = (
+        U * torch.logspace(0, -10, 6).double() @ V.T,
+        torch.randn(6).double(),
+        variable(torch.zeros(6)),
+    )
+    GaussNewton([x]).minimize(lambda: A @ (x - truth), max_iter=60)
+    assert_close(x, truth, atol=1e-4, rtol=0)
+
+
 def poisson(dtype=torch.float64):
     torch.manual_seed(0)
     net = nn.Sequential(nn.Linear(1, 12), nn.Tanh(), nn.Linear(12, 12), nn.Tanh(), nn.Linear(12, 1))

@@ -6,7 +6,6 @@ and is then corrected with the same factorisation: a closure call costs far less
 """
 
 import math
-import sys
 from typing import NamedTuple
 
 from torch import Tensor
@@ -19,8 +18,7 @@ from torch_lbfgs.search.line import MAX_TRIALS, RETREAT, Line
 from torch_lbfgs.search.wolfe import Trial
 from torch_lbfgs.storage.stateful import keys
 
-# The damping at the start, and at the least, as multiples of the matrix's largest diagonal entry.
-_FIRST_DAMPING, _LEAST_DAMPING = 1e-3, sys.float_info.epsilon / 100
+_FIRST_DAMPING = 1e-3  # as a multiple of the matrix's largest diagonal entry
 _ACCEPTABLE = 1e-4  # the fall in loss over the fall that the model promised
 _PROBE = 0.1  # the part of the step over which the residuals' second derivative is measured
 # If the acceleration is longer than this part of the step, the valley bends too much for it.
@@ -66,7 +64,7 @@ class LevenbergMarquardt(Search):
                 return Failure(0.0, [])
             objective.reevaluate()
         try:
-            self.model.linearise()
+            self.model.linearise(self.damping)
             if slow := self.model.jacobian.slow:
                 self.notice = _SLOW.format(", ".join(map(str, dict.fromkeys(slow))))
             return self._search(objective)
@@ -77,7 +75,7 @@ class LevenbergMarquardt(Search):
         model, growth, slope = self.model, 2.0, 0.0
         trials: list[Trial] = []
         first = _FIRST_DAMPING * model.largest / self.options.lr
-        before = self.damping = max(self.damping or first, _LEAST_DAMPING * model.largest)
+        before = self.damping = max(self.damping or first, model.least_damping)
         for _ in range(MAX_TRIALS):
             if not (objective.calls_left and 0 < self.damping < math.inf):
                 break

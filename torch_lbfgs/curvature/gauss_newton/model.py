@@ -18,6 +18,9 @@ _CHUNK_NUMBERS = 2**24  # of J at a time
 _BAND = 256  # a symmetric product is built in bands of this width, below its diagonal alone
 # A variable's scale follows its column's norm up at once, and down by this factor an iteration.
 _SCALE_DECAY = 0.5
+# Dampings, as multiples of the matrix's largest diagonal entry. Rounding in J'J hides any below
+# the first, so there a QR factorisation of J takes over, at about twice the cost.
+_NEEDS_QR, _LEAST_FOR_CHOLESKY, _LEAST_FOR_QR = 1e-14, 1e-18, 1e-26
 
 
 class NormalEquations(Model):
@@ -32,14 +35,15 @@ class NormalEquations(Model):
 
     Attributes:
         r: The weighted residuals at the accepted point.
-        largest: The largest diagonal entry of the matrix, before damping.
+        largest: The largest diagonal entry of the matrix, when that was last formed.
     """
 
-    saved = keys("norms")
+    saved = keys("norms", "largest")
 
     def __init__(self, objective: Objective, residuals: Residuals) -> None:
         self.objective, self.space, self._residuals = objective, objective.space, residuals
         self.norms = self.space.small_zeros(self.space.n)
+        self.largest = 0.0
         self._is_network = has_weight_matrices(self.space, spare_images=True)
         self.release()
 
@@ -53,7 +57,7 @@ class NormalEquations(Model):
         self._matrix = self._factor = self.r = self.space.small_zeros(0)
         self.__dict__.pop("jacobian", None)
 
-    def linearise(self) -> None:
+    def linearise(self, damping: float) -> None:
         """Build the matrix from the closure's last call, which was at the accepted point."""
         objective, space, n = self.objective, self.space, self.space.n
         self.r = self.residuals()
@@ -66,8 +70,14 @@ class NormalEquations(Model):
         objective.decay.add_(decay, torch.ones_like(decay), 1.0, objective.point.used)
         self._decay, self._is_dual = space.to_small(decay), len(self.r) < n
         self._units = self._choose_units()
-        self._matrix = self._dual_matrix() if self._is_dual else self._primal_matrix()
-        self.largest = float(self._matrix.diagonal().max())
+        self._by_qr = not self._is_dual and 0 < damping < _NEEDS_QR * self.largest
+        if not self._by_qr:
+            self._matrix = self._dual_matrix() if self._is_dual else self._primal_matrix()
+            self.largest = float(self._matrix.diagonal().max())
+
+    @property
+    def least_damping(self) -> float:
+        return self.largest * (_LEAST_FOR_QR if self._by_qr else _LEAST_FOR_CHOLESKY)
 
     def residuals(self) -> Tensor:
         return self.space.to_small(self._residuals.flat())
@@ -77,6 +87,12 @@ class NormalEquations(Model):
         decay = self._decay * self._units**2
         # The dual form has room for one number, and the largest errs toward short steps.
         self._shift = damping + (decay.max() if self._is_dual else decay)
+        if self._by_qr:  # R'R is the damped matrix, with no square ever formed
+            R = self._shift.sqrt().diag()
+            for chunk in self._chunks:
+                R = torch.linalg.qr(torch.cat([self._rows(chunk), R]), mode="r").R
+            self._factor = R.T
+            return True
         self._factor = self._matrix.clone()
         self._factor.diagonal().add_(self._shift)
         self._factor, failed = torch.linalg.cholesky_ex(self._factor)
