@@ -108,8 +108,8 @@ def contenders(lower: Tensor, upper: Tensor) -> dict[str, runners.Runner]:
     box = scipy.optimize.Bounds(lower.cpu().numpy(), upper.cpu().numpy())
     return {
         "SciPy": runners.scipy_lbfgs(bounds=box),
-        "LBFGS": runners.ours(LBFGS, bounds=(lower, upper)),
-        'LBFGS, "scalar"': runners.ours(LBFGS, bounds=(lower, upper), scaling="scalar"),
+        "LBFGS": runners.ours(LBFGS, history=10, bounds=(lower, upper)),
+        'LBFGS, "scalar"': runners.ours(LBFGS, history=10, bounds=(lower, upper), scaling="scalar"),
     }
 
 

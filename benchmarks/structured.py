@@ -52,8 +52,8 @@ def optimizers(energy: Energy) -> dict[str, Callable[..., Any]]:
         "Partitioned sr1": partial(Partitioned, elements=energy.elements, update="sr1"),
         "Partitioned bfgs": partial(Partitioned, elements=energy.elements, update="bfgs"),
         "TrustRegion psb, pattern": partial(TrustRegion, update="psb", pattern=pattern),
-        "LBFGS scalar": partial(LBFGS, scaling="scalar"),
-        "LBFGS": LBFGS,
+        "LBFGS scalar": partial(LBFGS, history=10, scaling="scalar"),
+        "LBFGS": partial(LBFGS, history=10),
         "LSR1": LSR1,
         "NewtonCG": NewtonCG,
     }

@@ -1,4 +1,4 @@
-"""Checkpoints. To record a new format, run ``python -m tests.test_checkpoints FILE``."""
+"""Checkpoints. To record a new format, run ``python -m tests.test_checkpoints``."""
 
 import copy
 import pickle
@@ -19,7 +19,8 @@ from tests.helpers import (
     textbook_two_loop,
     through_a_file,
 )
-from torch_lbfgs import LBFGS, Partitioned, TrustRegion
+from torch_lbfgs import LBFGS, BatchedLBFGS, GaussNewton, Partitioned, TrustRegion
+from torch_lbfgs.frontend.checkpoint import FORMAT_VERSION
 
 FOLDER = Path(__file__).with_name("checkpoints")
 LINKS = links(5)
@@ -56,7 +57,15 @@ def on_chain(make, **options):
     return model, lambda: links_energy(model[0][LINKS]).sum(), optimizer
 
 
+def on_rows(make):
+    model = torch.nn.ParameterList((torch.arange(6.0).double().view(2, 3).square() / 8).unbind())
+    optimizer = make(model.parameters(), max_iter=4)
+    return model, lambda: links_energy(torch.stack(list(model), 1)), optimizer
+
+
 RUNS = {name: partial(on_network, make) for name, make in OPTIMIZERS.items()} | {
+    "batched": partial(on_rows, BatchedLBFGS),
+    "gauss-newton": partial(on_rows, GaussNewton),
     "partitioned": partial(on_chain, Partitioned, elements=LINKS),
     "psb-pattern": partial(on_chain, TrustRegion, update="psb", pattern=torch.ones(4).diag(1)),
 }
@@ -86,8 +95,9 @@ def test_every_released_format_loads_whole(name, saved):
     loaded, kept = (
         solver_values(each)["whole"] for each in (optimizer.state_dict(), saved["optimizer"])
     )
-    same = [key for key in kept if not key.startswith("model.scaling.")]  # H0 is checked below
-    assert_close([loaded[key] for key in same], [kept[key] for key in same])
+    restacked = "model.scaling.log_floor" in kept  # the next test checks such an H0
+    same = [key for key in kept if not (restacked and key.startswith("model.scaling."))]
+    assert_close([loaded[key] for key in same], [kept[key] for key in same], equal_nan=True)
     optimizer.minimize(closure, max_iter=2)
     assert_close(flat(model.parameters()), saved["next"])
 
@@ -114,21 +124,12 @@ def test_a_learned_h0_of_format_1_loads_whole():
 def test_every_released_pickle_goes_on_as_it_would_have(path):
     for name, (pickled, expected) in pickle.loads(path.read_bytes()).items():
         old_model, optimizer = pickle.loads(pickled)
-        assert optimizer.result.n_iter > 0
+        assert optimizer.result.n_eval > 1
         model, closure, _ = RUNS[name]()
-        for own, old in zip(model.parameters(), old_model.parameters(), strict=True):
-            own.data = old.data  # so that the new closure sees the old optimizer's moves
-
-        def bridged(*elements, model=model, old_model=old_model, closure=closure):
-            if elements:
-                return closure(*elements)
-            loss = closure()
-            gradients = torch.autograd.grad(loss, list(model.parameters()))
-            for old, gradient in zip(old_model.parameters(), gradients, strict=True):
-                old.grad = gradient
-            return loss
-
-        optimizer.minimize(bridged, max_iter=2)
+        for key, param in old_model.named_parameters():  # so that the closure uses the old ones
+            owner, _, attribute = key.rpartition(".")
+            model.get_submodule(owner).register_parameter(attribute, param)
+        optimizer.minimize(closure, max_iter=2)
         assert_close(flat(old_model.parameters()), expected)
 
 
@@ -188,5 +189,20 @@ def test_a_checkpoint_is_a_copy_and_may_name_a_function():
     assert torch.equal(flat(model.parameters()), expected)
 
 
+def pickled_run(name):
+    model, closure, optimizer = RUNS[name]()
+    optimizer.step(closure)
+    pickled = pickle.dumps((model, optimizer))
+    optimizer.minimize(closure, max_iter=2)
+    return pickled, flat(model.parameters())
+
+
 if __name__ == "__main__":
-    torch.save({name: saved_run(name) for name in RUNS}, sys.argv[1])
+    path = FOLDER / f"format-{FORMAT_VERSION}.pt"
+    if path.exists():
+        sys.exit(f"{path.name} exists, and a released format must never be recorded again.")
+    torch.save({name: saved_run(name) for name in RUNS}, path)
+    names = ["lbfgs", "lbfgs-bounded", "lsr1", "partitioned", "batched", "gauss-newton"]
+    path.with_suffix(".pickle").write_bytes(
+        pickle.dumps({name: pickled_run(name) for name in names})
+    )
