@@ -59,15 +59,20 @@ def main() -> None:
             )
             model.compile(optimizer, verbose=0)
             callbacks = [dde.callbacks.PDEPointResampler(period=1)] if anew else []
-            _, state = model.train(
-                args.iterations // ITERATIONS_A_STEP, callbacks=callbacks, verbose=0
-            )
+            points = "drawn anew" if anew else "fixed"
+            try:
+                _, state = model.train(
+                    args.iterations // ITERATIONS_A_STEP, callbacks=callbacks, verbose=0
+                )
+            except RuntimeError as failure:
+                report.print_row(name, points, "raises", failure)
+                continue
             error = np.linalg.norm(
                 model.predict(np.stack([x, t], 1))[:, 0] - exact
             ) / np.linalg.norm(exact)
             report.print_row(
                 name,
-                "drawn anew" if anew else "fixed",
+                points,
                 f"{sum(state.loss_train):.1e}",
                 f"{error:.1e}",
             )

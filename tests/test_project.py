@@ -21,6 +21,7 @@ LAYERS = [
     "curvature",
     "search",
     "solver",
+    "batched",
     "frontend",
     "optimizers",
 ]
@@ -30,6 +31,7 @@ def code_in(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")  # DeepXDE's
 @pytest.mark.parametrize("page", [page for page in PAGES if code_in(page)], ids=lambda p: p.name)
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -5,7 +5,6 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
-from torch_lbfgs.space import vectors
 
 from tests.helpers import (
     as_matrix,
@@ -18,6 +17,7 @@ from tests.helpers import (
     variable,
 )
 from torch_lbfgs import LBFGS
+from torch_lbfgs.linalg import space as vectors
 from torch_lbfgs.linalg.kernels import Kernels
 from torch_lbfgs.linalg.numba_kernels import BLOCK, CompiledKernels
 

@@ -44,7 +44,7 @@ class LineSearch(Search):
 class Line(Stateful):
     """Runs the trials along a direction, and commits the step that it finds."""
 
-    saved = keys("gain", "unfinished", "reach", "last_size")
+    saved = keys("gain", "unfinished", "reach")
 
     def __init__(self, max_trials: int = MAX_TRIALS) -> None:
         self.max_trials = max_trials
@@ -53,13 +53,13 @@ class Line(Stateful):
 
     def reset(self) -> None:
         self.gain = 0.0  # -step * slope for the last accepted step
-        self.last_size = 0.0  # the largest move of any one variable in it
         self.unfinished = 0.0  # -step * slope for the next trial of a search that was cut short
         self.reach = math.inf  # after an exception, the largest move of any one variable
 
     def begin(self, on_batches: bool) -> None:
         """Start a ``step``. ``on_batches`` says that the objective changes between steps."""
         self._on_batches = on_batches
+        self._last_size = 0.0  # so that each step's first trial is lr
 
     def forget_search(self) -> None:
         self.unfinished = 0.0
@@ -87,7 +87,7 @@ class Line(Stateful):
         first = self._first_trial(objective, slope, options.lr, knows_length)
         if cautious and knows_length and not self.unfinished:
             # Lengthen the first trial toward the model's own step, as far as past moves vouch for.
-            first = max(first, min(_CAUTIOUS_GROWTH * self.last_size / size, 1.0))
+            first = max(first, min(_CAUTIOUS_GROWTH * self._last_size / size, 1.0))
         first = min(first, longest)
         growth = _CAUTIOUS_GROWTH if options.lr < 1 else math.inf
         rule = (
@@ -146,6 +146,6 @@ class Line(Stateful):
     def _commit(self, objective: Objective, trial: Trial, slope: float, size: float) -> Pair:
         pair = objective.commit(trial.step, slope, size)
         pair.slope = trial.step * trial.slope
-        self.gain, self.unfinished, self.last_size = pair.gain, 0.0, pair.size
+        self.gain, self.unfinished, self._last_size = pair.gain, 0.0, pair.size
         self.reach *= 2
         return pair
