@@ -172,7 +172,6 @@ WORKLOADS: dict[str, tuple[Callable[[int, str], Task], int]] = {
     "logistic-growth": (published_pinns.logistic_growth, 2000),
     "two-wave": (published_pinns.two_wave, 1000),
     "two-wave-weighted": (published_pinns.two_wave_weighted, 3000),
-    # No constant in the library was chosen on these four.
     "helmholtz": (helmholtz, 1000),
     "allen-cahn": (allen_cahn, 1000),
     "reaction": (reaction, 1000),

@@ -12,7 +12,6 @@ _NEW_IN_2 = (
         "rescaled",
         "scales",
         "search.line.reach",
-        "search.line.last_size",
     ),
     *("search.turn", "search.parts", "search.damping"),
     *("monitor.start_loss", "monitor.last_grad", "monitor.batch_steps"),
