@@ -8,11 +8,7 @@ from torch_lbfgs.curvature.learned.scaling import Learned
 
 # What format 2 added. A new solver's values for these mean "nothing known".
 _NEW_IN_2 = (
-    *(
-        "rescaled",
-        "scales",
-        "search.line.reach",
-    ),
+    *("rescaled", "scales", "search.line.reach"),
     *("search.turn", "search.parts", "search.damping"),
     *("monitor.start_loss", "monitor.last_grad", "monitor.batch_steps"),
     *("monitor.cause", "monitor.ended", "monitor.at_minimum"),
