@@ -198,7 +198,7 @@ def test_a_drifting_loss_is_not_called_random():
     for _ in range(20):  # a warning would fail the test
         optimizer.step(lambda: mse_loss(model(X)[:, 0], X.sin().sum(1)))
         losses.append(optimizer.result.loss)
-    assert min(losses[-5:]) < losses[2] / 5
+    assert min(losses[-5:]) < losses[2] / 10
 
 
 @pytest.mark.parametrize("how", ["steps", "minimize"])

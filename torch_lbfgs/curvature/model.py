@@ -22,6 +22,9 @@ class Model(Stateful, ABC):
     def reset(self) -> None:
         """Forget all that was learned."""
 
+    def note_drift(self) -> None:
+        """The loss has changed by itself, so the latest pairs were less exact than they seemed."""
+
     def first_scales(self, point: Point) -> Tensor | None:
         """Return weights for the variables, if the method guesses any from the start of a run."""
         return None

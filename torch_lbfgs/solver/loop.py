@@ -102,6 +102,7 @@ class Solver(Resumable):
             return drifted
         if drifted:
             self.stopping.note_drift(objective)
+            self.model.note_drift()
             self.search.line.forget_search()
             return None
         loss, noise = objective.point.loss, objective.noise

@@ -40,6 +40,9 @@ class Scaling(Stateful):
     def update(self, pair: Pair) -> None:
         """Learn from a pair whose s'y is positive."""
 
+    def note_drift(self) -> None:
+        """See ``Model``."""
+
     def reset(self) -> None:
         """Forget all that was learned."""
 

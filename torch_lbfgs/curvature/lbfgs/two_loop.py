@@ -48,6 +48,9 @@ class TwoLoop(DirectionModel):
     def first_scales(self, point: Point) -> Tensor | None:
         return typical_scales(self.space, point) if self.scaling.is_learned else None
 
+    def note_drift(self) -> None:
+        self.scaling.note_drift()
+
     def direction(self, point: Point) -> Tensor:
         Sg = self.history.S_times.of_gradient(point) if self.history.count else None
         return self._descend(point.g, Sg, self._direction)

@@ -40,6 +40,9 @@ class Floor(Stateful):
         self.log_height.fill_(math.log(_FIRST))
         self.log_kappa.zero_()
 
+    def lift(self) -> None:
+        self.log_height.clamp_(min=math.log(_HIGHEST))
+
     def factors(self, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The mean variance and the height, whose product is the floor."""
         total, length = self.space.totals(variance.sum(), self._length)

@@ -118,6 +118,10 @@ class Learned(Scaling):
         if self._mixes:
             self._note_touched(pair)
 
+    def note_drift(self) -> None:
+        """Long steps along flat directions outrun the state that drifts, so trust v less."""
+        self.floor.lift()
+
     def by_stack(self, vector: Tensor) -> list[Tensor]:
         parts = vector.split_with_sizes(self._sizes)
         return [part.view(stack.shape) for part, stack in zip(parts, self.stacks, strict=True)]
