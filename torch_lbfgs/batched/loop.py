@@ -16,6 +16,7 @@ from torch_lbfgs.curvature.lbfgs.bounded import OVERSHOOT
 from torch_lbfgs.objective.box import Box
 from torch_lbfgs.objective.objective import NO_GRADIENT, relative_noise
 from torch_lbfgs.search.base import SearchOptions
+from torch_lbfgs.search.line import RETREAT
 from torch_lbfgs.solver.result import Status
 from torch_lbfgs.solver.resumable import Resumable
 from torch_lbfgs.solver.stopping import Limits
@@ -105,7 +106,7 @@ class BatchSolver(Resumable):
         try:
             x, loss, g = self._evaluate(p, inside.where(sound, p.x), indices)
         except Exception:
-            p.set(searching, step=p.step / 4)  # or the next step would repeat this trial
+            p.set(searching, step=RETREAT * p.step)  # or the next step would repeat this trial
             raise
         loss, g = (loss * p.loss_scale).where(sound, math.nan), g * p.loss_scale
         s, y = x - p.x, g - p.g
