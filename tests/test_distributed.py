@@ -14,8 +14,9 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 
+from tests import pinns
 from tests.helpers import flat, solver_values
-from torch_lbfgs import BFGS, LBFGS, full_batch
+from torch_lbfgs import BFGS, LBFGS, collocation, full_batch
 from torch_lbfgs.distributed import ranks
 
 SCENARIOS = {}
@@ -57,9 +58,8 @@ def whole(model):
 
 
 def assert_same_everywhere(model):
-    copies = [None, None]
-    dist.all_gather_object(copies, whole(model).tolist())
-    assert copies[0] == copies[1]
+    first, second = from_both(whole(model).tolist())
+    assert first == second
 
 
 def sharded(model):
@@ -98,6 +98,54 @@ def chunks_weigh_unequal_shards_and_reduce_once(rank, folder):
     assert_same_everywhere(model)
     assert_close(whole(model), whole(twin))
     assert count_collectives(closure) == 2  # the sizes and losses, then the gradients
+
+
+def from_both(value):
+    both = [None, None]
+    dist.all_gather_object(both, value)
+    return both
+
+
+def assert_own_points_and_shared_weights(closure):
+    first, second = from_both(closure.state_dict()["terms"])
+    assert not torch.isin(first["equation"]["points"], second["equation"]["points"]).any()
+    assert all(first[name]["weights"] == second[name]["weights"] != [1] for name in first)
+
+
+@scenario
+def collocation_gives_each_rank_its_own_points(rank, folder):
+    for source in ("optimizer", "closure", "ddp"):
+        net, group = pinns.network(), {"process_group": dist.group.WORLD}
+        model = DistributedDataParallel(net) if source == "ddp" else net
+        options = group if source == "closure" else {}
+        closure = collocation(model, pinns.oscillator(model), points=5, **options)
+        if rank == 0 and source == "optimizer":
+            closure()  # these are no collectives, though they weigh the terms on this rank alone
+            closure.report()
+        train(net, closure, 250, **(group if source == "optimizer" else {}))
+        assert_same_everywhere(net)
+        assert_own_points_and_shared_weights(closure)
+        assert pinns.error(net) < 1e-2
+    closure.load_state_dict(from_both(closure.state_dict())[0])
+    assert_own_points_and_shared_weights(closure)
+    with pytest.raises(ValueError, match="does not support several ranks"):
+        BFGS(net.parameters()).step(closure)
+
+
+@scenario
+def collocation_by_hand_averages_and_fails_together(rank, folder):
+    net = pinns.network()
+    terms = pinns.oscillator(net)
+    closure = collocation(net, terms, points=5, process_group=dist.group.WORLD)
+    closure.adapt()
+    alone = collocation(net, terms)
+    alone.load_state_dict(closure.state_dict())
+    own, mean = (flat([each(), *(p.grad for p in net.parameters())]) for each in (alone, closure))
+    assert_close(mean, sum(from_both(own)) / 2)
+    assert_own_points_and_shared_weights(closure)
+    terms["pole"] = lambda: net[0].bias / (1 - rank)
+    with pytest.raises([RuntimeError, ValueError][rank], match=["Rank 1", "'pole'"][rank]):
+        train(net, collocation(net, terms), process_group=dist.group.WORLD)
 
 
 @scenario

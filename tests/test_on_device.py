@@ -6,9 +6,9 @@ import pytest
 import torch
 from torch import nn
 
-from tests import stand_in
+from tests import pinns, stand_in
 from tests.helpers import links
-from torch_lbfgs import LBFGS, BatchedLBFGS, Partitioned, TrustRegion
+from torch_lbfgs import LBFGS, BatchedLBFGS, GaussNewton, Partitioned, TrustRegion, collocation
 
 pytestmark = pytest.mark.stand_in
 
@@ -130,3 +130,30 @@ def test_a_batch_costs_the_same_for_any_number_of_problems(device):
         totals.append((stand_in.Costs.launches.total(), stand_in.Costs.waits.total()))
     assert totals[0] == totals[1]
     assert totals[0][1] <= 4 * 8
+
+
+@pytest.mark.parametrize("default", [False, True], ids=["cpu default", "device default"])
+def test_collocation_adds_no_waits_between_revisions(default, device):
+    def waits_by_iteration(closure):
+        """Each call waits once for its loss, so leave that out."""
+        totals = []
+        with stand_in.counting():
+            LBFGS(net.parameters(), scaling="scalar").minimize(
+                closure,
+                max_iter=45,
+                callback=lambda result: totals.append(stand_in.Costs.waits.total() - result.n_eval),
+            )
+        return [after - before for before, after in pairwise(totals)]
+
+    net, x = pinns.network(width=4), torch.rand(20, 1).double().to(device)
+    for module in net[::2]:
+        module.weight, module.bias = (nn.Parameter(p.to(device)) for p in module.parameters())
+    with torch.device(device if default else "cpu"):
+        plain = max(waits_by_iteration(lambda: (net(x) - (9 * x).sin()).square().mean()))
+        closure = collocation(net, pinns.oscillator(net), points=8)
+        waits = waits_by_iteration(closure)
+        assert waits.pop(39) > plain  # the revision
+        assert max(waits) <= plain
+        assert GaussNewton(net.parameters()).minimize(closure, max_iter=3).n_iter == 3
+        assert closure().device == x.device
+        assert closure.report()["equation"].points >= 8

@@ -17,6 +17,7 @@ LAYERS = [
     "storage",
     "distributed",
     "closures",
+    "physics",
     "objective",
     "curvature",
     "search",

@@ -1,5 +1,6 @@
 """L-BFGS and the quasi-Newton family for PyTorch."""
 
+from torch_lbfgs.collocation import collocation
 from torch_lbfgs.full_batch import full_batch
 from torch_lbfgs.optimizers.batched_lbfgs import BatchedLBFGS
 from torch_lbfgs.optimizers.bfgs import BFGS
@@ -26,5 +27,6 @@ __all__ = [
     "Result",
     "Status",
     "TrustRegion",
+    "collocation",
     "full_batch",
 ]

@@ -9,12 +9,11 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
-from torch.nn.parallel import DistributedDataParallel
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_lbfgs.closures.samples import Samples
-from torch_lbfgs.distributed.ranks import Ranks, shard_group
-from torch_lbfgs.linalg.tensors import real_view
+from torch_lbfgs.distributed.ranks import Ranks, as_ddp, shard_group
+from torch_lbfgs.linalg.tensors import leaves, real_view
 
 
 def full_batch(
@@ -86,8 +85,7 @@ class _FullBatch:
         self.loss_fn, self.chunks, self.size, self.scale = loss_fn, chunks, size, scale
         self.params: list[Tensor] = list(model.parameters())
         self._known = set(map(id, self.params))
-        inner = getattr(model, "_orig_mod", model)  # under torch.compile
-        self.ddp = inner if isinstance(inner, DistributedDataParallel) else None
+        self.ddp = as_ddp(model)
         self._needs_first_sync = bool(self.ddp and self.ddp.static_graph)
         shards = shard_group(self.params)
         self.sharded = shards is not None
@@ -158,7 +156,7 @@ class _FullBatch:
                 # FSDP mixes the ranks' gradients in backward, so there the weight must come first.
                 # Elsewhere it comes after, where it cannot overflow half precision.
                 early = weight if self.sharded else 1.0
-                others = [] if self.sharded else _leaves(loss, self._known)
+                others = [] if self.sharded else leaves([loss], self._known)
                 for leaf in others:
                     leaf.grad = None
                 (loss * (scale * early)).backward()
@@ -179,21 +177,6 @@ class _FullBatch:
 
     def _from_all(self, work: Callable[[], list[float]]) -> list[list[float]]:
         return self.ranks.exchange(work) if self.ranks else [[value] for value in work()]
-
-
-def _leaves(loss: Tensor, known: set[int]) -> list[Tensor]:
-    """The tensors that ``loss.backward()`` gives a gradient, but for those whose ids are known."""
-    stack: list[Any] = [loss.grad_fn] if loss.grad_fn else []
-    seen, found = set(stack), []
-    while stack:
-        node = stack.pop()
-        if (leaf := getattr(node, "variable", None)) is not None and id(leaf) not in known:
-            found.append(leaf)
-        for parent, _ in node.next_functions:
-            if parent is not None and parent not in seen:
-                seen.add(parent)
-                stack.append(parent)
-    return found
 
 
 @torch.no_grad()

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_lbfgs.closures.changing import Change, Setting
 from torch_lbfgs.closures.gradients import Gradients
 from torch_lbfgs.closures.randomness import FrozenDraw
 from torch_lbfgs.closures.returns import Returns
@@ -43,7 +44,8 @@ class Closure:
     Attributes:
         calls: How often it has been called.
         samples: With ``subsample=True``, the parts of the data that it may be called on.
-        sampled: What those calls have cost, in passes. They do not count in ``calls``.
+        changes: How it changes during this run, each with its period in iterations.
+        extra: What the samples and the changes have cost, in calls. It is not in ``calls``.
         products: How many Hessian-vector products were taken of it.
         graph: With ``keep_graph``, the last loss if it has an autograd graph.
         first_loss: The loss that its first call returned, unchanged.
@@ -63,7 +65,9 @@ class Closure:
         self.graph: Tensor | None = None
         self.calls = self.products = 0
         self.samples: Samples | None = samples_of(function)
-        self.sampled = 0.0
+        self.changes: dict[Change, int] = {}
+        self.setting = Setting()
+        self.extra = 0.0
         self.first_loss: Any = None
         self.recover: Errors = ()
         self.draw: FrozenDraw | None = None
@@ -75,8 +79,8 @@ class Closure:
 
     @property
     def cost(self) -> int:
-        """The calls so far, with those on samples rounded up to whole ones."""
-        return self.calls + math.ceil(self.sampled)
+        """The calls so far, with the extra work rounded up to whole ones."""
+        return self.calls + math.ceil(self.extra)
 
     @contextmanager
     def on_sample(self, parts: int, turn: int) -> Iterator[Samples]:
@@ -86,7 +90,7 @@ class Closure:
             with self.samples.chosen(parts, turn):
                 yield self.samples
         finally:
-            self.sampled += (self.calls - before) * self.samples.weight / self.samples.whole
+            self.extra += (self.calls - before) * self.samples.weight / self.samples.whole
             self.calls = before
 
     def __call__(self) -> Tensor:

@@ -1,10 +1,14 @@
-"""The random numbers that a closure draws from torch's default generators."""
+"""The random numbers that a closure draws from the default generators."""
 
+import random
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from torch_lbfgs.closures.changing import Change, Setting
 
 
 class Generators:
@@ -21,6 +25,10 @@ class Generators:
         for module, own in zip(self._modules(), state[1:], strict=True):
             module.set_rng_state(own, self._device)
 
+    def seed(self, seed: int) -> None:
+        devices = [torch.device("cpu"), *(self._device for _ in self._modules())]
+        self.load([torch.Generator(device).manual_seed(seed).get_state() for device in devices])
+
     def moved_since(self, state: list[Tensor]) -> bool:
         return not all(map(torch.equal, state, self.state()))
 
@@ -29,7 +37,23 @@ class Generators:
         return [module] if hasattr(module, "get_rng_state") else []
 
 
-class FrozenDraw:
+@contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed torch's, NumPy's and Python's default generators, and put them back afterwards."""
+    generators = Generators(device)
+    of_torch, of_numpy, of_python = generators.state(), np.random.get_state(), random.getstate()
+    try:
+        generators.seed(seed)
+        np.random.seed(seed)
+        random.seed(seed)
+        yield
+    finally:
+        generators.load(of_torch)
+        np.random.set_state(of_numpy)
+        random.setstate(of_python)
+
+
+class FrozenDraw(Change):
     """Repeats the random numbers of one call in later calls.
 
     The first call moves the generators on as usual. The repeats leave them as they found them.
@@ -43,9 +67,10 @@ class FrozenDraw:
         self._start: list[Tensor] | None = None
         self.is_random = False
 
-    def renew(self) -> None:
-        """Let the next call draw new numbers."""
-        self._start = None
+    def make(self, setting: Setting, converged: bool) -> bool:
+        """Let the next call draw new numbers. A minimum for one draw says nothing of the next."""
+        self._start, self.age = None, 0
+        return True
 
     @contextmanager
     def repeated(self) -> Iterator[None]:

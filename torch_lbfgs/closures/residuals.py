@@ -6,7 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_lbfgs.closures.changing import Adaptive, Weighted
 from torch_lbfgs.closures.returns import Returns
+from torch_lbfgs.linalg.tensors import real_view
 
 EXAMPLE = (
     "Its closure returns the residuals, a tensor or a list of them, without squaring them or "
@@ -34,24 +36,24 @@ class Residuals(Returns):
 
     def loss(self, function: Callable[..., Any]) -> Tensor:
         self.release()
-        returned = function()
-        given = list(returned) if isinstance(returned, list | tuple) else [returned]
-        if wrong := [each for each in given if not isinstance(each, Tensor)]:
-            raise TypeError(f"GaussNewton was given a {type(wrong[0]).__name__}. {EXAMPLE}")
-        if isinstance(returned, Tensor) and not returned.ndim:
-            raise ValueError(f"GaussNewton was given one number, which must be a loss. {EXAMPLE}")
-        if not (given := [each for each in given if each.numel()]):
-            raise ValueError(f"GaussNewton was given no residuals. {EXAMPLE}")
-        self.tensors = [
-            torch.view_as_real(r.resolve_conj()) if r.is_complex() else r for r in given
-        ]
-        self.weights = [(2 / each.numel()) ** 0.5 for each in given]
-        first, *others = (
-            r.square().sum() / each.numel() for r, each in zip(self.tensors, given, strict=True)
-        )
-        return sum(others, first)
+        given = function.residuals() if isinstance(function, Adaptive) else _read(function())
+        # The weights stay out of the graph, whose last node tells the Jacobian its layout.
+        self.tensors = [real_view(r) for r in given.tensors]
+        self.weights = [(2 * weight / r.numel()) ** 0.5 for r, weight in zip(*given, strict=True)]
+        return given.loss()
 
     def flat(self) -> Tensor:
         """The weighted residuals as one vector."""
         parts = zip(self.tensors, self.weights, strict=True)
         return torch.cat([r.detach().reshape(-1) * weight for r, weight in parts])
+
+
+def _read(returned: Any) -> Weighted:
+    given = list(returned) if isinstance(returned, list | tuple) else [returned]
+    if wrong := [each for each in given if not isinstance(each, Tensor)]:
+        raise TypeError(f"GaussNewton was given a {type(wrong[0]).__name__}. {EXAMPLE}")
+    if isinstance(returned, Tensor) and not returned.ndim:
+        raise ValueError(f"GaussNewton was given one number, which must be a loss. {EXAMPLE}")
+    if not (given := [each for each in given if each.numel()]):
+        raise ValueError(f"GaussNewton was given no residuals. {EXAMPLE}")
+    return Weighted(given, [1.0] * len(given))

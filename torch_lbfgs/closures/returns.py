@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+from torch_lbfgs.closures.changing import Adaptive
+
 
 class Returns:
     """Calls the user's function and reduces its result to the loss. This one is given the loss.
@@ -16,6 +18,8 @@ class Returns:
     no_backward = ""
 
     def loss(self, function: Callable[..., Any]) -> Any:
+        if isinstance(function, Adaptive):
+            return function.residuals().loss()
         returned = function()
         return returned[0] if isinstance(returned, tuple) and returned else returned
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_lbfgs.closures.changing import Setting
 from torch_lbfgs.closures.closure import Closure, Errors, SkippedBatch
 from torch_lbfgs.closures.returns import Returns
 from torch_lbfgs.distributed.ranks import Ranks, Recoverable, resharding
@@ -25,7 +26,7 @@ class SharedClosure(Closure):
         self, function: Callable[..., Any], params: Sequence[Tensor], returns: Returns, ranks: Ranks
     ) -> None:
         super().__init__(function, params, returns)
-        self.ranks = ranks
+        self.ranks, self.setting = ranks, Setting(ranks)
         self._whole = [param for param in params if not is_sharded(param)]
         self._dtype = torch.float64
 

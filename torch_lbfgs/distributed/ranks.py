@@ -4,15 +4,18 @@ import contextlib
 import time
 from collections.abc import Callable, Iterator, Sequence
 from datetime import timedelta
-from typing import Any
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 from torch.nn.modules.module import register_module_forward_pre_hook
+from torch.nn.parallel import DistributedDataParallel
 
 from torch_lbfgs.linalg.tensors import copy_each, is_sharded
+
+T = TypeVar("T")
 
 # Numbers in every exchange. It is fixed, so that a rank that has failed can still take part.
 _WIDTH = 4
@@ -34,6 +37,19 @@ class Recoverable(Exception):
 
 def in_multi_rank_job() -> bool:
     return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+
+
+def check_group(group: Any) -> None:
+    if group is not None and not isinstance(group, dist.ProcessGroup):
+        raise TypeError(
+            "process_group must be a torch.distributed group that this rank belongs to, such "
+            f"as torch.distributed.group.WORLD, but is {group!r}."
+        )
+
+
+def as_ddp(model: Any) -> DistributedDataParallel | None:
+    inner = getattr(model, "_orig_mod", model)  # under torch.compile
+    return inner if isinstance(inner, DistributedDataParallel) else None
 
 
 def shard_group(params: Sequence[Any]) -> "dist.ProcessGroup | None":
@@ -122,6 +138,10 @@ class Ranks:
             tensors, [part.view(each.shape) for part, each in zip(parts, tensors, strict=True)]
         )
 
+    def average_(self, tensors: Sequence[Tensor]) -> None:
+        self.sum_(tensors)
+        torch._foreach_div_(list(tensors), self.size)
+
     def _send(self, message: list[float]) -> tuple[Tensor, Any]:
         # Not all_gather or all_reduce: a failed rank's message must never be taken for one of
         # the model's own, which the others may still be waiting for.
@@ -149,3 +169,17 @@ class Ranks:
             # Gloo has no abort, but it closes its connections when a receive times out.
             peer = (self.rank + 1) % self.size
             self.group.recv([torch.zeros(1)], peer, 2**30).wait(timedelta(milliseconds=1))
+
+
+def together(ranks: Ranks | None, work: Callable[[], T]) -> T:
+    """Return this rank's result. If there are ranks and one of them raises, all do."""
+    if ranks is None:
+        return work()
+    results = []
+
+    def keep() -> list[float]:
+        results.append(work())
+        return []
+
+    ranks.exchange(keep)
+    return results[0]

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from torch_lbfgs.closures.changing import Adaptive
 from torch_lbfgs.closures.closure import Closure, SkippedBatch
 from torch_lbfgs.closures.shared import SharedClosure
 from torch_lbfgs.distributed.ranks import in_multi_rank_job
@@ -16,8 +17,8 @@ from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.search.base import Search
 from torch_lbfgs.solver.loop import Solver
 from torch_lbfgs.solver.progress import ProgressBar
-from torch_lbfgs.solver.redraw import run_on_new_draws
 from torch_lbfgs.solver.result import MESSAGES, Result, Status
+from torch_lbfgs.solver.rounds import make_changes, redraw_if_random, run_in_rounds
 from torch_lbfgs.solver.stopping import Limits
 
 _ALONE = (
@@ -30,6 +31,8 @@ _ALONE = (
 class QuasiNewton(Stepping[Solver, Result]):
     """The base for a single problem. A subclass names its options and builds its search."""
 
+    _adapts_every = 40
+
     def _build(self, objective: Objective, options: dict[str, Any]) -> Search:
         """Return the search, holding its curvature model."""
         raise NotImplementedError
@@ -39,8 +42,9 @@ class QuasiNewton(Stepping[Solver, Result]):
         self._check(objective.space, plan.method)
         return Solver(objective, self._build(objective, plan.method))
 
-    def _progress_bar(self, limits: Limits) -> ProgressBar:
-        return ProgressBar(type(self).__name__, limits)
+    def _progress_bar(self, limits: Limits, function: Any) -> ProgressBar:
+        note = function.summary if isinstance(function, Adaptive) else str
+        return ProgressBar(type(self).__name__, limits, note)
 
     @torch.compiler.disable
     def _run(
@@ -62,11 +66,14 @@ class QuasiNewton(Stepping[Solver, Result]):
         notices = []
         is_step = callback is None
         with closure.modes(user=False):
-            started = self._start(closure, options, limits, is_step and run_state.damps)
+            # An adaptive closure changes between steps, but is no mini-batch.
+            damps = is_step and run_state.damps and not closure.changes
+            started = self._start(closure, options, limits, damps)
             if isinstance(started, Solver):
-                run = Solver.run if is_step else run_on_new_draws
                 try:
-                    result = run(started, limits, count_and_report)
+                    if not is_step:
+                        redraw_if_random(closure)
+                    result = run_in_rounds(started, limits, count_and_report)
                 finally:
                     del started.objective.closure  # or the last batch and graph would stay alive
                     closure.returns.release()
@@ -85,13 +92,15 @@ class QuasiNewton(Stepping[Solver, Result]):
     ) -> Solver | Result:
         """Make the first closure call. Return the solver, or the result if nothing can move."""
         groups, bounds = self.param_groups, Bounds(self.param_groups)
+        closure.setting = closure.setting._replace(within_bounds=bounds.entered)
         try:
             with bounds.entered():
+                make_changes(closure, limits.max_eval)
                 loss = closure()
                 # Which parameters take part is known only now that the closure has run.
                 plan = self._plan(groups, options)
                 if plan.is_empty:
-                    return Result(loss.item(), 0.0, 0, 1, Status.SKIPPED)
+                    return Result(loss.item(), 0.0, 0, closure.cost, Status.SKIPPED)
                 solver = self._solver_for(plan)
                 plan.configure(solver, groups, options, damps)
                 solver.objective.box = bounds.box(solver.objective.space, plan.active)

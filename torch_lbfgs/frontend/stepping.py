@@ -3,8 +3,9 @@
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any, Generic
+from typing import Any, ClassVar, Generic
 
+from torch_lbfgs.closures.changing import Adaptive
 from torch_lbfgs.closures.closure import Closure
 from torch_lbfgs.closures.randomness import FrozenDraw
 from torch_lbfgs.closures.samples import samples_of
@@ -23,10 +24,17 @@ _NO_TRIAL = (
     "max_eval allows one closure call a step, which the starting point takes, so the parameters "
     "never move. For one iteration a step, pass max_iter=1 and leave max_eval as None."
 )
+_NO_ROOM = (
+    "max_eval leaves the closure no room to adapt its weights and points. Raise it to at least {}, "
+    "or leave it None."
+)
 
 
 class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
     """Turns arguments into limits and a wrapped closure, which a subclass runs."""
+
+    # The iterations after which an adaptive closure is revised, or 0 if the method takes none.
+    _adapts_every: ClassVar[int] = 0
 
     @property
     def result(self) -> ResultT | None:
@@ -54,6 +62,8 @@ class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
         wrapped = self._prepare(closure, options)
         if limits.max_eval == 1 and max_iter:
             self._warn_once(_NO_TRIAL)
+        elif any(limits.max_eval <= change.cost for change in wrapped.changes):
+            self._warn_once(_NO_ROOM.format(max(change.cost for change in wrapped.changes) + 1))
         self._run(wrapped, options, limits, None)
         return wrapped.first_loss
 
@@ -97,7 +107,7 @@ class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
             chosen.get("tolerance_change", options["tolerance_change"]),
         )
         wrapped = self._prepare(closure, options)
-        bar = self._progress_bar(limits) if progress else None
+        bar = self._progress_bar(limits, closure) if progress else None
 
         def report(result: ResultT) -> bool:
             if bar:
@@ -127,7 +137,11 @@ class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
     def _prepare(self, function: Any, options: dict[str, Any]) -> Closure:
         if samples_of(function) and not self._subsamples:
             raise ValueError(f"{self._name()} does not support subsample=True. Use LBFGS.")
+        if isinstance(function, Adaptive) and not self._adapts_every:
+            raise ValueError(f"{self._name()} does not take collocation's closure. Use LBFGS.")
         closure = self._wrap(function)
+        if isinstance(function, Adaptive):
+            closure.changes[function] = self._adapts_every
         self._drop_passing_name()
         closure.recover = self._run_state.recover
         if options.get("freeze_random") and self._params:
@@ -137,11 +151,15 @@ class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
     def _wrap(self, function: Callable[..., Any]) -> Closure:
         params = self._params
         group = shard_group(params) or self._run_state.process_group
+        if isinstance(function, Adaptive) and function.process_group is not None:
+            if not self._distributed:
+                raise ValueError(f"{self._name()} does not support several ranks. Use LBFGS.")
+            group = group or function.process_group
         if group is None or not params:
             return Closure(function, params, self._returns)
         return SharedClosure(function, params, self._returns, Ranks(group, params[0].device))
 
-    def _progress_bar(self, limits: Limits) -> Bar[ResultT]:
+    def _progress_bar(self, limits: Limits, function: Any) -> Bar[ResultT]:
         raise NotImplementedError
 
     def _run(

@@ -1,6 +1,7 @@
 """Users' tensors of any kind, and lists of them handled in a few operations."""
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -47,3 +48,18 @@ def place_of(param: Tensor) -> Hashable:
     if type(param) not in _PLAIN or param.layout != torch.strided or not param.data_ptr():
         return id(param)
     return param.data_ptr(), param.shape, param.stride(), param.dtype
+
+
+def leaves(outputs: Sequence[Tensor], known: set[int]) -> list[Tensor]:
+    """The tensors that ``backward`` would give a gradient, but for those whose ids are known."""
+    stack: list[Any] = [output.grad_fn for output in outputs if output.grad_fn]
+    seen, found = set(stack), []
+    while stack:
+        node = stack.pop()
+        if (leaf := getattr(node, "variable", None)) is not None and id(leaf) not in known:
+            found.append(leaf)
+        for parent, _ in node.next_functions:
+            if parent is not None and parent not in seen:
+                seen.add(parent)
+                stack.append(parent)
+    return found

@@ -104,7 +104,7 @@ class BatchedLBFGS(Stepping[BatchSolver, BatchedResult]):
         first = self._params[0]
         return Closure(function, self._params, Losses(len(first), first.device))
 
-    def _progress_bar(self, limits: Limits) -> FinishedBar:
+    def _progress_bar(self, limits: Limits, function: Any) -> FinishedBar:
         return FinishedBar(type(self).__name__, len(self._params[0]))
 
     def _run(

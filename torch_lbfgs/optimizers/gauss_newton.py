@@ -48,6 +48,8 @@ class GaussNewton(QuasiNewton):
         Journal of the Society for Industrial and Applied Mathematics 11 (1963).
     """
 
+    _adapts_every = 4  # an iteration costs and gains as much as many of a quasi-Newton method's
+
     def __init__(
         self,
         params: ParamsT,

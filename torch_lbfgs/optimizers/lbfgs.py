@@ -18,6 +18,7 @@ from torch_lbfgs.curvature.lbfgs.two_loop import TwoLoop
 from torch_lbfgs.curvature.learned.layout import has_weight_matrices
 from torch_lbfgs.curvature.learned.scaling import Learned, automatic
 from torch_lbfgs.curvature.model import DirectionModel
+from torch_lbfgs.distributed.ranks import check_group
 from torch_lbfgs.frontend import checkpoint, overrides, torch_checkpoint
 from torch_lbfgs.frontend.inverse_hessian import WithInverseHessian
 from torch_lbfgs.frontend.options import (
@@ -170,13 +171,7 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):
         line_search_fn = "strong_wolfe" if damps else line_search_fn
         super().__init__(params, arguments(locals(), "history", "process_group", "damps"))
         self._run_state.damps = damps
-        if process_group is not None and not isinstance(
-            process_group, torch.distributed.ProcessGroup
-        ):
-            raise TypeError(
-                "process_group must be a torch.distributed group that this rank belongs to, such "
-                f"as torch.distributed.group.WORLD, but is {process_group!r}."
-            )
+        check_group(process_group)
         self._run_state.process_group = process_group
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:

@@ -47,6 +47,7 @@ class Partitioned(QuasiNewton):
         optimization problems", Numerische Mathematik 39 (1982).
     """
 
+    _adapts_every = 0
     _method_options: ClassVar[Mapping[str, Allowed]] = {"update": one_of("auto", "sr1", "bfgs")}
 
     def __init__(

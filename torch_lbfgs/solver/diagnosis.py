@@ -114,7 +114,8 @@ class FaultDetector:
     def __init__(self, objective: Objective, stopping: StoppingTests) -> None:
         self.objective, self.stopping = objective, stopping
         self.fault: Status | None = None
-        self._outruns = self._excess_trials = self._trials = 0
+        self._outruns = self._excess_trials = 0
+        self._trials = objective.closure.calls - objective.closure.products
 
     def inspect(self, pair: Pair) -> Status | None:
         """Note an accepted step. Return a status if going on is not worth the calls."""

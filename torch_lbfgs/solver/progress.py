@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 from torch_lbfgs.solver.result import Result
@@ -29,11 +30,13 @@ class Bar(ABC, Generic[ResultT]):
 class ProgressBar(Bar[Result]):
     """Counts closure calls if they are limited, and iterations otherwise."""
 
-    def __init__(self, name: str, limits: Limits) -> None:
+    def __init__(self, name: str, limits: Limits, note: Callable[[], str]) -> None:
+        self._note = note
         self._by_calls = math.isfinite(limits.max_eval)
         total, unit = (limits.max_eval, "call") if self._by_calls else (limits.max_iter, "it")
         self._bar = new_bar(name, total, unit)
 
     def show(self, result: Result) -> None:
-        self._bar.set_postfix_str(f"loss={result.loss:.4e}", refresh=False)
+        notes = filter(None, [f"loss={result.loss:.4e}", self._note()])
+        self._bar.set_postfix_str(", ".join(notes), refresh=False)
         self._bar.update((result.n_eval if self._by_calls else result.n_iter) - self._bar.n)

@@ -1,0 +1,180 @@
+"""The closure itself: its loss, its revisions and its state."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from torch_lbfgs.closures.changing import Adaptive, Setting, Weighted
+from torch_lbfgs.closures.randomness import seeded
+from torch_lbfgs.distributed.ranks import Ranks, as_ddp, in_multi_rank_job, together
+from torch_lbfgs.linalg.tensors import leaves, real_view
+from torch_lbfgs.physics import checkpoint
+from torch_lbfgs.physics.probe import Probe
+from torch_lbfgs.physics.report import Report
+from torch_lbfgs.physics.rules import Evidence, revised_points, revised_weights
+from torch_lbfgs.physics.terms import Term
+
+# Each use of random numbers has a stream of its own, so that a report does not alter the run.
+_FIRST_POINTS, _REVISION, _REPORT = range(3)
+_FRESH_BATCHES = 3
+
+
+class Collocation(Adaptive):
+    """The sum of each residual's mean square times its weight. ``collocation`` builds it."""
+
+    # A revision reads the terms at their points, with the parameters moved, and at fresh points.
+    cost = 2 + _FRESH_BATCHES
+
+    def __init__(
+        self,
+        model: nn.Module | list[Tensor],
+        terms: list[Term],
+        chooses_weights: bool,
+        process_group: "dist.ProcessGroup | None",
+    ) -> None:
+        self._model, self._terms, self._chooses_weights = model, terms, chooses_weights
+        self._ddp = as_ddp(model)
+        self.process_group = process_group or (self._ddp.process_group if self._ddp else None)
+        self._rank = dist.get_rank() if in_multi_rank_job() else 0
+        with torch.random.fork_rng(devices=[]):
+            self._seed = int(torch.randint(2**31, (), device="cpu"))
+        self.age, self._revisions, self._is_weighed = math.inf, 0, not chooses_weights
+        self._summary = ""
+        with self._stream(_FIRST_POINTS):
+            for term in terms:
+                term.points = term.region.draw(term.first_points) if term.region else None
+
+    def __call__(self) -> Tensor:
+        """Return the loss, and set each ``.grad`` to its gradient."""
+        if not self._revisions:
+            self.adapt()
+            if in_multi_rank_job() and self.process_group is None:
+                self.age = math.inf  # an optimizer's ranks have yet to agree on these weights
+        ranks, params = self._own_ranks(), self._params()
+
+        def differentiate() -> Tensor:
+            with torch.enable_grad():
+                loss = self.residuals().loss()
+            outside = leaves([loss], set(map(id, params)))
+            for param in (*params, *outside):
+                param.grad = None
+            loss.backward()
+            params.extend(leaf for leaf in outside if isinstance(leaf, nn.Parameter))
+            return loss.detach()
+
+        loss = together(ranks, differentiate)
+        if ranks:
+            ranks.average_([loss, *(real_view(p.grad) for p in params if p.grad is not None)])
+        return loss
+
+    def adapt(self) -> None:
+        """Revise the weights and the points, for the work of five calls at most.
+
+        This library's optimizers do so when it is due. With another, call it every 40 steps or so.
+        """
+        self.make(Setting(self._own_ranks()), converged=False)
+
+    def report(self) -> Report:
+        """For each term: its weight, its points, and its root mean square on them and on new ones.
+
+        It describes the parameters as they stand, on this rank, and does not alter the run.
+        """
+        report, like = Report(), self._like()
+        with self._stream(_REPORT), self._evaluating():
+            for term in self._terms:
+                report.add(term, term.read(like), term.read_fresh(like, _FRESH_BATCHES))
+        return report
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return a copy of the points, the weights and the seed, to save beside the optimizer's."""
+        progress = self._seed, self._revisions, self.age, self._is_weighed
+        return checkpoint.pack(self._terms, self._rank, checkpoint.Progress(*progress))
+
+    def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
+        """Go on from what ``state_dict`` returned. If it does not fit, nothing changes."""
+        progress, rank, saved = checkpoint.unpack(state_dict, self._terms)
+        self._seed, self._revisions, self.age, is_weighed = progress
+        self._is_weighed = is_weighed or not self._chooses_weights
+        for term, (points, weights) in zip(self._terms, saved, strict=True):
+            if rank == self._rank:  # another rank's points would only be evaluated twice
+                term.points = points
+            if self._chooses_weights:
+                term.weights = weights
+
+    def residuals(self) -> Weighted:
+        like, found = self._like(), Weighted([], [])
+        with self._evaluating():
+            for term in (term for term in self._terms if any(term.weights)):
+                residuals = term.evaluate(like)
+                for r, weight in zip(residuals, term.weights_for(len(residuals)), strict=True):
+                    if weight:
+                        found.tensors.append(r)
+                        found.weights.append(weight)
+        return found
+
+    def summary(self) -> str:
+        return self._summary
+
+    def make(self, setting: Setting, converged: bool) -> bool:
+        # Nothing is changed until every rank has come through the user's code.
+        with self._stream(_REVISION), self._evaluating():
+            points, evidence, report = together(setting.ranks, lambda: self._examine(setting))
+        grew = any(new is not term.points for new, term in zip(points, self._terms, strict=True))
+        if setting.ranks:
+            grew = any(setting.ranks.exchange(lambda: [grew])[0])
+            evidence = evidence and evidence.averaged(setting.ranks)
+        self.age, self._revisions, self._summary = 0, self._revisions + 1, report.summary()
+        if converged and not (grew or (evidence and evidence.reaches_more)):
+            return False
+        for term, new in zip(self._terms, points, strict=True):
+            term.points = new
+        if evidence and evidence.sensitivity.any():
+            counts = [term.tensors for term in self._terms]
+            for term, own in zip(self._terms, revised_weights(evidence).split(counts), strict=True):
+                term.weights = own.tolist()
+            self._is_weighed = True
+        return True
+
+    def _examine(self, setting: Setting) -> tuple[list[Tensor | None], Evidence | None, Report]:
+        """Return each term's next points, the evidence for the weights, and a report."""
+        probe, evidence = Probe(self._terms, self._params(), setting, self._like()), None
+        for term, own in zip(self._terms, probe.readings, strict=True):
+            term.check_finite(own, "training")
+        if self._chooses_weights:
+            evidence = probe.evidence(is_first=not self._is_weighed)
+        points, report = [], Report()
+        for term, own in zip(self._terms, probe.readings, strict=True):
+            fresh = term.read_fresh(self._like(), min(self.cost - probe.passes, _FRESH_BATCHES))
+            points.append(revised_points(term, own, fresh))
+            report.add(term, own, fresh)
+        return points, evidence, report
+
+    def _params(self) -> list[Tensor]:
+        model = self._model
+        return list(model.parameters() if isinstance(model, nn.Module) else model)
+
+    def _like(self) -> Tensor:
+        """The points take after the largest tensor, and not a coefficient of another dtype."""
+        return real_view(max(self._params(), key=Tensor.numel))
+
+    def _own_ranks(self) -> Ranks | None:
+        group = self.process_group
+        return None if group is None else Ranks(group, self._like().device)
+
+    def _stream(self, use: int) -> AbstractContextManager[None]:
+        entropy = [self._seed, self._rank, self._revisions, use]
+        return seeded(
+            int(np.random.SeedSequence(entropy).generate_state(1)[0]), self._like().device
+        )
+
+    @contextmanager
+    def _evaluating(self) -> Iterator[None]:
+        """Terms differentiate by their points. DDP must not expect a backward after each."""
+        with torch.enable_grad(), self._ddp.no_sync() if self._ddp else nullcontext():
+            yield

@@ -1,0 +1,81 @@
+"""Where a term's points lie. They are drawn on the host in float64, from the default generators."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+_FORMS = (
+    "A region is a (low, high) pair for each coordinate, as in [(-1, 1), (0, 0)], or a function "
+    "that is given n and returns n points."
+)
+
+
+class Box:
+    """A range for each coordinate. Sobol points cover it more evenly than random ones.
+
+    Attributes:
+        is_face, is_point: Whether some of the ranges, or all, are a single value.
+    """
+
+    def __init__(self, name: str, pairs: Any) -> None:
+        try:
+            ends = torch.tensor(
+                [[float(low), float(high)] for low, high in pairs],
+                dtype=torch.float64,
+                device="cpu",
+            )
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise ValueError(f"The term {name!r} has the region {pairs!r}. {_FORMS}") from error
+        if not (len(ends) and ends.isfinite().all() and (ends.diff() >= 0).all()):
+            raise ValueError(
+                f"The term {name!r} has the region {pairs!r}, which needs finite ends with "
+                f"low <= high. {_FORMS}"
+            )
+        self._low, self._high = ends.T
+        fixed = self._low == self._high
+        self.is_face, self.is_point = bool(fixed.any()), bool(fixed.all())
+
+    def draw(self, count: int) -> Tensor:
+        with torch.device("cpu"):
+            engine = SobolEngine(len(self._low), True, int(torch.randint(2**31, ())))
+            return torch.lerp(self._low, self._high, engine.draw(count, dtype=torch.float64))
+
+    def holds(self, points: Tensor) -> bool:
+        return bool(((self._low <= points) & (points <= self._high)).all())
+
+
+class Sampled:
+    """A region that is known only by the user's function."""
+
+    is_face = is_point = False
+
+    def __init__(self, name: str, sample: Callable[[int], Any]) -> None:
+        self._name, self._sample = name, sample
+
+    def draw(self, count: int) -> Tensor:
+        drawn = self._sample(count)
+        try:
+            # A copy, since the function may hand out a buffer that it uses again.
+            points = torch.as_tensor(drawn, dtype=torch.float64, device="cpu").detach().clone()
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"The region of the term {self._name!r} returned a {type(drawn).__name__}, and "
+                "must return a tensor or an array."
+            ) from error
+        if points.ndim not in (1, 2) or len(points) != count or not points.numel():
+            raise ValueError(
+                f"The region of the term {self._name!r} was asked for {count} points, and returned "
+                f"the shape {tuple(points.shape)}. It must return a row for each."
+            )
+        if not self.holds(points):
+            raise ValueError(f"The region of the term {self._name!r} returned NaN or infinity.")
+        return points.reshape(count, -1)
+
+    def holds(self, points: Tensor) -> bool:
+        return bool(points.isfinite().all())
+
+
+Region = Box | Sampled

@@ -1,0 +1,75 @@
+"""The rule for the weights, and the rule for the points."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_lbfgs.distributed.ranks import Ranks
+from torch_lbfgs.physics.terms import Reading, Term
+
+# Each revision takes the weights this part of the way to their targets, on a logarithmic scale.
+# The estimates are noisy, and a jump spoils the optimizer's curvature.
+_RATE = 0.15
+_LEAST_SHARE, _LEAST_FOR_NOISE = 1e-3, 1e-2
+# A term is overfitted if its mean square is so many times higher on fresh points than on its own.
+_OVERFITTED = 2
+_GROWTH = 1 / 8
+
+
+class Evidence(NamedTuple):
+    """An entry for each tensor of residuals. ``noisy`` is 1 for data that look like noise."""
+
+    weight: Tensor
+    sensitivity: Tensor
+    mean_square: Tensor
+    noisy: Tensor
+
+    @property
+    def reaches_more(self) -> bool:
+        """Whether the parameters now reach a residual that had no weight."""
+        return bool(((self.weight == 0) & (self.sensitivity > 0)).any())
+
+    def averaged(self, ranks: Ranks) -> "Evidence":
+        table = torch.stack(self).to(ranks.device)
+        ranks.average_([table])
+        return Evidence(*table.cpu())
+
+
+def revised_weights(evidence: Evidence) -> Tensor:
+    """Move each weight toward share / sensitivity. One that is still 0 goes there at once.
+
+    mean_square / sensitivity is the square of a distance in the parameters, roughly that which
+    would cancel the residual. It has no units, so it compares any two. A residual's share is this
+    over the largest, so that the optimizer attends to whatever lags. Noise cannot fall, so its
+    share shrinks as the rest leave it behind. The first weights have equal shares, since the
+    residuals of an untrained network say little.
+    """
+    old, sensitivity, mean_square, noisy = evidence
+    reached = sensitivity > 0
+    distance = (mean_square / sensitivity).where(reached, 0)
+    lag = (distance / distance.where(noisy < 0.5, 0).max()).nan_to_num(1, 1)
+    share = torch.where(
+        lag <= 1, lag.clamp(min=_LEAST_SHARE), (1 / lag).clamp(min=_LEAST_FOR_NOISE)
+    )
+    target = (share if old.any() else 1) / sensitivity
+    if (both := reached & (old > 0)).any():
+        # Sensitivities grow as a network trains. The loss keeps its scale, as the curvature needs.
+        target *= (old / target)[both].log().mean().exp()
+    return torch.where(both, old ** (1 - _RATE) * target**_RATE, target.where(reached, old))
+
+
+def revised_points(term: Term, own: Reading, fresh: Reading | None) -> Tensor | None:
+    """If the term is overfitted, add some of the fresh points, chosen by their squared residual."""
+    if fresh is None or fresh.points is None or own.points is None:
+        return term.points
+    weights = term.weights_for(len(own.residuals))
+    at_own, at_fresh = (
+        torch.stack([w * s for w, s in zip(weights, each.squares(), strict=True)]).sum(0)
+        for each in (own, fresh)
+    )
+    room = term.max_points - len(own.points)
+    count = min(max(int(_GROWTH * len(own.points)), 1), room, int(at_fresh.count_nonzero()))
+    if count <= 0 or at_fresh.mean() <= _OVERFITTED * at_own.mean():
+        return term.points
+    return torch.cat([own.points, fresh.points[torch.multinomial(at_fresh, count)]])

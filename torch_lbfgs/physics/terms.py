@@ -1,0 +1,157 @@
+"""One term of the loss: calling the user's function, and explaining its mistakes."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_lbfgs.linalg.tensors import real_view
+from torch_lbfgs.physics.regions import Region
+
+# What torch raises for a tensor of the wrong width, and Python for unpacking one.
+_SHAPE_ERRORS = (RuntimeError, IndexError, ValueError)
+
+
+class Reading(NamedTuple):
+    """A term's residuals at some points, on the host in float64: a matrix for each tensor."""
+
+    points: Tensor | None
+    residuals: list[Tensor]
+
+    def squares(self) -> list[Tensor]:
+        """For each tensor, the mean square at each point."""
+        return [r.square().mean(1) for r in self.residuals]
+
+    def rms(self) -> list[float]:
+        return [float(r.square().mean().sqrt()) for r in self.residuals]
+
+
+class Term:
+    """A function of points in a region, or with neither, a function of fixed data.
+
+    Attributes:
+        points: On the host in float64, so that they can follow the model to any dtype.
+        weights: One for each tensor of residuals, or a single one for all.
+        tensors: How many the function returns, or 0 until it has.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        region: Region | None,
+        counts: tuple[int, int],
+        weights: list[float],
+    ) -> None:
+        self.name, self.function, self.region, self.weights = name, function, region, weights
+        self.first_points, self.max_points = counts
+        self.points: Tensor | None = None
+        self._placed: tuple[Tensor, Tensor] | None = None  # the points, and a copy on the device
+        self.tensors = 0
+
+    def weights_for(self, count: int) -> list[float]:
+        return self.weights * count if len(self.weights) == 1 else self.weights
+
+    def evaluate(self, like: Tensor, points: Tensor | None = None) -> list[Tensor]:
+        """The residuals at the term's own points or at those given, which take after ``like``."""
+        if self.points is None:
+            residuals = self._as_list(self.function())
+        else:
+            p = self._own_points(like) if points is None else points.to(like.dtype).to(like.device)
+            residuals = self._at(p)
+            if not self.tensors and len(p) > 1 and any(len(p) in r.shape[1:] for r in residuals):
+                self._refuse_broadcast(p, residuals)
+        self.tensors = len(residuals)
+        return residuals
+
+    def read(self, like: Tensor, points: Tensor | None = None) -> Reading:
+        """Evaluate, on no more points at a time than a closure call has."""
+        if points is None or self.points is None:
+            return Reading(self.points, on_host(self.evaluate(like)))
+        parts = [on_host(self.evaluate(like, batch)) for batch in points.split(len(self.points))]
+        return Reading(points, [torch.cat(each) for each in zip(*parts, strict=True)])
+
+    def read_fresh(self, like: Tensor, batches: int) -> Reading | None:
+        """Evaluate at so many times as many new points, if there can be any."""
+        if self.region is None or self.points is None:
+            return None
+        fresh = self.read(like, self.region.draw(batches * len(self.points)))
+        self.check_finite(fresh, "fresh")
+        return fresh
+
+    def check_finite(self, reading: Reading, which: str) -> None:
+        points = reading.points
+        for r in reading.residuals:
+            if len(bad := r.isfinite().all(1).logical_not().nonzero()):
+                row = int(bad[0])
+                place = f"row {row}" if points is None else f"the point {points[row].tolist()}"
+                raise ValueError(
+                    f"The term {self.name!r} is NaN or infinite at {len(bad)} of {len(r)} {which} "
+                    f"points, such as {place}. Look for a log, sqrt or division there, and keep "
+                    "the region clear of it. The parameters, points and weights have not changed."
+                )
+
+    def _own_points(self, like: Tensor) -> Tensor:
+        assert self.points is not None
+        source, copy = self._placed or (None, like)
+        if source is not self.points or (copy.dtype, copy.device) != (like.dtype, like.device):
+            copy = self.points.to(like.dtype).to(like.device)
+            self._placed = self.points, copy
+        return copy
+
+    def _at(self, p: Tensor) -> list[Tensor]:
+        try:
+            returned = self.function(p.clone().requires_grad_())
+        except _SHAPE_ERRORS as error:
+            if self.tensors or type(error) not in _SHAPE_ERRORS:
+                raise
+            raise ValueError(
+                f"The term {self.name!r} failed on points of shape {tuple(p.shape)}: {error}\nIts "
+                f"region has {p.shape[1]} coordinate(s). It needs a (low, high) pair for each one "
+                "that the function reads, with low equal to high for one that is fixed."
+            ) from error
+        residuals = self._as_list(returned)
+        for r in residuals:
+            if (len(r) if r.ndim else 1) != len(p):
+                raise ValueError(
+                    f"The term {self.name!r} returned the shape {tuple(r.shape)} for {len(p)} "
+                    "points, and must return one row a point. Do not reduce the residuals, and "
+                    "return several equations as a list."
+                )
+        return residuals
+
+    def _as_list(self, returned: Any) -> list[Tensor]:
+        given = list(returned) if isinstance(returned, list | tuple) else [returned]
+        if not given or not all(map(_is_residual, given)):
+            raise TypeError(
+                f"The term {self.name!r} must return its residuals as a floating-point tensor that "
+                f"is not empty, or as a list of them, but returned {returned!r}."
+            )
+        expected = len(self.weights) if len(self.weights) > 1 else self.tensors or len(given)
+        if len(given) != expected:
+            raise ValueError(
+                f"The term {self.name!r} returned {len(given)} tensor(s), and has weights for "
+                f"{expected}. It needs one weight for each, and must always return as many."
+            )
+        return given
+
+    def _refuse_broadcast(self, p: Tensor, residuals: list[Tensor]) -> None:
+        """An (n, n) result could be n outputs, so see whether both sides follow the points."""
+        for r, fewer in zip(residuals, self._at(p[1:]), strict=True):
+            if r.shape[1:] != fewer.shape[1:]:
+                raise ValueError(
+                    f"The term {self.name!r} returned the shape {tuple(r.shape)} for {len(p)} "
+                    "points: an (n, 1) tensor has met an (n,) one. Take coordinates as p[:, :1], "
+                    "not as p[:, 0]."
+                )
+
+
+def _is_residual(value: Any) -> bool:
+    inexact = isinstance(value, Tensor) and (value.is_floating_point() or value.is_complex())
+    return inexact and value.numel() > 0
+
+
+def on_host(residuals: list[Tensor]) -> list[Tensor]:
+    copies = (real_view(r.detach()).cpu().to(torch.float64, copy=True) for r in residuals)
+    return [r.reshape(len(r) if r.ndim else 1, -1) for r in copies]
