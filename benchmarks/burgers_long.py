@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from benchmarks import report
+from benchmarks.hard_burgers import collocation_points, predict, residual
 from benchmarks.task import relative_error
-from examples.burgers import collocation_points, exact_solution, network, predict, residual
+from examples.burgers import exact_solution, network
 from torch_lbfgs import LBFGS, GaussNewton
 
 LBFGS_CALLS, ITERATIONS_A_ROUND = 1200, 20

@@ -9,24 +9,23 @@ from sklearn.datasets import load_breast_cancer, load_sample_image
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 
-from benchmarks import published_pinns
+from benchmarks import hard_burgers, published_pinns
 from benchmarks.pretrained import cached_features
 from benchmarks.task import Task, derivatives, from_residuals, relative_error
-from examples import burgers as burgers_example
 from examples import fine_tune as resnet
-from examples.burgers import network
+from examples.burgers import exact_solution, network
 
 Field = Callable[[Tensor, Tensor], Tensor]
 
 
 def burgers(seed: int, device: str) -> Task:
     net = network([2, 20, 20, 20, 1], seed).to(device)
-    x, t = (each.to(device) for each in burgers_example.collocation_points(4096, seed))
-    *grid, exact = burgers_example.exact_solution()
+    x, t = (each.to(device) for each in hard_burgers.collocation_points(4096, seed))
+    *grid, exact = exact_solution()
     return from_residuals(
         list(net.parameters()),
-        lambda: [burgers_example.residual(net, x, t)],
-        lambda: relative_error(burgers_example.predict(net, *grid), exact),
+        lambda: [hard_burgers.residual(net, x, t)],
+        lambda: relative_error(hard_burgers.predict(net, *grid), exact),
     )
 
 

@@ -1,6 +1,7 @@
-"""Train a physics-informed network on Burgers' equation, beside torch.optim.LBFGS.
+"""Solve Burgers' equation from the equation alone, beside torch.optim.LBFGS.
 
 u_t + u u_x = (0.01 / pi) u_xx on [-1, 1] x [0, 1], with u(x, 0) = -sin(pi x) and u(+-1, t) = 0.
+Ours chooses its own weights and points. torch's has the usual unit weights and fixed points.
 """
 
 import argparse
@@ -9,6 +10,7 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,7 +18,7 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from torch_lbfgs import LBFGS
+from torch_lbfgs import LBFGS, collocation
 
 VISCOSITY = 0.01 / math.pi
 
@@ -32,26 +34,25 @@ def network(widths: Sequence[int], seed: int) -> nn.Sequential:
     return nn.Sequential(*layers[:-1])
 
 
-def collocation_points(count: int, seed: int) -> tuple[Tensor, Tensor]:
-    """Return x and t, crowded toward x = 0 where the shock forms."""
-    unit = torch.quasirandom.SobolEngine(2, scramble=True, seed=seed).draw(
-        count, dtype=torch.float64
-    )
-    z = 2 * unit[:, 0] - 1
-    return z / 4 + 3 * z**3 / 4, unit[:, 1].clone()
+def gradient(u: Tensor, p: Tensor) -> tuple[Tensor, ...]:
+    """The derivatives of u by each coordinate of the points p, as columns."""
+    return torch.autograd.grad(u.sum(), p, create_graph=True)[0].split(1, 1)
 
 
-def solution(net: nn.Module, x: Tensor, t: Tensor) -> Tensor:
-    """The network's u, in a form that meets the initial and boundary conditions exactly."""
-    return -torch.sin(math.pi * x) + t * (1 - x**2) * net(torch.stack([x, 2 * t - 1], 1))[:, 0]
+def burgers(net: Callable[[Tensor], Tensor]) -> dict[str, Any]:
+    """Each term's residual, and its ranges of x and t."""
 
+    def equation(p: Tensor) -> Tensor:
+        u = net(p)
+        u_x, u_t = gradient(u, p)
+        return u_t + u * u_x - VISCOSITY * gradient(u_x, p)[0]
 
-def residual(net: nn.Module, x: Tensor, t: Tensor) -> Tensor:
-    x, t = x.detach().requires_grad_(), t.detach().requires_grad_()
-    u = solution(net, x, t)
-    u_x, u_t = torch.autograd.grad(u.sum(), (x, t), create_graph=True)
-    (u_xx,) = torch.autograd.grad(u_x.sum(), x, create_graph=True)
-    return u_t + u * u_x - VISCOSITY * u_xx
+    return {
+        "equation": (equation, [(-1, 1), (0, 1)]),
+        "initial": (lambda p: net(p) + torch.sin(math.pi * p[:, :1]), [(-1, 1), (0, 0)]),
+        "left": (net, [(-1, -1), (0, 1)]),
+        "right": (net, [(1, 1), (0, 1)]),
+    }
 
 
 def exact_solution() -> tuple[Tensor, Tensor, Tensor]:
@@ -67,79 +68,90 @@ def exact_solution() -> tuple[Tensor, Tensor, Tensor]:
     return x, t, -(share * source.sin()).sum(-1)
 
 
-def predict(net: nn.Module, x: Tensor, t: Tensor) -> Tensor:
-    device = next(net.parameters()).device
-    with torch.no_grad():
-        return solution(net, x.flatten().to(device), t.flatten().to(device)).cpu().view_as(x)
+class Errors:
+    """The network's relative L2 error as it trains. Measuring it stops the clock."""
+
+    def __init__(self, net: nn.Module, seconds: float) -> None:
+        self.net, self.seconds = net, seconds
+        x, t, self.exact = exact_solution()
+        self.grid = torch.stack([x, t], -1).to(next(net.parameters()).device)
+        self.times: list[float] = []
+        self.errors: list[float] = []
+        self.start = time.perf_counter()
+
+    def predict(self) -> Tensor:
+        with torch.no_grad():
+            return self.net(self.grid)[..., 0].cpu()
+
+    def time_is_up(self, _: object = None) -> bool:
+        now = time.perf_counter() - self.start
+        if now >= self.seconds * min(len(self.times) / 60, 1):
+            self.times.append(now)
+            self.errors.append(float((self.predict() - self.exact).norm() / self.exact.norm()))
+            self.start = time.perf_counter() - now
+        return now >= self.seconds
 
 
-def train_ours(net: nn.Module, closure: Callable[[], Tensor], calls: int) -> None:
-    optimizer = LBFGS(net.parameters(), history=10)
-    print(optimizer.minimize(closure, max_eval=calls, progress=True))
+def train_ours(net: nn.Module, errors: Errors) -> Tensor:
+    """Return the points that it ends with."""
+    closure = collocation(net, burgers(net))
+    LBFGS(net.parameters()).minimize(closure, callback=errors.time_is_up, progress=True)
+    print(closure.report())
+    return torch.cat([term["points"] for term in closure.state_dict()["terms"].values()])
 
 
-def train_stock(net: nn.Module, closure: Callable[[], Tensor], calls: int) -> None:
-    """torch.optim.LBFGS at its best: a long history, a line search, and no early stop."""
-    optimizer = torch.optim.LBFGS(net.parameters(), 1, calls, calls, 0, 0, 100, "strong_wolfe")
-    with tqdm(desc="torch.optim.LBFGS", total=calls, unit="call") as bar:
+def train_stock(net: nn.Module, errors: Errors, points: int) -> None:
+    """With a long history, a line search, and no early stop. The closure is never adapted."""
+    counts = {"equation": points, "initial": 256}
+    closure = collocation(net, burgers(net), points=counts, weights={})
+    optimizer = torch.optim.LBFGS(net.parameters(), 1, 20, 100, 0, 0, 100, "strong_wolfe")
+    with tqdm(desc="torch.optim.LBFGS") as bar:
+        while not errors.time_is_up():
+            bar.set_postfix_str(f"loss={optimizer.step(closure):.4e}", refresh=False)
+            bar.update(20)
 
-        def counted() -> Tensor:
-            bar.update()
-            return closure()
 
-        optimizer.step(counted)
-
-
-def run(train: Callable[..., None], args: argparse.Namespace) -> tuple[nn.Module, list[float]]:
-    net = network([2, 20, 20, 20, 1], args.seed).to(args.device)
-    x, t = (each.to(args.device) for each in collocation_points(args.points, args.seed))
-    losses = []
-
-    def closure() -> Tensor:
-        net.zero_grad()
-        loss = residual(net, x, t).square().mean()
-        loss.backward(inputs=list(net.parameters()))
-        losses.append(loss.item())
-        return loss
-
-    train(net, closure, args.calls)
-    return net, losses
+def draw(runs: dict[str, Errors], points: Tensor, path: Path) -> None:
+    x, t, exact = exact_solution()
+    figure = Figure(figsize=(13, 3.8), layout="constrained")
+    curves, places, miss = figure.subplots(1, 3)
+    for name, run in runs.items():
+        curves.semilogy(run.times, run.errors, label=name)
+        miss.semilogy(x[75], (run.predict() - exact)[75].abs())
+    places.pcolormesh(x.numpy(), t.numpy(), exact.numpy(), cmap="coolwarm", alpha=0.6)
+    places.scatter(*points.T.numpy(), s=2, color="black")
+    curves.set(xlabel="seconds", title="Relative L2 error")
+    places.set(xlabel="x", ylabel="t", title="The solution, and where our points went")
+    miss.set(xlabel="x", title="Error at t = 0.75")
+    for axes in (places, miss):
+        axes.set_xticks([-1, 0, 1])
+    curves.legend()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=100)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--calls", type=int, default=3000, help="closure calls for each optimizer")
-    parser.add_argument("--points", type=int, default=4096, help="collocation points")
+    parser.add_argument("--seconds", type=float, default=80, help="for each optimizer")
+    parser.add_argument("--points", type=int, default=4096, help="torch's fixed inner points")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--picture", type=Path, default=Path("out/burgers.png"))
     args = parser.parse_args()
 
-    x, t, exact = exact_solution()
-    figure = Figure(figsize=(13, 3.8), layout="constrained")
-    curves, shape, miss = figure.subplots(1, 3)
-    summary = []
-    for name, train in [("torch_lbfgs", train_ours), ("torch.optim.LBFGS", train_stock)]:
-        start = time.perf_counter()
-        net, losses = run(train, args)
-        seconds = time.perf_counter() - start
-        u = predict(net, x, t)
-        error = (u - exact).norm() / exact.norm()
-        summary.append(f"{name:18} relative L2 error {error:.1e} in {seconds:.0f} s")
-        curves.semilogy(np.minimum.accumulate(losses), label=name)
-        shape.plot(x[75], u[75], label=name)
-        miss.semilogy(x[75, 1:-1], (u - exact)[75, 1:-1].abs())
-    shape.plot(x[75], exact[75], "k:", label="exact")
-    curves.locator_params("x", nbins=4)
-    for axes in (shape, miss):
-        axes.set_xticks([-1, 0, 1])
-    curves.set(xlabel="closure calls", title="Mean squared residual")
-    shape.set(xlabel="x", title="u at t = 0.75")
-    miss.set(xlabel="x", title="Error at t = 0.75")
-    shape.legend()
-    args.picture.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(args.picture, dpi=110)
-    print(*summary, f"Saved {args.picture}", sep="\n")
+    def start() -> tuple[nn.Module, Errors]:
+        net = network([2, 32, 32, 32, 1], args.seed).to(args.device)
+        return net, Errors(net, args.seconds)
+
+    net, ours = start()
+    points = train_ours(net, ours)
+    net, stock = start()
+    train_stock(net, stock, args.points)
+    runs = {"torch_lbfgs": ours, "torch.optim.LBFGS": stock}
+    for name, run in runs.items():
+        print(f"{name:18} relative L2 error {run.errors[-1]:.1e} in {run.times[-1]:.0f} s")
+    draw(runs, points, args.picture)
+    print(f"Saved {args.picture}")
 
 
 if __name__ == "__main__":

@@ -1,11 +1,15 @@
 """The benchmarks' problems are the published ones, and their counts are fair. Nothing is timed."""
 
+import itertools
+import math
+
 import pytest
 import torch
 
-from benchmarks import classic, published, runners, training
+from benchmarks import classic, equations, published, runners, solving, training
 from benchmarks.counting import count_calls, gradient_below
-from torch_lbfgs import LBFGS
+from benchmarks.spectral import solve_periodic
+from torch_lbfgs import LBFGS, collocation
 
 # As printed by Moré, Garbow and Hillstrom. The others are 0, or not printed for our sizes.
 MINIMA = {
@@ -51,3 +55,48 @@ def test_every_contender_trains_within_the_budget(name):
     run = training.record(training.RUNNERS[name], "unscaled", 0, "cpu")
     assert len(run.losses) <= 300
     assert 0.09088 < run.losses[-1] < 0.6 < run.losses[0]
+
+
+CLOSED_FORMS = {
+    "two-wave": equations.two_wave_solution,
+    "convection": equations.convection_solution,
+    "helmholtz": equations.helmholtz_solution,
+    "heat-in-units": equations.heat_solution,
+    "klein-gordon": equations.klein_gordon_solution,
+    "kovasznay": equations.kovasznay_solution,
+    "noisy-plume": equations.plume_solution,
+}
+
+
+@pytest.mark.parametrize("name", CLOSED_FORMS)
+def test_the_closed_forms_satisfy_their_terms(name):
+    equation, true = (
+        equations.EQUATIONS[name],
+        torch.tensor([1, math.log(0.02)], dtype=torch.double),
+    )
+    terms = equation.terms(CLOSED_FORMS[name], *[true] * bool(equation.coefficients))
+    for term, row in collocation(true, terms, points=20).report().items():
+        assert row.rms < (0.012 if term == "readings" else 1e-10)
+
+
+def test_the_spectral_method_carries_a_soliton():
+    def soliton(x):  # of u_t + u u_x + 0.0002 u_xxx = 0, with a speed of 0.4
+        return 1.2 / torch.cosh(math.sqrt(0.4 / 0.0008) * (x + 0.2)) ** 2
+
+    grid, u = solve_periodic(
+        soliton, lambda k: 2e-4j * k**3, lambda u, k: -0.5j * k * torch.fft.rfft(u**2), 512, 10
+    )
+    assert (u - soliton(grid[:, 0] - 0.4 * grid[:, 1])).abs().max() < 1e-5
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+@pytest.mark.parametrize("points", [None, 64], ids=["collocation", "plain"])
+@pytest.mark.parametrize("optimizer", ["LBFGS", "torch.optim.LBFGS", "SOAP 0.01"])
+def test_every_contender_lowers_the_error(optimizer, points, monkeypatch):
+    ticks = itertools.count()  # a clock that counts looks, so that nothing is timed
+    monkeypatch.setattr(solving, "stopwatch", lambda looks: lambda: next(ticks) / looks)
+    problem = solving.attempt(equations.EQUATIONS["kovasznay"], 0, "cpu", (8,))
+    before = problem.error()
+    assert (
+        solving.error_after(problem, optimizer, points, 2 if "torch" in optimizer else 50) < before
+    )

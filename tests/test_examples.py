@@ -45,9 +45,9 @@ def test_help(name, run, capsys):
 
 
 def test_burgers(run):
-    errors = numbers(r"L2 error (\S+)", run("burgers", "--calls", 150, "--points", 300))
+    errors = numbers(r"L2 error (\S+)", run("burgers", "--seconds", 1, "--points", 300))
     assert len(errors) == 2
-    assert errors[0] < 0.5
+    assert all(0 < error < 5 for error in errors)  # how far a second goes depends on the machine
 
 
 def test_the_exact_solution_solves_burgers_equation():

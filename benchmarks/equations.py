@@ -1,0 +1,292 @@
+"""Equations as people write them: raw inputs, soft conditions, and no weights."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from benchmarks.published_pinns import two_waves
+from benchmarks.spectral import solve_periodic
+from examples.burgers import burgers, exact_solution, gradient
+
+PI = math.pi
+Field = Callable[[Tensor], Tensor]
+Terms = dict[str, Any]
+Box = Sequence[tuple[float, float]]
+
+
+@dataclass
+class Equation:
+    """A problem for ``collocation``.
+
+    Attributes:
+        terms: Builds them, from the network and the trained coefficients.
+        reference: Gives points, and the true solution there.
+        coefficients: The first guesses, in an inverse problem.
+    """
+
+    terms: Callable[..., Terms]
+    reference: Callable[[], tuple[Tensor, Tensor]]
+    inputs: int = 2
+    outputs: int = 1
+    coefficients: list[float] = field(default_factory=list)
+
+
+def misfit(net: Field, exact: Field) -> Field:
+    return lambda p: net(p) - exact(p.detach())
+
+
+def periodic(net: Field, length: float, derivatives: int) -> Callable[[Tensor], list[Tensor]]:
+    """The jumps from the left end to the right, in u and its first derivatives by x."""
+
+    def jumps(p: Tensor) -> list[Tensor]:
+        right = torch.cat([p[:, :1] + length, p[:, 1:]], 1)
+        found = [net(right) - net(p)]
+        for _ in range(derivatives):
+            found.append(gradient(found[-1], p)[0])
+        return found
+
+    return jumps
+
+
+def sides(function: Field, box: Box, axes: str) -> Terms:
+    """A term for each end of each of the first axes."""
+    return {
+        f"{name}={end:.3g}": (function, [*box[:axis], (end, end), *box[axis + 1 :]])
+        for axis, name in enumerate(axes)
+        for end in box[axis]
+    }
+
+
+def on_grid(exact: Field, box: Box) -> Callable[[], tuple[Tensor, Tensor]]:
+    side = 161 if len(box) == 2 else 31
+    grid = torch.cartesian_prod(*(torch.linspace(*ends, side, dtype=torch.float64) for ends in box))
+    return lambda: (grid, exact(grid))
+
+
+@cache
+def burgers_reference() -> tuple[Tensor, Tensor]:
+    x, t, u = exact_solution()
+    return torch.stack([x.flatten(), t.flatten()], 1), u.flatten()
+
+
+def allen_cahn_start(x: Tensor) -> Tensor:
+    return x**2 * torch.cos(PI * x)
+
+
+def allen_cahn(net: Field) -> Terms:
+    def equation(p: Tensor) -> Tensor:
+        u = net(p)
+        u_x, u_t = gradient(u, p)
+        return u_t - 1e-4 * gradient(u_x, p)[0] - 5 * u + 5 * u**3
+
+    return {
+        "equation": (equation, [(-1, 1), (0, 1)]),
+        "initial": (misfit(net, lambda p: allen_cahn_start(p[:, :1])), [(-1, 1), (0, 0)]),
+        "periodic": (periodic(net, 2, 1), [(-1, -1), (0, 1)]),
+    }
+
+
+@cache
+def allen_cahn_reference(modes: int = 8192, steps: int = 2) -> tuple[Tensor, Tensor]:
+    """The start has a kink at the ends, which takes this many modes to reach 1e-7."""
+    return solve_periodic(
+        allen_cahn_start,
+        lambda k: 5 - 1e-4 * k**2,
+        lambda u, k: torch.fft.rfft(-5 * u**3),
+        modes,
+        steps,
+    )
+
+
+def two_wave_solution(p: Tensor) -> Tensor:
+    return two_waves(*p.split(1, 1))
+
+
+def two_wave(net: Field) -> Terms:
+    def equation(p: Tensor) -> Tensor:
+        u_x, u_t = gradient(net(p), p)
+        return gradient(u_t, p)[1] - 4 * gradient(u_x, p)[0]
+
+    def initial(p: Tensor) -> list[Tensor]:
+        u = net(p)
+        return [u - two_wave_solution(p.detach()), gradient(u, p)[1]]
+
+    return {
+        "equation": (equation, [(0, 1), (0, 1)]),
+        "initial": (initial, [(0, 1), (0, 0)]),
+        **sides(net, [(0, 1), (0, 1)], "x"),
+    }
+
+
+def convection_solution(p: Tensor) -> Tensor:
+    return torch.sin(p[:, :1] - 40 * p[:, 1:])
+
+
+def convection(net: Field) -> Terms:
+    def equation(p: Tensor) -> Tensor:
+        u_x, u_t = gradient(net(p), p)
+        return u_t + 40 * u_x
+
+    return {
+        "equation": (equation, [(0, 2 * PI), (0, 1)]),
+        "initial": (misfit(net, convection_solution), [(0, 2 * PI), (0, 0)]),
+        "periodic": (periodic(net, 2 * PI, 0), [(0, 0), (0, 1)]),
+    }
+
+
+def kdv(net: Field) -> Terms:
+    def equation(p: Tensor) -> Tensor:
+        u = net(p)
+        u_x, u_t = gradient(u, p)
+        return u_t + u * u_x + 0.0025 * gradient(gradient(u_x, p)[0], p)[0]
+
+    return {
+        "equation": (equation, [(-1, 1), (0, 1)]),
+        "initial": (misfit(net, lambda p: torch.cos(PI * p[:, :1])), [(-1, 1), (0, 0)]),
+        "periodic": (periodic(net, 2, 2), [(-1, -1), (0, 1)]),
+    }
+
+
+@cache
+def kdv_reference(modes: int = 512, steps: int = 25) -> tuple[Tensor, Tensor]:
+    return solve_periodic(
+        lambda x: torch.cos(PI * x),
+        lambda k: 0.0025j * k**3,
+        lambda u, k: -0.5j * k * torch.fft.rfft(u**2),
+        modes,
+        steps,
+    )
+
+
+def helmholtz_solution(p: Tensor) -> Tensor:
+    return torch.sin(PI * p[:, :1]) * torch.sin(4 * PI * p[:, 1:])
+
+
+def helmholtz(net: Field) -> Terms:
+    def equation(p: Tensor) -> Tensor:
+        u = net(p)
+        u_x, u_y = gradient(u, p)
+        source = (1 - 17 * PI**2) * helmholtz_solution(p.detach())
+        return gradient(u_x, p)[0] + gradient(u_y, p)[1] + u - source
+
+    return {"equation": (equation, [(-1, 1)] * 2), **sides(net, [(-1, 1)] * 2, "xy")}
+
+
+def heat_solution(p: Tensor) -> Tensor:
+    x, t = p.split(1, 1)
+    slow, fast = (torch.sin(k * x) * torch.exp(-0.02 * k**2 * t) for k in (PI, 4 * PI))
+    return slow + fast
+
+
+def heat_in_units(net: Field) -> Terms:
+    def equation(p: Tensor) -> Tensor:
+        u_x, u_t = gradient(net(p), p)
+        return 1000 * (u_t - 0.02 * gradient(u_x, p)[0])
+
+    return {
+        "equation": (equation, [(0, 1), (0, 1)]),
+        "initial": (misfit(net, heat_solution), [(0, 1), (0, 0)]),
+        **sides(net, [(0, 1), (0, 1)], "x"),
+    }
+
+
+SLAB = [(-1.0, 1.0), (-1.0, 1.0), (0.0, 4.0)]
+
+
+def klein_gordon_solution(p: Tensor) -> Tensor:
+    x, y, t = p.split(1, 1)
+    return (x + y) * torch.cos(2 * t) + x * y * torch.sin(2 * t)
+
+
+def klein_gordon(net: Field) -> Terms:
+    def equation(p: Tensor) -> Tensor:
+        u, exact = net(p), klein_gordon_solution(p.detach())
+        u_xx, u_yy, u_tt = (gradient(each, p)[axis] for axis, each in enumerate(gradient(u, p)))
+        return u_tt - u_xx - u_yy + u**2 - (exact**2 - 4 * exact)
+
+    def initial(p: Tensor) -> list[Tensor]:
+        difference = net(p) - klein_gordon_solution(p)
+        return [difference, gradient(difference, p)[2]]
+
+    return {
+        "equation": (equation, SLAB),
+        "initial": (initial, [*SLAB[:2], (0, 0)]),
+        **sides(misfit(net, klein_gordon_solution), SLAB, "xy"),
+    }
+
+
+WAKE, REYNOLDS = [(-0.5, 1.0), (-0.5, 1.5)], 40
+
+
+def kovasznay_solution(p: Tensor) -> Tensor:
+    rate = REYNOLDS / 2 - math.hypot(REYNOLDS / 2, 2 * PI)
+    decay, phase = torch.exp(rate * p[:, :1]), 2 * PI * p[:, 1:]
+    velocity = [1 - decay * phase.cos(), rate / (2 * PI) * decay * phase.sin()]
+    return torch.cat([*velocity, (1 - decay**2) / 2], 1)
+
+
+def kovasznay(net: Field) -> Terms:
+    def navier_stokes(p: Tensor) -> list[Tensor]:
+        u, v, pressure = net(p).split(1, 1)
+        slopes, momentum = [gradient(u, p), gradient(v, p)], []
+        for (w_x, w_y), push in zip(slopes, gradient(pressure, p), strict=True):
+            friction = (gradient(w_x, p)[0] + gradient(w_y, p)[1]) / REYNOLDS
+            momentum.append(u * w_x + v * w_y + push - friction)
+        return [*momentum, slopes[0][0] + slopes[1][1]]
+
+    error = misfit(net, kovasznay_solution)
+    return {
+        "equation": (navier_stokes, WAKE),
+        **sides(lambda p: error(p)[:, :2], WAKE, "xy"),
+        "pressure": (lambda p: error(p)[:, 2], [(1, 1), WAKE[1]]),
+    }
+
+
+def plume_solution(p: Tensor) -> Tensor:
+    """A Gaussian that drifts at a speed of 1, and spreads with a diffusivity of 0.02."""
+    x, t = p.split(1, 1)
+    variance = 0.01 + 0.04 * t
+    return (0.01 / variance).sqrt() * torch.exp(-((x + 0.5 - t) ** 2) / (2 * variance))
+
+
+def noisy_plume(net: Field, coefficients: Tensor) -> Terms:
+    """The speed, the diffusivity and the start are unknown. 200 readings have a noise of 0.01."""
+    places = (torch.rand(200, 2) * torch.tensor([3, 1]) - torch.tensor([1.5, 0])).to(coefficients)
+    readings = plume_solution(places) + 0.01 * torch.randn(200, 1).to(coefficients)
+
+    def equation(p: Tensor) -> Tensor:
+        u_x, u_t = gradient(net(p), p)
+        speed, log_diffusivity = coefficients
+        return u_t + speed * u_x - log_diffusivity.exp() * gradient(u_x, p)[0]
+
+    return {
+        "equation": (equation, [(-1.5, 1.5), (0, 1)]),
+        "readings": lambda: net(places) - readings,
+        **sides(misfit(net, plume_solution), [(-1.5, 1.5), (0, 1)], "x"),
+    }
+
+
+_UNIT = [(0.0, 1.0)] * 2
+# The rules and constants of ``collocation`` were chosen on these.
+TUNED_ON = {
+    "burgers": Equation(burgers, burgers_reference),
+    "allen-cahn": Equation(allen_cahn, allen_cahn_reference),
+    "two-wave": Equation(two_wave, on_grid(two_wave_solution, _UNIT)),
+    "convection": Equation(convection, on_grid(convection_solution, [(0, 2 * PI), (0, 1)])),
+    "kdv": Equation(kdv, kdv_reference),
+    "helmholtz": Equation(helmholtz, on_grid(helmholtz_solution, [(-1, 1)] * 2)),
+    "heat-in-units": Equation(heat_in_units, on_grid(heat_solution, _UNIT)),
+}
+HELD_OUT = {
+    "klein-gordon": Equation(klein_gordon, on_grid(klein_gordon_solution, SLAB), inputs=3),
+    "kovasznay": Equation(kovasznay, on_grid(kovasznay_solution, WAKE), outputs=3),
+    "noisy-plume": Equation(
+        noisy_plume, on_grid(plume_solution, [(-1.5, 1.5), (0, 1)]), coefficients=[0.0, -2.0]
+    ),
+}
+EQUATIONS = TUNED_ON | HELD_OUT
