@@ -82,7 +82,7 @@ def saved_run(name):
 
 ON_FILE = [
     pytest.param(name, saved, id=f"{path.stem}-{name}")
-    for path in sorted(FOLDER.glob("*.pt"))
+    for path in sorted(FOLDER.glob("format-*.pt"))
     for name, saved in torch.load(path, weights_only=True).items()
 ]
 

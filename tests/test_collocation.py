@@ -183,6 +183,33 @@ def test_a_coefficient_is_found_from_noisy_data(listed):
     assert closure.report()["readings"].fresh_rms is None
 
 
+def test_exact_data_that_lag_gain_weight_and_noise_loses_it():
+    net, t = network(), torch.rand(80, 1, dtype=torch.float64)
+    start, noise = net(t).detach(), torch.randn(80, 1)
+    terms = {
+        "nearly met": lambda: net(t) - start + 0.1,
+        "smooth": lambda: net(t) - start + 1 + t,
+        "noisy": lambda: net(t) - start + 10 * noise,
+    }
+    closure = collocation(net, terms)
+    for _ in range(30):
+        closure.adapt()
+    weights = weights_of(closure)  # all three have the same tangent kernel
+    assert weights["smooth"] > 30 * max(weights["nearly met"], weights["noisy"])
+
+
+def test_a_singular_point_does_not_take_the_weight_from_its_region():
+    x = torch.zeros(1, dtype=torch.float64, requires_grad=True)
+    terms = {
+        "even": (lambda p: x + 1 + 0 * p, [(0, 1)]),
+        "spiked": (lambda p: (x + 1) * (1 + 1e4 * (p < 0.01)), [(0, 1)]),
+    }
+    closure = collocation(x, terms)
+    closure.adapt()
+    weights = weights_of(closure)
+    assert weights["spiked"] > weights["even"] / 3  # its plain mean square is a million times more
+
+
 def test_a_term_that_only_a_coefficient_reaches_counts():
     net, k = network(), torch.tensor(0.0, dtype=torch.float64, requires_grad=True)
     closure = collocation(net, {**oscillator(net), "prior": lambda: k - 3}, points=16)

@@ -214,7 +214,9 @@ def test_freeze_random_trains_with_dropout_and_does_not_overfit_one_draw(how):
         for _ in range(15):
             optimizer.step(loss)
     else:
-        assert optimizer.minimize(loss, max_eval=600).status is Status.MAX_EVAL
+        result = optimizer.minimize(loss, max_eval=600)
+        assert result.status is Status.MAX_EVAL
+        assert result.n_iter > 380  # late draws get their five iterations too
     on_new_draws = sum(loss().item() for _ in range(20)) / 20
     assert on_new_draws < start / 5
 

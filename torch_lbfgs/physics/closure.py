@@ -22,14 +22,14 @@ from torch_lbfgs.physics.terms import Term
 
 # Each use of random numbers has a stream of its own, so that a report does not alter the run.
 _FIRST_POINTS, _REVISION, _REPORT = range(3)
-_FRESH_BATCHES = 3
+_FRESH_BATCHES = 3  # at most, each of as many points as a term has
 
 
 class Collocation(Adaptive):
     """The sum of each residual's mean square times its weight. ``collocation`` builds it."""
 
     # A revision reads the terms at their points, with the parameters moved, and at fresh points.
-    cost = 2 + _FRESH_BATCHES
+    cost = 5
 
     def __init__(
         self,
@@ -54,8 +54,6 @@ class Collocation(Adaptive):
         """Return the loss, and set each ``.grad`` to its gradient."""
         if not self._revisions:
             self.adapt()
-            if in_multi_rank_job() and self.process_group is None:
-                self.age = math.inf  # an optimizer's ranks have yet to agree on these weights
         ranks, params = self._own_ranks(), self._params()
 
         def differentiate() -> Tensor:
@@ -79,6 +77,8 @@ class Collocation(Adaptive):
         This library's optimizers do so when it is due. With another, call it every 40 steps or so.
         """
         self.make(Setting(self._own_ranks()), converged=False)
+        if in_multi_rank_job() and self.process_group is None:
+            self.age = math.inf  # an optimizer's ranks have yet to agree on these weights
 
     def report(self) -> Report:
         """For each term: its weight, its points, and its root mean square on them and on new ones.
@@ -151,7 +151,8 @@ class Collocation(Adaptive):
         points, report = [], Report()
         for term, own in zip(self._terms, probe.readings, strict=True):
             fresh = term.read_fresh(self._like(), min(self.cost - probe.passes, _FRESH_BATCHES))
-            points.append(revised_points(term, own, fresh))
+            # At first nothing has been fitted to these points, so any gap is chance.
+            points.append(revised_points(term, own, fresh) if self._revisions else term.points)
             report.add(term, own, fresh)
         return points, evidence, report
 
@@ -169,9 +170,8 @@ class Collocation(Adaptive):
 
     def _stream(self, use: int) -> AbstractContextManager[None]:
         entropy = [self._seed, self._rank, self._revisions, use]
-        return seeded(
-            int(np.random.SeedSequence(entropy).generate_state(1)[0]), self._like().device
-        )
+        (seed,) = np.random.SeedSequence(entropy).generate_state(1).tolist()
+        return seeded(seed, self._like().device)
 
     @contextmanager
     def _evaluating(self) -> Iterator[None]:

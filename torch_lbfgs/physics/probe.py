@@ -2,7 +2,7 @@
 
 For a small random move h z, the mean square of (r(x + h z) - r(x)) / h estimates the mean diagonal
 of the residual's tangent kernel J J' (Wang, Yu and Perdikaris, arXiv 2007.14527). That is its
-*sensitivity*. It takes one forward pass, and has the units of r squared.
+*sensitivity*. Each move takes one forward pass. It has the units of r squared.
 """
 
 import weakref
@@ -63,12 +63,11 @@ class Probe:
         moves = zip(*(self._changes(size) for _ in range(_MOVES)), strict=True)
         changes, rows = (torch.cat(each, 1) for each in moves), []
         for term, own in zip(self._terms, self.readings, strict=True):
-            for weight, r in zip(term.weights_for(term.tensors), own.residuals, strict=True):
+            weights = term.weights_for(term.tensors)
+            for weight, r, rms in zip(weights, own.residuals, own.rms(), strict=True):
                 change = next(changes)
                 is_noise = term.region is None and _is_noise(r, change)
-                rows.append(
-                    [weight * (not is_first), _size(change), float(r.square().mean()), is_noise]
-                )
+                rows.append([0 if is_first else weight, _size(change), rms**2, is_noise])
         weight, change, mean_square, noisy = _numbers(rows).T
         doubtful = (weight == 0) & (change > 0)
         if is_first:
@@ -89,9 +88,8 @@ class Probe:
                 nudged = None
                 if nudge and points is not None:
                     nudged = torch.where(points == 0, self._eps, points * (1 - self._eps))
-                for r, moved in zip(
-                    residuals, term.read(self._like, nudged).residuals, strict=True
-                ):
+                after = term.read(self._like, nudged).residuals
+                for r, moved in zip(residuals, after, strict=True):
                     # Fixed data may have a mask that follows the parameters.
                     change = moved - r if moved.shape == r.shape else 0 * r
                     changes.append(change.nan_to_num(0, 0, 0))

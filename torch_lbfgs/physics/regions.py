@@ -58,8 +58,8 @@ class Sampled:
     def draw(self, count: int) -> Tensor:
         drawn = self._sample(count)
         try:
-            # A copy, since the function may hand out a buffer that it uses again.
-            points = torch.as_tensor(drawn, dtype=torch.float64, device="cpu").detach().clone()
+            on_host = drawn.detach().cpu() if isinstance(drawn, Tensor) else drawn
+            points = torch.as_tensor(on_host, dtype=torch.float64, device="cpu").clone()
         except (TypeError, ValueError) as error:
             raise TypeError(
                 f"The region of the term {self._name!r} returned a {type(drawn).__name__}, and "

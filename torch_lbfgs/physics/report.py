@@ -63,5 +63,5 @@ class Report(dict[str, Row]):
 
 def _advice(row: Row) -> str:
     if row.overfitted:
-        return "overfitted: " + ("raise max_points" if row.at_max_points else "train on")
+        return "overfitted: raise max_points" if row.at_max_points else "will gain points"
     return "" if row.weight else "left out of the loss"

@@ -11,10 +11,11 @@ from torch_lbfgs.physics.terms import Reading, Term
 # Each revision takes the weights this part of the way to their targets, on a logarithmic scale.
 # The estimates are noisy, and a jump spoils the optimizer's curvature.
 _RATE = 0.15
+# A residual that is met for now must still hold, and noisy data must still steer the equation.
 _LEAST_SHARE, _LEAST_FOR_NOISE = 1e-3, 1e-2
 # A term is overfitted if its mean square is so many times higher on fresh points than on its own.
 _OVERFITTED = 2
-_GROWTH = 1 / 8
+_GROWTH = 1 / 8  # the part by which its points then grow
 
 
 class Evidence(NamedTuple):
