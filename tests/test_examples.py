@@ -1,11 +1,13 @@
 """Each example, run briefly as a user would run it."""
 
 import importlib
+import itertools
 import math
 import re
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -44,10 +46,13 @@ def test_help(name, run, capsys):
     assert "--picture" in capsys.readouterr().out
 
 
-def test_burgers(run):
-    errors = numbers(r"L2 error (\S+)", run("burgers", "--seconds", 1, "--points", 300))
+def test_burgers(run, monkeypatch):
+    # The clock ticks when it is read, so nothing is timed. It speeds up for torch's longer steps.
+    ticks = itertools.chain(range(200), itertools.count(200, 40))
+    monkeypatch.setattr(burgers, "time", SimpleNamespace(perf_counter=lambda: next(ticks)))
+    errors = numbers(r"L2 error (\S+)", run("burgers", "--seconds", 150, "--points", 300))
     assert len(errors) == 2
-    assert all(0 < error < 5 for error in errors)  # how far a second goes depends on the machine
+    assert errors[0] < 0.5
 
 
 def test_the_exact_solution_solves_burgers_equation():
