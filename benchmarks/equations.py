@@ -271,6 +271,38 @@ def noisy_plume(net: Field, coefficients: Tensor) -> Terms:
     }
 
 
+def fisher_solution(p: Tensor) -> Tensor:
+    return (1 + torch.exp(p[:, :1] - 5 * p[:, 1:])) ** -2
+
+
+def fisher(net: Field) -> Terms:
+    def equation(p: Tensor) -> Tensor:
+        u = net(p)
+        u_x, u_t = gradient(u, p)
+        return u_t - gradient(u_x, p)[0] - 6 * u * (1 - u)
+
+    error = misfit(net, fisher_solution)
+    return {
+        "equation": (equation, [(-4, 6), (0, 1)]),
+        "initial": (error, [(-4, 6), (0, 0)]),
+        **sides(error, [(-4, 6), (0, 1)], "x"),
+    }
+
+
+def liouville_solution(p: Tensor) -> Tensor:
+    return torch.log(8 / (1 + p.square().sum(1, keepdim=True)) ** 2)
+
+
+def liouville(net: Field) -> Terms:
+    def equation(p: Tensor) -> Tensor:
+        u = net(p)
+        u_x, u_y = gradient(u, p)
+        return gradient(u_x, p)[0] + gradient(u_y, p)[1] + u.exp()
+
+    error = misfit(net, liouville_solution)
+    return {"equation": (equation, [(0, 2)] * 2), **sides(error, [(0, 2)] * 2, "xy")}
+
+
 _UNIT = [(0.0, 1.0)] * 2
 # The rules and constants of ``collocation`` were chosen on these.
 TUNED_ON = {
@@ -288,5 +320,7 @@ HELD_OUT = {
     "noisy-plume": Equation(
         noisy_plume, on_grid(plume_solution, [(-1.5, 1.5), (0, 1)]), coefficients=[0.0, -2.0]
     ),
+    "fisher": Equation(fisher, on_grid(fisher_solution, [(-4, 6), (0, 1)])),
+    "liouville": Equation(liouville, on_grid(liouville_solution, [(0, 2)] * 2)),
 }
 EQUATIONS = TUNED_ON | HELD_OUT

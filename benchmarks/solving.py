@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from benchmarks.equations import Equation, Terms
-from benchmarks.task import relative_error
+from benchmarks.task import from_residuals, relative_error
 from examples.burgers import network
 from torch_lbfgs import LBFGS, collocation
 
@@ -66,17 +66,11 @@ def plain_closure(problem: Attempt, inner_points: int) -> Closure:
         for name, term in problem.terms.items()
     ]
 
-    def closure() -> Tensor:
-        for param in problem.params:
-            param.grad = None
+    def residuals() -> list[Tensor]:
         returned = (function(*arguments) for function, arguments in calls)
-        residuals = itertools.chain(*(r if isinstance(r, list) else [r] for r in returned))
-        first, *others = (r.square().mean() for r in residuals)
-        loss = sum(others, first)
-        loss.backward(inputs=problem.params)
-        return loss.detach()
+        return [r for each in returned for r in (each if isinstance(each, list) else [each])]
 
-    return closure
+    return from_residuals(problem.params, residuals, problem.error).closure
 
 
 def stopwatch(seconds: float) -> Callable[[], float]:

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from benchmarks import classic, equations, published, runners, solving, training
+from benchmarks.collocation import climb
 from benchmarks.counting import count_calls, gradient_below
 from benchmarks.spectral import solve_periodic
 from torch_lbfgs import LBFGS, collocation
@@ -65,6 +66,8 @@ CLOSED_FORMS = {
     "klein-gordon": equations.klein_gordon_solution,
     "kovasznay": equations.kovasznay_solution,
     "noisy-plume": equations.plume_solution,
+    "fisher": equations.fisher_solution,
+    "liouville": equations.liouville_solution,
 }
 
 
@@ -77,6 +80,11 @@ def test_the_closed_forms_satisfy_their_terms(name):
     terms = equation.terms(CLOSED_FORMS[name], *[true] * bool(equation.coefficients))
     for term, row in collocation(true, terms, points=20).report().items():
         assert row.rms < (0.012 if term == "readings" else 1e-10)
+
+
+@pytest.mark.parametrize("best", range(7))
+def test_a_peer_is_given_the_best_setting_on_its_ladder(best):
+    assert climb(7, lambda at: abs(at - best)) == best
 
 
 def test_the_spectral_method_carries_a_soliton():

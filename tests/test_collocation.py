@@ -136,6 +136,19 @@ def test_the_weights_are_inverse_to_the_tangent_kernel():
     assert weights["a"] / weights["b"] == pytest.approx(49)
 
 
+@pytest.mark.parametrize(("square", "factor"), [(1e-2, 1), (1e-9, 10), (1e-16, 30)])
+def test_a_face_gains_weight_only_once_the_problem_is_nearly_solved(square, factor):
+    """Both residuals are x, whose entries are the distances to a solution."""
+    x = torch.full((2000,), square**0.5, dtype=torch.float64, requires_grad=True)
+    regions = {"inside": [(0, 1), (0, 1)], "face": [(0, 1), (0, 0)]}
+    terms = {name: (lambda p: x + 0 * p[:, :1], region) for name, region in regions.items()}
+    closure = collocation([x], terms, points=4)
+    for _ in range(60):
+        closure.adapt()
+    weights = weights_of(closure)
+    assert weights["face"] / weights["inside"] == pytest.approx(factor, rel=0.01)
+
+
 def test_a_system_with_a_periodic_condition():
     net = network(outputs=2)
 

@@ -216,9 +216,19 @@ def test_freeze_random_trains_with_dropout_and_does_not_overfit_one_draw(how):
     else:
         result = optimizer.minimize(loss, max_eval=600)
         assert result.status is Status.MAX_EVAL
-        assert result.n_iter > 380  # late draws get their five iterations too
     on_new_draws = sum(loss().item() for _ in range(20)) / 20
     assert on_new_draws < start / 5
+
+
+def test_late_draws_get_their_five_iterations_too():
+    (model, loss), draws = regression(width=20), set()
+
+    def closure():
+        draws.add(offset := torch.rand(()).item())
+        return loss() + offset / 1e6
+
+    result = LBFGS(model.parameters(), freeze_random=True).minimize(closure, max_iter=400)
+    assert (result.n_iter, len(draws)) == (400, 80)
 
 
 @pytest.mark.parametrize("make", OPTIMIZERS.values(), ids=OPTIMIZERS)

@@ -71,8 +71,7 @@ class SharedClosure(Closure):
         flags = [float(self.gradients.of(param) is not None) for param in moving]
         users = torch.tensor(flags, device=self.ranks.device)
         grads = [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in moving]
-        self.ranks.sum_([users, *map(real_view, grads)])
-        torch._foreach_div_(grads, self.ranks.size)
+        self.ranks.average_([users, *map(real_view, grads)])
         for param, grad, used in zip(moving, grads, users.tolist(), strict=True):
             param.grad = grad if used else None
 

@@ -63,12 +63,13 @@ class Probe:
         moves = zip(*(self._changes(size) for _ in range(_MOVES)), strict=True)
         changes, rows = (torch.cat(each, 1) for each in moves), []
         for term, own in zip(self._terms, self.readings, strict=True):
-            weights = term.weights_for(term.tensors)
+            weights = [0.0] * term.tensors if is_first else term.weights_for(term.tensors)
+            on_face = term.region is not None and term.region.is_face
             for weight, r, rms in zip(weights, own.residuals, own.rms(), strict=True):
                 change = next(changes)
                 is_noise = term.region is None and _is_noise(r, change)
-                rows.append([0 if is_first else weight, _size(change), rms**2, is_noise])
-        weight, change, mean_square, noisy = _numbers(rows).T
+                rows.append([weight, _size(change), rms**2, is_noise, on_face])
+        weight, change, *others = _numbers(rows).T
         doubtful = (weight == 0) & (change > 0)
         if is_first:
             doubtful &= change < (_DOUBTFUL * self._eps) ** 2
@@ -77,7 +78,7 @@ class Probe:
             # sin(pi) u, which must not be magnified into a condition of its own.
             rounding = _numbers(list(map(_size, self._changes(self._eps, nudge=True))))
             change[doubtful & (change < _ABOVE_ROUNDING**2 * rounding)] = 0
-        return Evidence(weight, change / size**2, mean_square, noisy)
+        return Evidence(weight, change / size**2, *others)
 
     def _changes(self, size: float, nudge: bool = False) -> list[Tensor]:
         """The change in each tensor under a random move of that size, or 0 where it has none."""

@@ -38,13 +38,12 @@ class Report(dict[str, Row]):
 
     def add(self, term: Term, own: Reading, fresh: Reading | None) -> None:
         count = len(own.residuals)
-        columns = term.weights_for(count), own.residuals, own.rms()
-        for index, (weight, r, rms) in enumerate(zip(*columns, strict=True)):
+        on_fresh = fresh.rms() if fresh else [None] * count
+        columns = term.weights_for(count), own.residuals, own.rms(), on_fresh
+        for index, (weight, r, rms, fresh_rms) in enumerate(zip(*columns, strict=True)):
             name = term.name if count == 1 else f"{term.name}[{index}]"
-            on_fresh = fresh.rms()[index] if fresh else None
-            self[name] = Row(
-                weight, len(r), rms, on_fresh, bool(fresh) and len(r) >= term.max_points
-            )
+            is_full = fresh is not None and len(r) >= term.max_points
+            self[name] = Row(weight, len(r), rms, fresh_rms, is_full)
 
     def summary(self) -> str:
         """The root mean squares that can be trusted, on one line."""

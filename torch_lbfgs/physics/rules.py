@@ -13,18 +13,25 @@ from torch_lbfgs.physics.terms import Reading, Term
 _RATE = 0.15
 # A residual that is met for now must still hold, and noisy data must still steer the equation.
 _LEAST_SHARE, _LEAST_FOR_NOISE = 1e-3, 1e-2
+# The error that is left in a good solution comes mostly from its conditions, but a strong penalty
+# on them traps a poor one. So faces gain weight, up to a limit, as distances fall below this.
+_NEARLY_SOLVED, _MOST_PENALTY = 1e-7, 30
 # A term is overfitted if its mean square is so many times higher on fresh points than on its own.
 _OVERFITTED = 2
 _GROWTH = 1 / 8  # the part by which its points then grow
 
 
 class Evidence(NamedTuple):
-    """An entry for each tensor of residuals. ``noisy`` is 1 for data that look like noise."""
+    """An entry for each tensor of residuals.
+
+    ``noisy`` is 1 for data that look like noise, and ``on_face`` for a condition on a face.
+    """
 
     weight: Tensor
     sensitivity: Tensor
     mean_square: Tensor
     noisy: Tensor
+    on_face: Tensor
 
     @property
     def reaches_more(self) -> bool:
@@ -46,13 +53,15 @@ def revised_weights(evidence: Evidence) -> Tensor:
     share shrinks as the rest leave it behind. The first weights have equal shares, since the
     residuals of an untrained network say little.
     """
-    old, sensitivity, mean_square, noisy = evidence
+    old, sensitivity, mean_square, noisy, on_face = evidence
     reached = sensitivity > 0
     distance = (mean_square / sensitivity).where(reached, 0)
-    lag = (distance / distance.where(noisy < 0.5, 0).max()).nan_to_num(1, 1)
+    largest = distance.where(noisy < 0.5, 0).max()
+    lag = (distance / largest).nan_to_num(1, 1)
     share = torch.where(
         lag <= 1, lag.clamp(min=_LEAST_SHARE), (1 / lag).clamp(min=_LEAST_FOR_NOISE)
     )
+    share *= (_NEARLY_SOLVED / largest).sqrt().clamp(1, _MOST_PENALTY) ** on_face
     target = (share if old.any() else 1) / sensitivity
     if (both := reached & (old > 0)).any():
         # Sensitivities grow as a network trains. The loss keeps its scale, as the curvature needs.
