@@ -29,10 +29,14 @@ class Run(NamedTuple):
     seed: int = 0
 
 
+def record(args: Any, alone: bool, run: Run) -> Path:
+    name = "_".join(map(str, [*run, args.seconds, args.dtype, *args.hidden])).replace(" ", "_")
+    return args.out / (name + "_alone" * alone)
+
+
 def measure(args: Any, alone: bool, run: Run) -> float:
     torch.set_num_threads(1)
-    name = "_".join(map(str, [*run, args.seconds, args.dtype, *args.hidden])).replace(" ", "_")
-    path = args.out / (name + "_alone" * alone)
+    path = record(args, alone, run)
     if not (args.resume and path.exists()):
         shape = tuple(args.hidden), getattr(torch, args.dtype)
         problem = solving.attempt(EQUATIONS[run.problem], run.seed, args.device, *shape)
@@ -75,13 +79,14 @@ def compare_closures(args: Any, counts: dict[str, int]) -> None:
 
 
 def optimizers_on(args: Any, problem: str, points: int | None) -> list[str]:
-    """On seed 0: torch's error, SOAP's with its best rate, and ours."""
+    """On seed 0: torch's error, SOAP's with its best rate, and ours from the first table."""
 
     @cache
     def soap(at: int) -> float:
         return measure(args, False, Run(problem, f"SOAP {args.rates[at]:g}", points))
 
-    stock, ours = (measure(args, False, Run(problem, each, points)) for each in (STOCK, OURS))
+    stock = measure(args, False, Run(problem, STOCK, points))
+    ours = json.loads(record(args, True, Run(problem, OURS, points)).read_text())
     at = climb(len(args.rates), soap)
     return [f"{stock:.1e}", f"{soap(at):.1e} ({args.rates[at]:g})", f"{ours:.1e}"]
 

@@ -64,6 +64,18 @@ def regression(dtype=torch.float64, device=None, seed=0, width=6):
     return model, lambda: (model(inputs) - targets).square().mean()
 
 
+def train(optimizer, loss, steps=1):
+    """Take steps with the closure that torch.optim.LBFGS needs."""
+
+    def closure():
+        optimizer.zero_grad()
+        (value := loss()).backward()
+        return value
+
+    for _ in range(steps):
+        optimizer.step(closure)
+
+
 def flat(tensors):
     return torch.cat([tensor.detach().reshape(-1) for tensor in tensors])
 

@@ -2,6 +2,8 @@
 
 import importlib
 import pickle
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -34,7 +36,7 @@ def test_is_torchs_class_and_keeps_its_counters():
     optimizer.step(closure)
     assert isinstance(optimizer, torch.optim.LBFGS)
     assert sorted(set(seen)) == list(range(10))
-    assert optimizer.state[x] == {"n_iter": 10, "func_evals": len(seen)}
+    assert (optimizer.state[x]["n_iter"], optimizer.state[x]["func_evals"]) == (10, len(seen))
 
 
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
@@ -101,6 +103,31 @@ def test_accelerate(tmp_path):
         ends.append(flat(model.parameters()))
     assert torch.equal(*ends)
     assert closure() < 1e-8
+
+
+def test_neurodiffeq():
+    """In a process of its own, since importing it changes torch's default dtype and device."""
+    script = """
+import torch, warnings
+from neurodiffeq import diff
+from neurodiffeq.conditions import IVP
+from neurodiffeq.networks import FCNN
+from neurodiffeq.solvers import Solver1D
+from torch_lbfgs import LBFGS
+
+warnings.simplefilter("error", RuntimeWarning)
+torch.manual_seed(0)
+net = FCNN(hidden_units=(16,))
+solver = Solver1D(
+    lambda u, t: [diff(u, t) + u], [IVP(0, 1)], 0, 2, nets=[net], optimizer=LBFGS(net.parameters())
+)
+solver.fit(max_epochs=5, tqdm_file=None)
+t = torch.linspace(0, 2, 21)
+print((solver.get_solution()(t) - torch.exp(-t)).abs().max().item())
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert float(done.stdout) < 1e-3
 
 
 @pytest.fixture

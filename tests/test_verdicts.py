@@ -30,7 +30,7 @@ def test_badly_scaled_regressions(seed, features, decades, offset, wildness, dty
     Q = torch.linalg.qr(X).Q
     best, reached = ((fit - y).square().mean() for fit in (Q @ (Q.T @ y), X @ w.double()))
     assert not result.converged or reached < 1.01 * best
-    assert result.converged or dtype is torch.float32
+    assert result.converged
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -68,7 +68,8 @@ def test_late_steps_cost_one_call_until_the_objective_changes(dtype, noise):
         optimizer.step(lambda: (A @ x - b).square().mean())
     assert (optimizer.result.n_eval, optimizer.result.converged) == (1, True)
     optimizer.step(lambda: (A @ x + b).square().mean())
-    assert optimizer.result.n_iter > 5
+    best = (A @ torch.linalg.lstsq(A, -b[:, None]).solution[:, 0] + b).square().mean()
+    assert optimizer.result.loss == pytest.approx(best.item(), abs=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -8,11 +8,13 @@ from torch import Tensor
 from torch_lbfgs.batched.problems import Problems, dot
 
 
-def is_convex(sy: Tensor, yy: Tensor, gain: Tensor) -> Tensor:
+def is_convex(sy: Tensor, yy: Tensor, promise: Tensor) -> Tensor:
     """As ``Pair.is_convex``."""
     info = torch.finfo(sy.dtype)
     ratio = sy / yy
-    return (sy > (info.eps * gain).clamp_(min=info.tiny)) & (ratio > info.tiny) & (ratio < info.max)
+    return (
+        (sy > (info.eps * promise).clamp_(min=info.tiny)) & (ratio > info.tiny) & (ratio < info.max)
+    )
 
 
 def push(p: Problems, chosen: Tensor, s: Tensor, y: Tensor, sy: Tensor) -> None:

@@ -8,15 +8,14 @@ from torch import Tensor
 
 from torch_lbfgs.batched import history, stopping, wolfe
 from torch_lbfgs.batched.objective import BatchObjective, Losses
-from torch_lbfgs.batched.problems import CODE, Problems, dot, is_finite, peak, scale_for
+from torch_lbfgs.batched.problems import CODE, Problems, dot, is_finite, max_norm, scale_for
 from torch_lbfgs.batched.result import BatchedResult
 from torch_lbfgs.batched.survey import STALLED, BatchSurvey
 from torch_lbfgs.closures.closure import Closure
 from torch_lbfgs.curvature.lbfgs.bounded import OVERSHOOT
 from torch_lbfgs.objective.box import Box
 from torch_lbfgs.objective.objective import NO_GRADIENT, relative_noise
-from torch_lbfgs.search.base import SearchOptions
-from torch_lbfgs.search.line import RETREAT
+from torch_lbfgs.search.pace import FIRST_SHARE, RETREAT, SearchOptions
 from torch_lbfgs.solver.result import Status
 from torch_lbfgs.solver.resumable import Resumable
 from torch_lbfgs.solver.stopping import Limits
@@ -66,7 +65,7 @@ class BatchSolver(Resumable):
         by_tolerance = p.status <= CODE[Status.CHANGE_TOLERANCE]  # this run's may be others
         p.set(by_tolerance, status=_RUNNING)
         stopping.apply_tolerances(p, by_tolerance, limits)
-        p.set(~is_finite(loss + peak(g)), status=CODE[Status.NOT_FINITE], at_minimum=False)
+        p.set(~is_finite(loss + max_norm(g)), status=CODE[Status.NOT_FINITE], at_minimum=False)
 
     def run(
         self, limits: Limits, callback: Callable[[BatchedResult], bool] | None
@@ -102,7 +101,7 @@ class BatchSolver(Resumable):
         self._aim(p, running, min(most, p.S.shape[1]), survey if any_surveyed else None)
 
         wanted = torch.addcmul(p.x, p.step, p.direction)
-        inside, sound = p.projected(wanted), running & is_finite(peak(wanted))
+        inside, sound = p.projected(wanted), running & is_finite(max_norm(wanted))
         try:
             x, loss, g = self._evaluate(p, inside.where(sound, p.x), indices)
         except Exception:
@@ -115,15 +114,15 @@ class BatchSolver(Resumable):
         if p.lower is not None:
             clipped = inside != wanted
             tangent, bent = tangent.masked_fill(clipped, 0), clipped.any(1, keepdim=True)
-        noise, gain, size = relative_noise(eps) * p.loss.abs(), -p.step * p.slope, peak(s)
+        noise, promise, size = relative_noise(eps) * p.loss.abs(), -p.step * p.slope, max_norm(s)
         moved, failed = wolfe.advance(p, searching, loss - p.loss, dot(g, tangent), noise, bent)
         # H0 acts on the free variables, so it must not be fitted to the y of the held ones.
         sy, free_y = dot(s, y), y if p.lower is None else y * s.sign().abs_()
         # The y of a move that is lost in rounding says nothing of the curvature.
-        learns = moved & ((size > 10 * eps * p.extent) | (gain > noise))
-        learns &= history.is_convex(sy, dot(free_y, free_y), gain)
+        learns = moved & ((size > 10 * eps * p.extent) | (promise > noise))
+        learns &= history.is_convex(sy, dot(free_y, free_y), promise)
         H0 = self._scaling(p, s, free_y, sy)
-        p.set(learns & is_finite(peak(H0)), diagonal=H0)
+        p.set(learns & is_finite(max_norm(H0)), diagonal=H0)
         if any_surveyed:
             learns |= survey.advance(p, running & ~searching, s, y)
         history.push(p, learns, s, y, sy)
@@ -157,12 +156,18 @@ class BatchSolver(Resumable):
         return tuple(each.index_select(0, p.rows) for each in found)
 
     def _guess_lengths(self, chosen: Tensor) -> None:
-        """Set H0 so that the first move has length lr, unless that is out of proportion to x."""
+        """Set H0 so that the first trial is that of ``Pace.first_trial``."""
         p, eps = self.problems, self.objective.eps
-        weights, g, extent = self.objective.by_variable(self.space.weights), p.free(p.g), peak(p.x)
+        weights, g, extent = (
+            self.objective.by_variable(self.space.weights),
+            p.free(p.g),
+            max_norm(p.x),
+        )
         size = extent.where(extent > 0, 1)
-        length = self._lr * (math.sqrt(eps) * size).clamp(min=1).minimum(size / eps)
-        diagonal = weights * (length / dot(g * weights, g).sqrt()).nan_to_num_(1, 1)
+        gg, whole, root = dot(g * weights, g), size / max_norm(g * weights), math.sqrt(eps)
+        polyak = (p.loss.abs() / gg).where(p.loss != 0, math.inf).maximum(root * whole)
+        step = ((root * size).clamp(min=1) / gg.sqrt()).minimum(polyak).minimum(FIRST_SHARE * whole)
+        diagonal = weights * (self._lr * step).nan_to_num_(1, 1)
         p.set(
             chosen,
             scales=weights,

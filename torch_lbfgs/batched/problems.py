@@ -122,7 +122,7 @@ def dot(left: Tensor, right: Tensor) -> Tensor:
     return (left * right).sum(1, keepdim=True)
 
 
-def peak(vector: Tensor) -> Tensor:
+def max_norm(vector: Tensor) -> Tensor:
     return vector.abs().amax(1, keepdim=True)
 
 
@@ -133,5 +133,5 @@ def is_finite(tensor: Tensor) -> Tensor:
 def scale_for(loss: Tensor, g: Tensor) -> Tensor:
     """The power of two that brings the gradient near 1, short of overflowing the loss."""
     info = torch.finfo(g.dtype)
-    size = torch.maximum(peak(g), loss.abs() * info.eps**2).clamp(info.tiny * 4, info.max / 4)
+    size = torch.maximum(max_norm(g), loss.abs() * info.eps**2).clamp(info.tiny * 4, info.max / 4)
     return (torch.frexp(size).mantissa / size).nan_to_num_(1)

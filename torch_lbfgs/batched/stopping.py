@@ -5,14 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from torch_lbfgs.batched.problems import CODE, Problems, peak
+from torch_lbfgs.batched.problems import CODE, Problems, max_norm
 from torch_lbfgs.batched.survey import STALLED
 from torch_lbfgs.solver.result import Status
 from torch_lbfgs.solver.stopping import CLEARLY_LOWER, PATIENCE, Limits
 
 
 def measure_gradient(p: Problems) -> Tensor:
-    return peak(p.free(p.g)) / p.loss_scale
+    return max_norm(p.free(p.g)) / p.loss_scale
 
 
 def restart(p: Problems, chosen: Tensor) -> None:

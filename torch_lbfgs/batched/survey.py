@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_lbfgs.batched import wolfe
-from torch_lbfgs.batched.problems import CODE, Problems, dot, is_finite, peak, scale_for
+from torch_lbfgs.batched.problems import CODE, Problems, dot, is_finite, max_norm, scale_for
 from torch_lbfgs.solver.result import Status
 from torch_lbfgs.solver.survey import ATTEMPTS, BALANCING_PROBES, DIRECTIONS, jitter
 
@@ -60,17 +60,17 @@ class BatchSurvey:
         new = new.where(is_finite(total), lengths * self.root)
         new = new.where(new > 0, self.root * near)
         p.set(chosen, scales=new, stage=p.stage + 1)
-        scales = (new / peak(new)).square().clamp(min=self._tiny**0.75)
+        scales = (new / max_norm(new)).square().clamp(min=self._tiny**0.75)
         done = chosen & (p.stage > BALANCING_PROBES)
         p.set(
             done,
             scales=scales,
-            diagonal=scales * (peak(new) / share * peak(new)),
+            diagonal=scales * (max_norm(new) / share * max_norm(new)),
             needs_direction=True,
         )
 
     def _measure(self, p: Problems, chosen: Tensor, s: Tensor, y: Tensor) -> Tensor:
-        sy, fall, size = dot(s, y), -dot(s, p.residual), peak(s)
+        sy, fall, size = dot(s, y), -dot(s, p.residual), max_norm(s)
         factor = (
             (self._rise(p) / (sy.abs() + self.root * fall.abs())).sqrt().clamp(max=1 / self.root)
         )
@@ -108,7 +108,7 @@ class BatchSurvey:
         # have no smallest step near 0, so a minimum there must be aimed at exactly.
         to_origin = (p.x + p.newton).abs() <= self.eps**0.25 * p.x.abs()
         wolfe.begin(p, chosen, p.newton.where(~to_origin, -p.x))
-        p.set(chosen, stage=0, surveyed_loss=p.loss / p.loss_scale, idle=0, extent=peak(p.x))
+        p.set(chosen, stage=0, surveyed_loss=p.loss / p.loss_scale, idle=0, extent=max_norm(p.x))
         p.set(chosen, first_grad=p.grad_norm, best_grad=p.grad_norm)
 
     def _balancing(self, p: Problems) -> Tensor:
@@ -118,4 +118,4 @@ class BatchSurvey:
         return torch.maximum(self.root * p.loss.abs(), p.rounding / self.root).clamp(min=self._tiny)
 
     def _near(self, p: Problems) -> Tensor:
-        return self.eps**0.25 * peak(p.x).clamp(min=1)
+        return self.eps**0.25 * max_norm(p.x).clamp(min=1)

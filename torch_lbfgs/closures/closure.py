@@ -1,5 +1,6 @@
 """Calling the user's closure, and explaining its mistakes."""
 
+import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -14,6 +15,9 @@ from torch_lbfgs.closures.gradients import Gradients
 from torch_lbfgs.closures.randomness import FrozenDraw
 from torch_lbfgs.closures.returns import Returns
 from torch_lbfgs.closures.samples import Samples, samples_of
+from torch_lbfgs.distributed.ranks import Recoverable
+
+log = logging.getLogger(__name__)
 
 Errors = tuple[type[Exception], ...]
 
@@ -106,13 +110,17 @@ class Closure:
                 raise RuntimeError(_STALE) from error
             raise
 
-    def attempt(self, also: Errors = ()) -> Tensor | None:
+    def attempt(self, recovers: bool = True) -> Tensor | None:
         """Call at a trial point. Return None if the loss does not exist there."""
-        errors: Errors = (SkippedBatch, *self.recover, *also)
+        errors: Errors = (SkippedBatch, Recoverable, *(self.recover if recovers else ()))
         try:
-            return self()
-        except errors:
+            return self._call_expecting(errors)
+        except errors as error:
+            log.info("A trial point raised %r, which counts as an infinite loss.", error)
             return None
+
+    def _call_expecting(self, errors: Errors) -> Tensor:
+        return self()
 
     def gradient_lookup(self) -> Callable[[Tensor], Tensor | None]:
         """Return a function from a parameter to its gradient in the last call, if it had one."""

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_lbfgs.closures.changing import Setting
-from torch_lbfgs.closures.closure import Closure, Errors, SkippedBatch
+from torch_lbfgs.closures.closure import Closure, Errors
 from torch_lbfgs.closures.returns import Returns
-from torch_lbfgs.distributed.ranks import Ranks, Recoverable, resharding
+from torch_lbfgs.distributed.ranks import Ranks, resharding
 from torch_lbfgs.linalg.tensors import is_sharded, real_view
 
 _HASHED_AT_ONCE = 2**22  # small tensors are joined up to this size, to save launches
@@ -31,16 +31,10 @@ class SharedClosure(Closure):
         self._dtype = torch.float64
 
     def __call__(self) -> Tensor:
-        return self._call_all(())
+        return self._call_expecting(())
 
-    def attempt(self, also: Errors = ()) -> Tensor | None:
-        try:
-            return self._call_all((SkippedBatch, *self.recover, *also))
-        except Recoverable:
-            return None
-
-    def _call_all(self, recover: Errors) -> Tensor:
-        losses, points, gradients = self.ranks.exchange(self._call_here, recover)
+    def _call_expecting(self, errors: Errors) -> Tensor:
+        losses, points, gradients = self.ranks.exchange(self._call_here, errors)
         if len(set(points)) > 1:
             raise RuntimeError(
                 "The ranks hold different parameters. Wrap the model in DistributedDataParallel or "

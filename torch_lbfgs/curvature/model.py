@@ -25,6 +25,9 @@ class Model(Stateful, ABC):
     def note_drift(self) -> None:
         """The loss has changed by itself, so the latest pairs were less exact than they seemed."""
 
+    def set_damped(self, damped: bool) -> None:
+        """Say whether short steps are meant to keep each mini-batch from being fitted closely."""
+
     def first_scales(self, point: Point) -> Tensor | None:
         """Return weights for the variables, if the method guesses any from the start of a run."""
         return None

@@ -36,11 +36,11 @@ class ShardedSpace(Space):
     def measure(
         self,
         dots: Sequence[tuple[Tensor, Tensor]] = (),
-        peaks: Sequence[Tensor] = (),
+        max_norms: Sequence[Tensor] = (),
         loss: Tensor | None = None,
     ) -> list[float]:
         scalars = [left.dot(right) for left, right in dots]
-        for vector in peaks:
+        for vector in max_norms:
             low, high = torch.aminmax(vector) if self.n else self.matrix(2)
             scalars.append(torch.maximum(-low, high))
         # One gather serves both the sums and the maxima.

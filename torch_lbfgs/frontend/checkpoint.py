@@ -3,6 +3,10 @@
 It is torch's, with one more entry, "solver", in the state of the first trained parameter. That
 entry bypasses ``Optimizer.load_state_dict``, which would cast it to the parameter's dtype. It
 holds only tensors, numbers and dicts, so that torch.distributed.checkpoint can flatten it.
+
+torch.distributed.checkpoint loads into a new optimizer's keys, and fails on any that the folder
+lacks. So no key may be added. Format 3 keeps the loss's measured scatter under the method's name,
+where format 2 had an unused 1.
 """
 
 from collections.abc import Mapping
@@ -12,13 +16,15 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
+from torch_lbfgs.frontend.defaults import DEFAULT_SEARCH, DefaultSearch, as_given
 from torch_lbfgs.frontend.migration import migrate
 from torch_lbfgs.frontend.plan import Plan
 from torch_lbfgs.solver.resumable import Resumable
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Stands for an option that is a function, which a checkpoint cannot hold.
 _FUNCTION = "<function>"
+_DEFAULT_SEARCH = "<default>"
 NOT_A_CHECKPOINT = "This is not an optimizer's checkpoint. Pass what state_dict() returned."
 _COUNTERS = ("n_iter", "func_evals")
 
@@ -36,10 +42,7 @@ def holder(params: list[Tensor]) -> int:
 
 def pack(packed: dict[str, Any], method: str, plan: Plan, solver: Resumable) -> dict[str, Any]:
     """Add the solver to what ``Optimizer.state_dict`` returned."""
-    groups = [
-        {key: _FUNCTION if callable(value) else value for key, value in group.items()}
-        for group in packed["param_groups"]
-    ]
+    groups = [{k: _as_saved(k, v) for k, v in group.items()} for group in packed["param_groups"]]
     keys = [key for group in groups for key in group["params"]]
     if not keys:
         return {**packed, "param_groups": groups}
@@ -55,16 +58,17 @@ def pack(packed: dict[str, Any], method: str, plan: Plan, solver: Resumable) -> 
             *([-1] if is_lazy(param) else [param.ndim, *param.shape]),
         )
     ]
+    values = solver.state(full_size=True)
     state[keys[holder(plan.params)]]["solver"] = {
         "format_version": FORMAT_VERSION,
-        "method": {method: 1},
+        "method": {method: values.pop("scatter", 0.0)},
         "layout": torch.tensor(layout, device=device),
         "counters": {name: state[keys[0]][name] for name in _COUNTERS},
         # Under its own name, each rank's shard is kept apart by torch.distributed.checkpoint.
         "values": {
             solver.space.shard_name: {
                 key: value.clone() if isinstance(value, Tensor) else value
-                for key, value in solver.state(full_size=True).items()
+                for key, value in values.items()
             }
         },
     }
@@ -101,8 +105,13 @@ def read_groups(
             f"The checkpoint's groups have {sizes} parameters, and this optimizer's have "
             f"{own_sizes}. Build the model and its groups as they were when it was saved."
         )
-    groups = []
+    groups, entry = [], find_entry(state_dict)
     for theirs, ours in zip(saved, own, strict=True):
+        if theirs.get("line_search_fn") == _DEFAULT_SEARCH:
+            theirs = {**theirs, "line_search_fn": DEFAULT_SEARCH}
+        elif entry and entry["format_version"] < 3 and theirs.get("line_search_fn"):
+            # These do not say whether the search was asked for, so the constructor decides.
+            theirs = {**theirs, "line_search_fn": ours["line_search_fn"] or "strong_wolfe"}
         functions = [k for k, v in theirs.items() if isinstance(v, str) and v == _FUNCTION]
         for key in functions:
             if not callable(ours.get(key)):
@@ -130,7 +139,9 @@ def read_solver(
                 f"{tuple(shape)}, and has {tuple(param.shape)} here. Load it into the model that "
                 "it was saved with."
             )
-    return active, entry["values"], entry["format_version"]
+    version = entry["format_version"]
+    (scatter,) = entry["method"].values() if version >= 3 else [0.0]
+    return active, {k: {**v, "scatter": scatter} for k, v in entry["values"].items()}, version
 
 
 def own_shard(values: dict[str, Any], name: str) -> dict[str, Any]:
@@ -200,6 +211,12 @@ def _read_layout(entry: dict[str, Any]) -> tuple[list[int], list[list[int] | Non
         active += [len(shapes)] * moves
         shapes.append(None if ndim < 0 else [next(numbers) for _ in range(ndim)])
     return active, shapes
+
+
+def _as_saved(name: str, option: Any) -> Any:
+    if isinstance(option, DefaultSearch):
+        return _DEFAULT_SEARCH
+    return _FUNCTION if callable(option) else as_given(name, option)
 
 
 def _without_solver(state: Mapping[str, Any]) -> dict[str, Any]:

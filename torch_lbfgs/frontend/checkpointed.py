@@ -11,7 +11,7 @@ from torch.optim.optimizer import Optimizer, ParamsT
 from torch_lbfgs.closures.closure import Errors
 from torch_lbfgs.closures.returns import Returns
 from torch_lbfgs.distributed.ranks import shard_group
-from torch_lbfgs.frontend import checkpoint
+from torch_lbfgs.frontend import checkpoint, defaults, migration
 from torch_lbfgs.frontend.bounds import Bounds
 from torch_lbfgs.frontend.options import (
     COMMON_OPTIONS,
@@ -40,7 +40,6 @@ class _RunState:
     warned: set[str] = field(default_factory=set)
     process_group: "torch.distributed.ProcessGroup | None" = None
     recover: Errors = DEFAULT_RECOVER
-    damps: bool = False  # see ``SearchOptions``
 
 
 class Checkpointed(Optimizer, Generic[SolverT]):
@@ -52,11 +51,11 @@ class Checkpointed(Optimizer, Generic[SolverT]):
     _distributed: ClassVar[bool] = False
     _subsamples: ClassVar[bool] = False
 
-    def __init__(self, params: ParamsT, defaults: dict[str, Any], structure: Any = None) -> None:
-        self._run_state = _RunState(recover=as_errors(defaults.pop("recover", DEFAULT_RECOVER)))
+    def __init__(self, params: ParamsT, options: dict[str, Any], structure: Any = None) -> None:
+        self._run_state = _RunState(recover=as_errors(options.pop("recover", DEFAULT_RECOVER)))
         self._structure = structure  # indices that describe the Hessian, kept out of the groups
-        merge_groups([defaults], defaults, {**COMMON_OPTIONS, **self._method_options})
-        Optimizer.__init__(self, params, defaults)
+        merge_groups([options], options, {**COMMON_OPTIONS, **self._method_options})
+        Optimizer.__init__(self, params, options)
         self._counters()
         self._name_solver_entry(lasting=False)
 
@@ -69,6 +68,16 @@ class Checkpointed(Optimizer, Generic[SolverT]):
 
     def _check(self, space: Space, options: dict[str, Any]) -> None:
         """Refuse options that clash or cannot fit, before anything is allocated."""
+
+    def _chosen(self, options: dict[str, Any], space: Space | None) -> dict[str, int]:
+        """The numbers that stand for options left as None."""
+        return {}
+
+    def _show_defaults(self, options: dict[str, Any], space: Space | None = None) -> None:
+        solver = self._run_state.solver
+        chosen = self._chosen(options, space or (solver and solver.space))
+        for group in (self.defaults, *self.param_groups):
+            defaults.show(group, chosen)
 
     @property
     def _returns(self) -> Any:
@@ -100,10 +109,11 @@ class Checkpointed(Optimizer, Generic[SolverT]):
                 raise ValueError(f"{self._name()} does not support sharded parameters. Use LBFGS.")
             plan = self._plan(self.param_groups, self._options())
             Bounds(self.param_groups)  # raises if they are bad
-            self._check(plan.parameters().space, plan.method)
+            self._check(space := plan.parameters().space, plan.method)
         except Exception:
             self.param_groups.pop()
             raise
+        self._show_defaults(self._options(), space)
 
     def state_dict(self) -> dict[str, Any]:
         """Return a copy of the state, which loads with ``weights_only=True``."""
@@ -136,6 +146,7 @@ class Checkpointed(Optimizer, Generic[SolverT]):
             self._counters()
             self._name_solver_entry(lasting=True)
             (self._run_state.plan, self._run_state.solver), self._run_state.result = unpacked, None
+            self._show_defaults(self._options())
 
         if not isinstance(state_dict, Mapping):
             raise ValueError(checkpoint.NOT_A_CHECKPOINT)
@@ -153,7 +164,7 @@ class Checkpointed(Optimizer, Generic[SolverT]):
         if run_state.plan and run_state.solver and self.state:
             saved = run_state.plan, run_state.solver.state()
         # A process group cannot be pickled.
-        kept = {name: getattr(run_state, name) for name in ("recover", "damps")}
+        kept = {"recover": run_state.recover}
         pickled = saved, run_state.result, run_state.warned, checkpoint.FORMAT_VERSION, kept
         return {**Optimizer.__getstate__(self), "_structure": self._structure, "_pickled": pickled}
 
@@ -165,12 +176,12 @@ class Checkpointed(Optimizer, Generic[SolverT]):
             saved, result, warned, *rest = pickled
             version, kept = rest or (1, {})
             checkpoint.check_version(version)
+            kept = migration.migrate_pickle(version, kept, [self.defaults, *self.param_groups])
             self._run_state = _RunState(result=result, warned=warned, **kept)
-            for options in (self.defaults, *self.param_groups):
-                options.setdefault("freeze_random", False)
             if saved:
                 self._run_state.plan = plan = saved[0]
                 self._run_state.solver = self._new_solver(plan, saved[1], version)
+            self._show_defaults(self._options())
 
     def _unpack(
         self, state_dict: dict[str, Any], groups: list[dict[str, Any]], options: dict[str, Any]

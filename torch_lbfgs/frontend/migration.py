@@ -5,6 +5,7 @@ from typing import Any
 import torch
 
 from torch_lbfgs.curvature.learned.scaling import Learned
+from torch_lbfgs.frontend.defaults import DEFAULT_SEARCH
 
 # What format 2 added. A new solver's values for these mean "nothing known".
 _NEW_IN_2 = (
@@ -29,6 +30,19 @@ def migrate(state: dict[str, Any], version: int, solver: Any) -> dict[str, Any]:
             except (KeyError, RuntimeError) as error:
                 raise ValueError(f"The checkpoint is damaged, or does not fit: {error}") from error
     return state
+
+
+def migrate_pickle(
+    version: int, kept: dict[str, Any], groups: list[dict[str, Any]]
+) -> dict[str, Any]:
+    """Bring a pickle's groups up to date in place, and return what it kept beside them."""
+    for group in groups:
+        group.setdefault("freeze_random", False)
+        if kept.get("damps") and group["line_search_fn"]:
+            group["line_search_fn"] = DEFAULT_SEARCH
+    # Probes once recovered from more than the old default did.
+    was_default = version < 3 and kept.get("recover") == (torch.linalg.LinAlgError,)
+    return {} if was_default else {k: v for k, v in kept.items() if k != "damps"}
 
 
 def _stacked(old: dict[str, Any], learned: Learned) -> dict[str, Any]:

@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from torch_lbfgs.closures.closure import Errors
+from torch_lbfgs.frontend.defaults import as_given
 
-DEFAULT_RECOVER: Errors = (torch.linalg.LinAlgError,)
+# At a trial point, these nearly always mean that it has left the loss's domain.
+DEFAULT_RECOVER: Errors = (torch.linalg.LinAlgError, ValueError, ArithmeticError)
 
 
 class Allowed(NamedTuple):
@@ -105,7 +107,7 @@ def merge_groups(
     """Check the named options of every group, and return those that all must share."""
     shared, disputed = {}, []
     for name in names:
-        values = [group[name] for group in groups]
+        values = [as_given(name, group[name]) for group in groups]
         for value in values:
             allowed[name].check(name, value)
         if name not in PER_GROUP:

@@ -4,9 +4,10 @@ from typing import Any
 
 from torch.nn.parameter import is_lazy
 
+from torch_lbfgs.frontend.defaults import DefaultSearch
 from torch_lbfgs.linalg.tensors import place_of
 from torch_lbfgs.objective.parameters import Parameters, check_supported
-from torch_lbfgs.search.base import SearchOptions
+from torch_lbfgs.search.pace import SearchOptions
 from torch_lbfgs.solver.resumable import Resumable
 
 
@@ -52,7 +53,7 @@ class Plan:
         solver: Resumable,
         groups: list[dict[str, Any]],
         options: dict[str, Any],
-        damps: bool = False,
+        may_be_batch: bool = False,
     ) -> None:
         """Pass on the options that may change between steps at no loss of curvature."""
         owners = [groups[self._group_of[index]] for index in self.active]
@@ -62,8 +63,9 @@ class Plan:
         decays = [float(group["weight_decay"]) for group in owners]
         sign = -1.0 if options.get("maximize") else 1.0
         wolfe = {name: options[name] for name in ("c1", "c2") if name in options}
-        fixed_steps = options.get("line_search_fn", "strong_wolfe") is None
-        solver.configure(decays, sign, SearchOptions(lr, fixed_steps, damps=damps, **wolfe))
+        search = options.get("line_search_fn", "strong_wolfe")
+        damps = may_be_batch and isinstance(search, DefaultSearch | None)
+        solver.configure(decays, sign, SearchOptions(lr, search is None, damps, **wolfe))
 
 
 def find_active(groups: list[dict[str, Any]]) -> list[int]:

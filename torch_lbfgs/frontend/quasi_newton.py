@@ -24,7 +24,8 @@ from torch_lbfgs.solver.stopping import Limits
 _ALONE = (
     "This job has several ranks, and the optimizer has no process_group, so each rank searches by "
     "itself. Under DistributedDataParallel that can hang: use LBFGS with "
-    "process_group=torch.distributed.group.WORLD. Ignore this if the ranks are meant to be apart."
+    "process_group=torch.distributed.group.WORLD. If the ranks are meant to be apart, call "
+    "warnings.filterwarnings('ignore', 'This job has several ranks')."
 )
 
 
@@ -36,6 +37,9 @@ class QuasiNewton(Stepping[Solver, Result]):
     def _build(self, objective: Objective, options: dict[str, Any]) -> Search:
         """Return the search, holding its curvature model."""
         raise NotImplementedError
+
+    def _publish(self, result: Result, options: dict[str, Any]) -> None:
+        """Put in ``state`` whatever else scripts read there."""
 
     def _make_solver(self, plan: Plan) -> Solver:
         objective = Objective(plan.parameters())
@@ -67,8 +71,7 @@ class QuasiNewton(Stepping[Solver, Result]):
         is_step = callback is None
         with closure.modes(user=False):
             # An adaptive closure changes between steps, but is no mini-batch.
-            damps = is_step and run_state.damps and not closure.changes
-            started = self._start(closure, options, limits, damps)
+            started = self._start(closure, options, limits, is_step and not closure.changes)
             if isinstance(started, Solver):
                 try:
                     if not is_step:
@@ -77,18 +80,20 @@ class QuasiNewton(Stepping[Solver, Result]):
                 finally:
                     del started.objective.closure  # or the last batch and graph would stay alive
                     closure.returns.release()
-                notices = [started.search.notice, MESSAGES[started.fault] if started.fault else ""]
+                fault = started.recovery.fault
+                notices = [started.search.notice, MESSAGES[fault] if fault else ""]
             else:
                 result = started
         # DeepXDE's loop ends when the count rises by exactly 1, and never if it stands still.
         counters.update(n_iter=n_iter + max(result.n_iter, 1), func_evals=n_eval + result.n_eval)
         run_state.result = result
+        self._publish(result, options)
         for notice in filter(None, notices):
             self._warn_once(notice)
         return result
 
     def _start(
-        self, closure: Closure, options: dict[str, Any], limits: Limits, damps: bool
+        self, closure: Closure, options: dict[str, Any], limits: Limits, may_be_batch: bool
     ) -> Solver | Result:
         """Make the first closure call. Return the solver, or the result if nothing can move."""
         groups, bounds = self.param_groups, Bounds(self.param_groups)
@@ -102,7 +107,7 @@ class QuasiNewton(Stepping[Solver, Result]):
                 if plan.is_empty:
                     return Result(loss.item(), 0.0, 0, closure.cost, Status.SKIPPED)
                 solver = self._solver_for(plan)
-                plan.configure(solver, groups, options, damps)
+                plan.configure(solver, groups, options, may_be_batch)
                 solver.objective.box = bounds.box(solver.objective.space, plan.active)
                 solver.objective.start(closure, loss, limits.max_eval)
         except SkippedBatch:

@@ -1,6 +1,9 @@
 """The ``step`` and ``minimize`` that all optimizers share."""
 
+import functools
+import inspect
 import math
+import traceback
 import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar, Generic
@@ -13,6 +16,7 @@ from torch_lbfgs.closures.shared import SharedClosure
 from torch_lbfgs.distributed.ranks import Ranks, shard_group
 from torch_lbfgs.frontend.checkpointed import Checkpointed, SolverT
 from torch_lbfgs.frontend.options import COMMON_OPTIONS, merge_groups
+from torch_lbfgs.linalg.space import Space
 from torch_lbfgs.solver.progress import Bar, ResultT
 from torch_lbfgs.solver.stopping import Limits
 
@@ -30,6 +34,16 @@ _NO_ROOM = (
 )
 
 
+def _explains_missing_closure(step: Callable[..., Any]) -> Callable[..., Any]:
+    """Trainers pass a closure only if the signature requires one, so it must show no default."""
+
+    @functools.wraps(step)
+    def explaining(self: Any, closure: Callable[..., Any] | None = None) -> Any:
+        return step(self, closure)
+
+    return explaining
+
+
 class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
     """Turns arguments into limits and a wrapped closure, which a subclass runs."""
 
@@ -41,7 +55,8 @@ class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
         """What the last ``step`` or ``minimize`` did, and why it stopped."""
         return self._run_state.result
 
-    def step(self, closure: Callable[..., Any] | None = None) -> Any:
+    @_explains_missing_closure
+    def step(self, closure: Callable[..., Any] | None) -> Any:
         """Take up to ``max_iter`` iterations, and return the loss at their start.
 
         The closure computes the loss and returns it. It may call ``backward`` or set ``.grad``;
@@ -52,10 +67,9 @@ class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
             return None  # how torch.distributed.checkpoint asks for the state to be created
         options = self._options()
         max_iter = options["max_iter"]
-        usual = _SPARE_CALLS - _whole(-max_iter * self._calls_per_iteration(options))  # rounded up
         limits = Limits(
             max_iter,
-            _whole(options["max_eval"] or usual),
+            _whole(options["max_eval"] or self._usual_calls(options)),
             options["tolerance_grad"],
             options["tolerance_change"],
         )
@@ -65,6 +79,7 @@ class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
         elif any(limits.max_eval <= change.cost for change in wrapped.changes):
             self._warn_once(_NO_ROOM.format(max(change.cost for change in wrapped.changes) + 1))
         self._run(wrapped, options, limits, None)
+        self._show_defaults(options)
         return wrapped.first_loss
 
     def minimize(
@@ -134,6 +149,13 @@ class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
         """The rate from which ``step`` takes its default ``max_eval``."""
         return 1.25
 
+    def _usual_calls(self, options: dict[str, Any]) -> int:
+        calls = options["max_iter"] * self._calls_per_iteration(options)
+        return _SPARE_CALLS + math.ceil(min(calls, 2**53))
+
+    def _chosen(self, options: dict[str, Any], space: Space | None) -> dict[str, int]:
+        return {"max_eval": self._usual_calls(options)}
+
     def _prepare(self, function: Any, options: dict[str, Any]) -> Closure:
         if samples_of(function) and not self._subsamples:
             raise ValueError(f"{self._name()} does not support subsample=True. Use LBFGS.")
@@ -175,7 +197,16 @@ class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
     def _warn_once(self, message: str) -> None:
         if message not in self._run_state.warned:
             self._run_state.warned.add(message)
-            warnings.warn(message, RuntimeWarning, stacklevel=1)
+            _warn_at_users_line(message)
+
+
+def _warn_at_users_line(message: str) -> None:
+    """With no registry, Python does not hide a warning that another optimizer has given."""
+    for frame, line in traceback.walk_stack(inspect.currentframe()):
+        module = frame.f_globals.get("__name__", "")
+        if module.split(".")[0] not in ("torch_lbfgs", "torch"):
+            warnings.warn_explicit(message, RuntimeWarning, frame.f_code.co_filename, line, module)
+            return
 
 
 def _whole(calls: float) -> float:

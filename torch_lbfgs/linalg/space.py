@@ -22,6 +22,7 @@ class Space:
 
     Attributes:
         whole_shapes, dimension: ``shapes`` and ``n`` before any sharding.
+        eps, tiny, huge: The dtype's epsilon, and its smallest and largest normal numbers.
         weights: For each parameter, its group's ``lr`` over the largest ``lr``.
         scales: After a stall on badly scaled variables, a further weight for each entry.
         loss_scale: The power of two that multiplies the user's loss before the numerics see it.
@@ -34,7 +35,7 @@ class Space:
         self.whole_shapes, self.dimension, self.shard_name = self.shapes, self.n, "whole"
         self.dtype, self.device = dtype, device
         self.eps = torch.finfo(dtype).eps
-        self.limits = torch.finfo(dtype).tiny, torch.finfo(dtype).max
+        self.tiny, self.huge = torch.finfo(dtype).tiny, torch.finfo(dtype).max
         self.set_weights([1.0] * len(shapes))
         self.scales: Tensor | None = None
         self.loss_scale = 1.0
@@ -56,6 +57,10 @@ class Space:
 
     def to_small(self, tensor: Tensor) -> Tensor:
         return (tensor.cpu() if tensor.is_mps else tensor).double()
+
+    def scalar(self) -> Tensor:
+        """Return a zero that stays on the device, so that using it costs no transfer."""
+        return self.matrix()
 
     def matrix(self, *shape: int) -> Tensor:
         """Return zeros of any shape, in the dtype and on the device of the vectors."""
@@ -138,16 +143,16 @@ class Space:
     def measure(
         self,
         dots: Sequence[tuple[Tensor, Tensor]] = (),
-        peaks: Sequence[Tensor] = (),
+        max_norms: Sequence[Tensor] = (),
         loss: Tensor | None = None,
     ) -> list[float]:
         """Bring a loss, inner products and largest magnitudes to the host, in one transfer."""
         if loss is not None and loss.device != self.device:  # a Python number, most likely
-            return [loss.item(), *self.measure(dots, peaks)]
+            return [loss.item(), *self.measure(dots, max_norms)]
         scalars = [] if loss is None else [loss]
         scalars += [left.dot(right) for left, right in dots]
         sums = len(scalars)
-        for vector in peaks:
+        for vector in max_norms:
             scalars += torch.aminmax(vector)  # many times faster than the infinity norm
         values = torch.stack(scalars).tolist()
         values[sums:] = [max(values[at + 1], -values[at]) for at in range(sums, len(values), 2)]

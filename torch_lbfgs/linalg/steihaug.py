@@ -38,7 +38,7 @@ def steihaug(
     Reference: T. Steihaug, "The conjugate gradient method and trust regions in large scale
     optimization", SIAM Journal on Numerical Analysis 20 (1983).
     """
-    (scale,) = space.measure(peaks=[g])
+    (scale,) = space.measure(max_norms=[g])
     p = torch.zeros_like(g)
     if not 0 < scale < math.inf:
         return Step(p, 0.0, 0.0)
@@ -57,7 +57,7 @@ def steihaug(
         if last and radius < math.inf:
             slack = max(radius * radius - pp, 0.0)
             step = slack / (pd + math.sqrt(pd * pd + dd * slack)) if slack else 0.0
-        if not (step < space.limits[1] and math.isfinite(curvature)):
+        if not (step < space.huge and math.isfinite(curvature)):
             break
         p.add_(d, alpha=step)
         pp += step * (2 * pd + step * dd)

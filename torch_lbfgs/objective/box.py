@@ -37,5 +37,5 @@ class Box:
 def _flatten(space: Space, values: Sequence[float | Tensor]) -> Tensor:
     """One side for the whole vector: a single number if that is all there is."""
     if all(isinstance(value, float) and value == values[0] for value in values):
-        return space.matrix().fill_(values[0])
+        return space.scalar().fill_(values[0])
     return space.spread(values)

@@ -74,10 +74,10 @@ class HessianProducts:
         objective = self.objective
         if objective.calls_left < 2:  # the step itself needs one
             return None
-        size, extent = self.space.measure(peaks=[vector, objective.point.x])
+        size, extent = self.space.measure(max_norms=[vector, objective.point.x])
         # Half of the digits go to truncation error, and half to rounding.
         step = math.sqrt(objective.parameters.eps) * (1 + extent) / size if size else math.inf
-        if not step < self.space.limits[1]:
+        if not step < self.space.huge:
             return None
         objective.propose(vector, step)
         return (objective.trial.g - objective.point.g).div_(step)

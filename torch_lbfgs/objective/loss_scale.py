@@ -10,10 +10,10 @@ def rescaling(space: Space, grad_norm: float, fresh: bool) -> float:
 
     A change discards the curvature, so it comes readily only while that is ``fresh``.
     """
-    exponent, reach = math.frexp(grad_norm)[1], math.log2(space.limits[1])
+    exponent, reach = math.frexp(grad_norm)[1], math.log2(space.huge)
     if abs(exponent) <= reach * (1 if fresh else 3) / 8:
         return 1.0
     # The scale itself must stay within the dtype.
     power = max(2 - reach, min(math.log2(space.loss_scale) - exponent, reach - 2))
     factor = 2.0 ** round(power) / space.loss_scale
-    return factor if space.limits[0] < factor < space.limits[1] else 1.0
+    return factor if space.tiny < factor < space.huge else 1.0

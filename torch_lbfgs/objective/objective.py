@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lbfgs.closures.closure import EXAMPLE, Closure, Errors
+from torch_lbfgs.closures.closure import EXAMPLE, Closure
 from torch_lbfgs.objective.box import Box
 from torch_lbfgs.objective.decay import WeightDecay
 from torch_lbfgs.objective.loss_scale import rescaling
@@ -16,6 +16,8 @@ from torch_lbfgs.objective.parameters import Parameters
 from torch_lbfgs.objective.point import Pair, Point
 
 _serials = itertools.count(1)
+# Accepted points are the lucky low ones, so the noise is taken as many times its usual scatter.
+_ALLOWANCE = 30
 NO_GRADIENT = (
     "The closure left no gradient on any of the optimizer's parameters. Its loss is detached, was "
     f"computed outside it, or belongs to another model. {EXAMPLE}"
@@ -45,6 +47,7 @@ class Objective:
         self.decay = WeightDecay(self.space)
         self.eps = parameters.eps
         self.extent = 0.0  # the largest magnitude in x at this step's start, or in any move since
+        self.scatter = 0.0  # the share of the loss that rounding moves, if it has been measured
         self._displaced = False
 
     @property
@@ -52,9 +55,19 @@ class Objective:
         return self.max_eval - self.closure.cost
 
     @property
-    def noise(self) -> float:
-        """How far rounding alone may move the loss."""
+    def resolution(self) -> float:
+        """The rounding of a plain sum. Cancellation, as in a close fit, makes it far coarser."""
         return relative_noise(self.eps) * abs(self.point.loss)
+
+    @property
+    def noise(self) -> float:
+        """A change in loss that a search cannot trust, so that it must go by slopes."""
+        return max(relative_noise(self.eps), _ALLOWANCE * self.scatter) * abs(self.point.loss)
+
+    @property
+    def clear_change(self) -> float:
+        """A change in loss that is far above rounding, and so counts as evidence of a fault."""
+        return max(100 * self.resolution, self.noise)
 
     def user_loss(self, point: Point) -> float:
         return self.sign * point.loss / self.space.loss_scale
@@ -70,15 +83,15 @@ class Objective:
             self.box.project_(point.x)
         self._read_gradient(point)
         g = self._free_gradient(point)
-        point.gg, point.grad_norm, self.extent, peak = self._read_loss(
+        point.gg, point.grad_norm, self.extent, largest = self._read_loss(
             point, loss, [(g, self.space.weighed(g))], [g, point.x, point.g]
         )
-        if not (math.isfinite(point.loss) and math.isfinite(peak)):
+        if not (math.isfinite(point.loss) and math.isfinite(largest)):
             what = "gradient" if math.isfinite(point.loss) else "loss"
             raise ValueError(
-                f"The {what} is not finite (NaN or infinite) at the starting point, so nothing "
-                "was changed. Check the data, the initial parameters, and any log, sqrt or "
-                "division in the loss; torch.autograd.detect_anomaly() shows where a NaN starts."
+                f"The {what} is not finite (NaN or infinite) at the parameters as they stand, "
+                "and they are left so. Check the data, the initial parameters, and any log, sqrt "
+                "or division in the loss. torch.autograd.detect_anomaly() traces a NaN."
             )
         if not any(point.used):
             raise RuntimeError(NO_GRADIENT)
@@ -99,11 +112,11 @@ class Objective:
             self.space.scales = scales
             self._measure(self.point)
 
-    def propose(self, direction: Tensor, step: float, recover: Errors = ()) -> tuple[float, float]:
+    def propose(self, direction: Tensor, step: float, recovers: bool = True) -> tuple[float, float]:
         """Evaluate x + step * direction. Return the change in loss, and the slope there.
 
         Within bounds, the line is projected onto the box. A gradient that is not finite shows as
-        a slope that is not. So does one of the closure's ``recover`` errors, or of those given.
+        a slope that is not. So does one of the closure's ``recover`` errors, if it ``recovers``.
         """
         trial = self.trial
         torch.add(self.point.x, direction, alpha=step, out=trial.x)
@@ -111,7 +124,7 @@ class Objective:
             direction = self.box.project_path_(trial.x, direction)
         self._displaced = True
         self.parameters.write(trial.x_views)
-        loss = self.closure.attempt(recover)
+        loss = self.closure.attempt(recovers)
         if loss is None:
             trial.loss = math.inf
             trial.g.fill_(math.nan)
@@ -136,9 +149,9 @@ class Objective:
         pair.moved_yy = moved[0] if moved else None
         return pair
 
-    def reevaluate(self) -> float:
+    def reevaluate(self, recovers: bool = True) -> float:
         """Call the closure at ``point`` again, and return the change in its loss."""
-        return self.propose(self.point.g, 0.0)[0]
+        return self.propose(self.point.g, 0.0, recovers)[0]
 
     def adopt(self) -> None:
         """Let the loss and the gradient from ``reevaluate`` replace those of ``point``."""
@@ -168,7 +181,7 @@ class Objective:
         """Whether the closure's last call changed the parameters, as by clamping them."""
         placed = self.trial.x.clone()
         self.parameters.read(self.trial.x_views)
-        return self.space.measure(peaks=[placed.sub_(self.trial.x)])[0] > 0
+        return self.space.measure(max_norms=[placed.sub_(self.trial.x)])[0] > 0
 
     def restore(self) -> None:
         """Put the last accepted point, and its gradient, back into the parameters."""
@@ -188,13 +201,14 @@ class Objective:
         scales = self.space.scales
         return {
             "unit": self.space.loss_scale,
+            "scatter": self.scatter,
             "master": master,
             "rescaled": scales is not None,
             "scales": self.point.x.new_ones(self.space.n) if scales is None else scales,
         }
 
     def load(self, state: Mapping[str, Any]) -> None:
-        self.space.loss_scale = state["unit"]
+        self.space.loss_scale, self.scatter = state["unit"], state.get("scatter", 0.0)
         self.space.scales = self.space.zeros().copy_(state["scales"]) if state["rescaled"] else None
         if state["master"].shape == self.point.x.shape:
             self.point.x.copy_(state["master"])
@@ -227,14 +241,14 @@ class Objective:
         point: Point,
         loss: Tensor,
         dots: Sequence[tuple[Tensor, Tensor]],
-        peaks: Sequence[Tensor] = (),
+        max_norms: Sequence[Tensor] = (),
     ) -> list[float]:
-        """Fill in the loss, and return inner products and peaks from the same transfer."""
+        """Fill in the loss, and return what ``Space.measure`` finds in the same transfer."""
         if not self.decay:
-            value, *rest = self.space.measure(dots, peaks, loss)
+            value, *rest = self.space.measure(dots, max_norms, loss)
             point.loss = self.space.loss_scale * self.sign * value
             return rest
         factor, pulled = self.decay.times(point.x, point.used)
-        value, square, *rest = self.space.measure([(pulled, point.x), *dots], peaks, loss)
+        value, square, *rest = self.space.measure([(pulled, point.x), *dots], max_norms, loss)
         point.loss = self.space.loss_scale * (self.sign * value + factor * square / 2)
         return rest

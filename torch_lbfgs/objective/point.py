@@ -37,7 +37,7 @@ class Pair:
     Attributes:
         sy, yy: s'y and y'y, the second with each block weighted by its group's ``lr``.
         step: s as a multiple of the direction that was searched.
-        gain: -g's at the start: the fall in loss that the slope promised.
+        promise: -g's at the start: the fall in loss that the slope promised.
         size: The largest magnitude in s.
         start, end: The two points, where known. Only the vectors of ``end`` are intact.
         slope: g's at the end.
@@ -51,7 +51,7 @@ class Pair:
     sy: float
     yy: float
     step: float = 1.0
-    gain: float = 0.0
+    promise: float = 0.0
     size: float = 0.0
     start: Point | None = None
     end: Point | None = None
@@ -60,13 +60,18 @@ class Pair:
     predicted: float = 0.0
     moved_yy: float | None = None
 
+    @property
+    def gamma(self) -> float:
+        """s'y / y'y, the inverse of the curvature along the move."""
+        return self.sy / self.yy if self.yy else 0.0
+
     def is_convex(self, space: Space) -> bool:
         """Whether s'y is positive beyond rounding, as a positive definite update needs."""
-        # Against the gain, the test depends on the scale of neither the loss nor the variables.
+        # Against the promise, the test depends on the scale of neither the loss nor the variables.
         # The limits keep s'y / y'y and its relatives within the dtype.
-        tiny, huge = space.limits
+        tiny, huge = space.tiny, space.huge
         return (
-            max(space.eps * self.gain, tiny) < self.sy < huge
+            max(space.eps * self.promise, tiny) < self.sy < huge
             and tiny < self.yy < huge
-            and tiny < self.sy / self.yy < huge
+            and tiny < self.gamma < huge
         )

@@ -69,12 +69,12 @@ class Surrogate(Objective):
         point: Point,
         loss: Tensor,
         dots: Sequence[tuple[Tensor, Tensor]],
-        peaks: Sequence[Tensor] = (),
+        max_norms: Sequence[Tensor] = (),
     ) -> list[float]:
         if self._tilt is None:
-            return super()._read_loss(point, loss, dots, peaks)
+            return super()._read_loss(point, loss, dots, max_norms)
         term, *rest = super()._read_loss(
-            point, loss, [(self._tilt, point.x - self._full.point.x), *dots], peaks
+            point, loss, [(self._tilt, point.x - self._full.point.x), *dots], max_norms
         )
         point.loss += term
         return rest

@@ -13,7 +13,7 @@ from torch_lbfgs.batched.problems import CODE
 from torch_lbfgs.batched.result import BatchedResult, FinishedBar
 from torch_lbfgs.closures.closure import Closure, Errors
 from torch_lbfgs.frontend.bounds import Bounds
-from torch_lbfgs.frontend.options import DEFAULT_RECOVER, Allowed, arguments, one_of, whole_from
+from torch_lbfgs.frontend.options import Allowed, arguments, one_of, whole_from
 from torch_lbfgs.frontend.plan import Plan
 from torch_lbfgs.frontend.stepping import Stepping
 from torch_lbfgs.linalg.space import Space
@@ -73,7 +73,7 @@ class BatchedLBFGS(Stepping[BatchSolver, BatchedResult]):
         scaling: str = "diagonal",
         weight_decay: float = 0,
         maximize: bool = False,
-        recover: Errors = DEFAULT_RECOVER,
+        recover: Errors = (torch.linalg.LinAlgError,),
         freeze_random: bool = False,
         bounds: tuple[float | Tensor | None, float | Tensor | None] | None = None,
     ) -> None:

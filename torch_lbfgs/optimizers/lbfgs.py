@@ -20,6 +20,7 @@ from torch_lbfgs.curvature.learned.scaling import Learned, automatic
 from torch_lbfgs.curvature.model import DirectionModel
 from torch_lbfgs.distributed.ranks import check_group
 from torch_lbfgs.frontend import checkpoint, overrides, torch_checkpoint
+from torch_lbfgs.frontend.defaults import DEFAULT_SEARCH
 from torch_lbfgs.frontend.inverse_hessian import WithInverseHessian
 from torch_lbfgs.frontend.options import (
     DEFAULT_RECOVER,
@@ -36,6 +37,7 @@ from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.search.line import LineSearch
 from torch_lbfgs.search.subsampled import SubsampledSearch
 from torch_lbfgs.solver.loop import Solver
+from torch_lbfgs.solver.result import Result
 from torch_lbfgs.storage.capacity import check_history
 
 # With no history given, each of S and Y may take 2^20 numbers, for 10 to 100 pairs.
@@ -56,13 +58,6 @@ _MEMORYLESS: dict[bool | str, tuple[Callable[[Space], DirectionModel], str]] = {
     "hestenes-stiefel": (Conjugate, "identity"),
     "shanno": (Shanno, "scalar"),
 }
-
-
-class _NotGiven(str):
-    """A default that can be told from the same string given by the user."""
-
-
-_WOLFE_BY_DEFAULT = _NotGiven("strong_wolfe")
 
 
 def default_history(space: Space) -> int:
@@ -107,7 +102,8 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):
             "hestenes-stiefel" (conjugate gradients) or "shanno" (a scaled double update).
         weight_decay: Adds ``weight_decay * |x|^2 / 2`` to the loss. May differ by group.
         maximize: Maximize the closure's value.
-        recover: These exceptions, raised at a trial point, count as an infinite loss.
+        recover: These exceptions, raised at a trial point, count as an infinite loss. By default
+            they are ValueError, ArithmeticError and torch.linalg.LinAlgError.
         freeze_random: Give each closure call of a step the same random numbers, as for dropout.
         bounds: (lower, upper), each None, a number, or a tensor that broadcasts to every
             parameter. May differ by group. The closure never sees a point outside them.
@@ -145,7 +141,7 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):
         tolerance_grad: float | None = None,
         tolerance_change: float | None = None,
         history_size: int | None = None,
-        line_search_fn: str | None = _WOLFE_BY_DEFAULT,
+        line_search_fn: str | None = DEFAULT_SEARCH,
         *,
         history: int | None = None,
         scaling: str | Callable[[Tensor], Tensor] = "auto",
@@ -166,11 +162,7 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):
                 f"history={history} and history_size={history_size} are the same option. Give one."
             )
         history_size = history if history_size is None else history_size
-        # torch has no search unless asked, so scripts that do not ask may count on lr to damp.
-        damps = line_search_fn is _WOLFE_BY_DEFAULT
-        line_search_fn = "strong_wolfe" if damps else line_search_fn
-        super().__init__(params, arguments(locals(), "history", "process_group", "damps"))
-        self._run_state.damps = damps
+        super().__init__(params, arguments(locals(), "history", "process_group"))
         check_group(process_group)
         self._run_state.process_group = process_group
 
@@ -178,6 +170,17 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):
         if "history" in param_group:
             param_group["history_size"] = param_group.pop("history")
         super().add_param_group(param_group)
+
+    def _chosen(self, options: dict[str, Any], space: Space | None) -> dict[str, int]:
+        history = default_history(space) if space and options["history_size"] is None else 0
+        return super()._chosen(options, space) | ({"history_size": history} if history else {})
+
+    def _publish(self, result: Result, options: dict[str, Any]) -> None:
+        """The numbers that torch keeps. Its vectors would each take a copy of the parameters."""
+        state, solver = self._counters(), self._run_state.solver
+        state["prev_loss"] = -result.loss if options["maximize"] else result.loss
+        kept = state.get("t", 0.0), state.get("H_diag", 1.0)
+        state["t"], state["H_diag"] = solver.last_step if result.n_iter else kept
 
     def _numel(self) -> int:
         """torch's helper, whose cache would not follow the groups."""

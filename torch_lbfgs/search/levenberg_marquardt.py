@@ -14,7 +14,8 @@ from torch_lbfgs.curvature.gauss_newton.model import NormalEquations
 from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.search.base import Failure, Search
-from torch_lbfgs.search.line import MAX_TRIALS, RETREAT, Line
+from torch_lbfgs.search.line import MAX_TRIALS, downhill
+from torch_lbfgs.search.pace import RETREAT
 from torch_lbfgs.search.wolfe import Trial
 from torch_lbfgs.storage.stateful import keys
 
@@ -44,19 +45,15 @@ class _Tried(NamedTuple):
 class LevenbergMarquardt(Search):
     """Tries damped Gauss-Newton steps, all from one Jacobian, until one is good."""
 
-    saved = keys("damping", "line")
+    saved = keys("damping", line="pace")
     model: NormalEquations
 
-    def __init__(self, model: NormalEquations) -> None:
-        self.model, self.line = model, Line()
-        self.damping = 0.0
-
     def reset(self) -> None:
+        super().reset()
         self.damping = 0.0
-        self.line.reset()
 
     def retry(self, objective: Objective) -> Pair | Failure:
-        return self.line.downhill(objective, self.options)
+        return downhill(objective, self.pace)
 
     def advance(self, objective: Objective) -> Pair | Failure:
         if not objective.is_at_point:  # moving the parameters has spoilt that call's graph
@@ -74,7 +71,7 @@ class LevenbergMarquardt(Search):
     def _search(self, objective: Objective) -> Pair | Failure:
         model, growth, slope = self.model, 2.0, 0.0
         trials: list[Trial] = []
-        first = _FIRST_DAMPING * model.largest / self.options.lr
+        first = _FIRST_DAMPING * model.largest / self.pace.options.lr
         before = self.damping = max(self.damping or first, model.least_damping)
         for _ in range(MAX_TRIALS):
             if not (objective.calls_left and 0 < self.damping < math.inf):
@@ -97,7 +94,7 @@ class LevenbergMarquardt(Search):
                 if trials[-1].finite and (ratio := -change / fall) > _ACCEPTABLE:
                     self.damping *= max(1 / 3, 1 - (2 * min(ratio, 1) - 1) ** 3)
                     pair = objective.commit(1.0, slope, size)
-                    pair.slope, self.line.gain = end_slope, pair.gain
+                    pair.slope, self.pace.promise = end_slope, pair.promise
                     return pair
             self.damping, growth = self.damping * growth, 2 * growth
         if objective.calls_left:  # no damping helped, so none of those is worth keeping

@@ -4,12 +4,12 @@ import math
 
 from torch import Tensor
 
-from torch_lbfgs.curvature.model import DirectionModel
 from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.objective.surrogate import Surrogate
 from torch_lbfgs.search.base import Failure
-from torch_lbfgs.search.line import Line, LineSearch
+from torch_lbfgs.search.line import LineSearch, along
+from torch_lbfgs.search.pace import Pace
 from torch_lbfgs.storage.stateful import keys
 
 # As (one chunk in so many, closure calls): the samples of the first iteration, and of later ones.
@@ -36,11 +36,7 @@ class SubsampledSearch(LineSearch):
         damping: The share of a sample's move that is tried first.
     """
 
-    saved = keys("line", "turn", "parts", "damping")
-
-    def __init__(self, model: DirectionModel) -> None:
-        super().__init__(model)
-        self.reset()
+    saved = keys("turn", "parts", "damping", line="pace")
 
     def reset(self) -> None:
         super().reset()
@@ -58,10 +54,10 @@ class SubsampledSearch(LineSearch):
             return super().advance(objective)
         opening = self.turn == 0
         direction = self._move_on_samples(objective).mul_(self.damping)
-        pair = self.line.along(objective, direction, self.options, DirectionModel.c2, True)
+        pair = along(objective, direction, self.pace)
         if isinstance(pair, Pair) and not opening:
             # Where the slope would be zero. A sample's minimum is usually too far.
-            best = pair.step * pair.gain / max(pair.gain + pair.slope, pair.gain / 4)
+            best = pair.step * pair.promise / max(pair.promise + pair.slope, pair.promise / 4)
             self.damping = min(self.damping * math.sqrt(best), 1.0)
         if isinstance(pair, Failure) or self.damping < _LEAST_DAMPING:
             self.parts, self.damping = parts // 2, 1.0
@@ -84,11 +80,11 @@ class SubsampledSearch(LineSearch):
         return inner.finish()
 
     def _descend(self, inner: Objective) -> None:
-        line, model = Line(), self.model
+        pace, model = Pace(self.pace.options), self.model
         while inner.calls_left:
             direction = model.direction(inner.point)
-            pair = line.along(inner, direction, self.options, model.c2, model.knows_length)
+            pair = along(inner, direction, pace, model.c2, model.knows_length)
             if isinstance(pair, Failure):
                 break
-            if pair.gain > inner.noise:
+            if pair.promise > inner.noise:
                 model.update(pair)

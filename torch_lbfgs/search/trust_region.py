@@ -7,7 +7,8 @@ from torch_lbfgs.linalg.steihaug import steihaug
 from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.search.base import Failure, Search
-from torch_lbfgs.search.line import MAX_TRIALS, RETREAT, Line
+from torch_lbfgs.search.line import MAX_TRIALS, downhill
+from torch_lbfgs.search.pace import RETREAT
 from torch_lbfgs.search.wolfe import Trial
 from torch_lbfgs.storage.stateful import keys
 
@@ -24,16 +25,12 @@ class TrustRegionSearch(Search):
     the radius their scales, so neither needs a starting value.
     """
 
-    saved = keys("radius", "line")
+    saved = keys("radius", line="pace")
     model: QuadraticModel
 
-    def __init__(self, model: QuadraticModel) -> None:
-        self.model, self.line = model, Line()
-        self.radius = 0.0
-
     def reset(self) -> None:
+        super().reset()
         self.radius = 0.0
-        self.line.reset()
 
     def advance(self, objective: Objective) -> Pair | Failure:
         model, space, point = self.model, objective.space, objective.point
@@ -68,8 +65,8 @@ class TrustRegionSearch(Search):
             self._resize(ratio, length)
             if ratio > _ACCEPTABLE:
                 pair = objective.commit(1.0, slope, size)
-                pair.slope, self.line.gain = end_slope, pair.gain
-                pair.predicted = 2 * (pair.gain - fall)
+                pair.slope, self.pace.promise = end_slope, pair.promise
+                pair.predicted = 2 * (pair.promise - fall)
                 return pair
             if ratio > _MISLEADING:
                 model.learn_from_rejected(objective.reject(slope, size))
@@ -77,7 +74,7 @@ class TrustRegionSearch(Search):
 
     def retry(self, objective: Objective) -> Pair | Failure:
         self.model.prepare(objective.point)
-        outcome = self.line.downhill(objective, self.options)
+        outcome = downhill(objective, self.pace)
         if isinstance(outcome, Pair):
             (ss,) = objective.space.measure([(outcome.s, outcome.s)])
             self.radius = 2 * math.sqrt(ss)

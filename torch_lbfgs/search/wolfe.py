@@ -107,6 +107,19 @@ class WolfeSearch:
         return step
 
 
+class Halving:
+    """In place of a search: takes the step as given, and halves it only if the loss would rise."""
+
+    stuck = False
+
+    def __init__(self, step: float, noise: float) -> None:
+        self.step, self.noise = step, noise
+
+    def accepts(self, trial: Trial) -> bool:
+        self.step /= 2
+        return trial.finite and trial.change <= self.noise
+
+
 def _interpolate(low: Trial, new: Trial, far: Trial | None) -> float:
     """Choose the next step by Moré and Thuente's four cases. NaN asks for a bisection."""
     cubic, secant = _cubic_minimum(low, new), _secant_minimum(low, new)

@@ -5,7 +5,6 @@ from itertools import pairwise
 
 from torch import Tensor
 
-from torch_lbfgs.closures.randomness import Generators
 from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.search.base import Failure
@@ -13,10 +12,6 @@ from torch_lbfgs.search.wolfe import Trial
 from torch_lbfgs.solver.result import Status
 from torch_lbfgs.solver.stopping import StoppingTests
 
-# A change in loss counts as evidence only when it is this far above rounding.
-_CLEAR = 100
-# Calls at one point that tell drift from randomness.
-_REPEATS = 4
 # A cliff in the loss can outrun its slopes once. So many times in a row, the slopes are wrong.
 _SUSPICIOUS = 3
 # Searches normally take one to three trials. A run ends once it has used so many more than an
@@ -25,17 +20,31 @@ _SUSPICIOUS = 3
 _HOPELESS, _ALLOWANCE, _TIGHT_ALLOWANCE = 300, 12, 3
 
 
-def diagnose(failure: Failure, noise: float) -> Status:
+def diagnose(objective: Objective, *failures: Failure) -> Status:
     """Name the cause from the trials alone. Rounding is what remains when nothing else fits."""
-    trials = sorted(trial for trial in failure.trials if trial.change or not trial.finite)
-    if not math.isfinite(failure.slope) or (trials and not trials[0].finite):
-        return Status.NOT_FINITE
-    rising = [trial for trial in trials if trial.finite and trial.change > _CLEAR * noise]
-    for short, middle, long in zip(rising, rising[1:], rising[2:], strict=False):
-        if _in_proportion(short, middle, long):
-            # The loss truly climbs from step 0. The gradient either admits it or does not.
-            return Status.NOT_SMOOTH if short.slope > 0 else Status.WRONG_GRADIENT
-    return Status.PRECISION_LIMIT
+    for failure in failures:
+        trials = sorted(trial for trial in failure.trials if trial.change or not trial.finite)
+        if trials and not trials[0].finite:
+            return Status.NOT_FINITE
+        rising = [t for t in trials if t.finite and t.change > objective.clear_change]
+        for short, middle, long in zip(rising, rising[1:], rising[2:], strict=False):
+            if _in_proportion(short, middle, long):
+                # The loss truly climbs from step 0. The gradient either admits it or does not.
+                admits = short.slope > 0 or objective.closure_moved_trial()
+                return Status.NOT_SMOOTH if admits else Status.WRONG_GRADIENT
+    return Status.PRECISION_LIMIT if math.isfinite(failures[-1].slope) else Status.NOT_FINITE
+
+
+def has_kink(objective: Objective) -> bool:
+    """Whether the slope down the gradient jumps. On a smooth loss it changes in proportion."""
+    down, point = objective.point.free_g.neg(), objective.point
+    slope, size, extent = objective.space.measure([(point.g, down)], [down, point.x])
+    if objective.calls_left < 3 or not size:
+        return False
+    step = math.sqrt(objective.eps) * extent / size
+    jumps = [objective.propose(down, step * factor)[1] - slope for factor in (1 / 8, 1, 8)]
+    # A kink's jump is about the size of the slope. One that is far larger has only saturated.
+    return any(0 < long < min(3 * short, -100 * slope) for short, long in pairwise(jumps))
 
 
 def gradient_is_wrong(objective: Objective, direction: Tensor) -> bool:
@@ -63,51 +72,6 @@ def gradient_is_wrong(objective: Objective, direction: Tensor) -> bool:
     return _in_proportion(*reversed(excesses))
 
 
-class Repeats:
-    """Finds out whether the loss repeats, when a search has failed.
-
-    A loss that does not is either random or drifting. Drift comes from state that each call
-    updates, such as the power iteration of spectral normalisation, and is smooth from call to call.
-    """
-
-    def __init__(self, objective: Objective) -> None:
-        self.objective = objective
-        self._drifts = False
-
-    def test(self, failure: Failure) -> Status | bool:
-        """Return RANDOM_LOSS, or whether the loss had drifted and the point is now up to date."""
-        objective = self.objective
-        shortest = min(failure.trials, default=None)
-        if shortest is None or not abs(shortest.change) > objective.noise:
-            return False
-        if not objective.calls_left:
-            return False
-        generators = Generators(objective.space.device)
-        before = generators.state()
-        change = objective.reevaluate()
-        if not objective.noise < abs(change) < math.inf:
-            return False
-        # Sums on a GPU differ from call to call in their last digits, which is harmless.
-        loss = abs(objective.point.loss)
-        if abs(change) > max(_CLEAR * objective.noise, math.sqrt(objective.eps) * loss / 10):
-            drew = objective.closure.agree(lambda: generators.moved_since(before))
-            if drew or not (self._drifts or self._is_smooth(change)):
-                return Status.RANDOM_LOSS
-        objective.adopt()
-        return True
-
-    def _is_smooth(self, first: float) -> bool:
-        objective = self.objective
-        if objective.calls_left < _REPEATS:
-            return True  # a later step will tell
-        levels = [first, *(objective.reevaluate() for _ in range(_REPEATS))]
-        changes = [after - before for before, after in pairwise(levels)]
-        bends = [abs(after - before) for before, after in pairwise(changes)]
-        roughness = sum(bends[1:]) if all(map(math.isfinite, levels)) else math.inf
-        self._drifts = roughness <= max(map(abs, levels)) / 2 + _CLEAR * objective.noise
-        return self._drifts
-
-
 class FaultDetector:
     """Looks for faults under which each search still succeeds, so that they show only over many."""
 
@@ -133,8 +97,8 @@ class FaultDetector:
         """Whether the loss fell far faster than its slope at either end, as under clipping."""
         objective, extent = self.objective, self.stopping.extent
         fall = objective.trial.loss - objective.point.loss
-        resolved = fall > _CLEAR * objective.noise and pair.size > math.sqrt(objective.eps) * extent
-        return resolved and fall > 3 * max(pair.gain, -pair.slope)
+        resolved = fall > objective.clear_change and pair.size > math.sqrt(objective.eps) * extent
+        return resolved and fall > 3 * max(pair.promise, -pair.slope)
 
 
 def _in_proportion(*trials: Trial) -> bool:

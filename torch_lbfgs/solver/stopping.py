@@ -1,4 +1,4 @@
-"""When to stop."""
+"""The user's limits, and the record of progress that shows when a run has stalled."""
 
 import math
 from dataclasses import dataclass
@@ -14,8 +14,8 @@ PATIENCE = 30
 CLEARLY_LOWER = 0.7
 # A changed objective is taken for a new mini-batch for this many steps.
 _BATCH_STEPS = 5
-# What a stall may be blamed on. A checkpoint holds the index.
-_CAUSES = (None, Status.PRECISION_LIMIT, Status.NOT_SMOOTH, Status.WRONG_GRADIENT)
+# A loss with no minimum is followed below this for so many iterations. torch stops about there.
+_TAIL, _TAIL_ITERATIONS = 1e-6, 4
 
 
 @dataclass(frozen=True)
@@ -32,111 +32,86 @@ class Limits:
 
 
 class StoppingTests(Stateful):
-    """Tests each accepted point. Its memory spans steps, so many short steps end as one run does.
-
-    These tests only notice a stall. Whether it is a minimum is for ``survey`` to say.
+    """Tests each accepted point. Losses and gradients here are in the user's units.
 
     Attributes:
-        ended: Whether the stall has been surveyed, and there is no way out of it.
-        at_minimum: The survey's verdict.
+        extent: The largest ``Objective.extent`` of any step.
+        idle: Iterations since the last progress or, if negative, spent on an exponential tail.
         batch_steps: Positive while the objective has lately changed between steps.
     """
 
     saved = keys(
         *("first_grad", "extent", "last_loss", "best_loss", "best_grad", "idle"),
-        *("start_loss", "last_grad", "cause", "ended", "at_minimum", "batch_steps"),
+        *("start_loss", "last_grad", "batch_steps"),
     )
 
     def __init__(self) -> None:
         self.reset()
 
     def reset(self) -> None:
-        self.first_grad = 0.0
-        self.extent = 0.0  # the largest ``Objective.extent`` of any step
+        self.first_grad = self.extent = 0.0
         self.start_loss = self.last_loss = self.best_loss = math.inf
         self.last_grad = self.best_grad = math.inf
         self.idle = self.batch_steps = 0
-        self.note_stall(None)
 
-    @property
-    def stall(self) -> Status | None:
-        """The likely cause, if the method has stopped making progress."""
-        return _CAUSES[self.cause]
+    def start(self, objective: Objective) -> bool:
+        """Return whether the objective is new, or the parameters were moved, since the last run."""
+        loss, grad = _in_user_units(objective)
+        self.first_grad = self.first_grad or grad
+        self.extent = max(self.extent, objective.extent)
+        self.batch_steps = max(self.batch_steps - 1, 0)
+        # Sums on a GPU differ from call to call in their last digits.
+        change = abs(loss - self.last_loss)
+        same_loss = change <= objective.resolution / objective.space.loss_scale
+        if changed := not (same_loss and grad <= 4 * self.last_grad):
+            # A change that is slight beside the last step's progress is only drift.
+            if change > abs(self.start_loss - self.last_loss) / 100:
+                self.batch_steps = _BATCH_STEPS
+            self.restart(objective)
+        self.start_loss = loss
+        return changed
 
-    def note_stall(
-        self, cause: Status | None, ended: bool = False, at_minimum: bool = False
-    ) -> None:
-        self.cause, self.ended, self.at_minimum = _CAUSES.index(cause), ended, at_minimum
-
-    def note_fruitless(self, calls: int) -> None:
-        """Count the calls of a search that was cut short, so that short steps end too."""
-        self.idle += calls
-        if self.idle >= PATIENCE:
-            self.note_stall(Status.PRECISION_LIMIT)
+    def restart(self, objective: Objective) -> None:
+        """Measure progress from the present point."""
+        self.last_loss, self.last_grad = self.best_loss, self.best_grad = _in_user_units(objective)
+        self.idle = 0
 
     def note_drift(self, objective: Objective) -> None:
         """The loss at this point has changed by itself."""
         self.last_loss, self.last_grad = _in_user_units(objective)
         self.best_loss = self.last_loss
-        self.note_fruitless(PATIENCE // 6)
 
-    def has_changed(self, objective: Objective) -> bool:
-        """Whether the objective is new, or the parameters were moved, since the last step."""
-        # Sums on a GPU differ from call to call in their last digits.
-        loss, grad = _in_user_units(objective)
-        same_loss = abs(loss - self.last_loss) <= objective.noise / objective.space.loss_scale
-        return not (same_loss and grad <= 4 * self.last_grad)
-
-    def start(self, objective: Objective, limits: Limits) -> Status | None:
-        loss, grad = _in_user_units(objective)
-        self.first_grad = self.first_grad or grad
-        self.extent = max(self.extent, objective.extent)
-        self.batch_steps = max(self.batch_steps - 1, 0)
-        if self.has_changed(objective):
-            # A change that is slight beside the last step's progress is only drift.
-            if abs(loss - self.last_loss) > abs(self.start_loss - self.last_loss) / 100:
-                self.batch_steps = _BATCH_STEPS
-            self.rebase(objective)
-        self.start_loss = loss
-        if grad <= limits.grad_goal:
-            return Status.GRADIENT_TOLERANCE
-        return self.stall if self.ended else None
-
-    def rebase(self, objective: Objective) -> None:
-        """Measure progress from the present point."""
-        self.last_loss, self.last_grad = self.best_loss, self.best_grad = _in_user_units(objective)
-        self.idle = 0
-        self.note_stall(None)
-
-    def restart(self, objective: Objective) -> None:
-        """Also forget the sizes of the start, which say nothing after a false stall."""
-        self.rebase(objective)
-        self.first_grad = self.last_grad
-        (self.extent,) = (objective.extent,) = objective.space.measure(peaks=[objective.point.x])
+    def met(self, objective: Objective, limits: Limits) -> Status | None:
+        is_flat = _in_user_units(objective)[1] <= limits.grad_goal
+        return Status.GRADIENT_TOLERANCE if is_flat else None
 
     def check(self, objective: Objective, pair: Pair, limits: Limits) -> Status | None:
+        """Record an accepted step, and return the tolerance that it meets, if any."""
         loss, grad = _in_user_units(objective)
         change, flatter = abs(loss - self.last_loss), grad < CLEARLY_LOWER * self.best_grad
-        self.idle = 0 if flatter or loss < self.best_loss else self.idle + 1
+        # The user's tolerance is pursued until a probability rounds to 1, and spoils the gradient.
+        if self._is_on_tail(loss, grad) and (not limits.grad_goal or loss <= objective.eps):
+            self.idle = min(self.idle, 0) - 1
+        else:
+            self.idle = 0 if flatter or loss < self.best_loss else max(self.idle, 0) + 1
         self.last_loss, self.last_grad, self.best_loss = loss, grad, min(self.best_loss, loss)
         self.best_grad = grad if flatter else self.best_grad
         self.extent = max(self.extent, objective.extent)
+        tolerance = limits.tolerance_change or 0
+        slight = Status.CHANGE_TOLERANCE if min(change, pair.size) < tolerance else None
+        return self.met(objective, limits) or slight
 
-        if grad <= limits.grad_goal:
-            return Status.GRADIENT_TOLERANCE
-        if self.ended:
-            return self.stall
-        tolerance = limits.tolerance_change
-        if tolerance is not None and (change < tolerance or pair.size <= tolerance):
-            return Status.CHANGE_TOLERANCE
+    def is_stalled(self, objective: Objective, pair: Pair, limits: Limits) -> bool:
         # A small gradient is not enough: after a wild start, it is small far from the minimum.
+        flat = not limits.grad_goal and self.last_grad <= objective.space.eps * self.first_grad
         settled = self.is_settled(objective, pair)
-        vanished = not limits.grad_goal and grad <= objective.space.eps * self.first_grad
-        # Toward a kink at 0, the moves shrink for ever while the gradient stays.
-        vanished = vanished or pair.size <= objective.space.eps**2 * self.extent
-        if self.idle >= PATIENCE or (settled and (vanished or self.idle >= 2)):
-            self.note_stall(Status.PRECISION_LIMIT)
-        return None
+        # Under heavy rounding a new low is mostly luck, and a true descent takes longer to beat it.
+        patience = PATIENCE * (4 if objective.noise > 100 * objective.resolution else 1)
+        return self.idle >= patience or (settled and (flat or self.idle >= 2))
+
+    @property
+    def has_vanished(self) -> bool:
+        return self.idle <= -_TAIL_ITERATIONS
 
     def is_settled(self, objective: Objective, pair: Pair) -> bool:
         """Whether the move was below the rounding of the largest parameter."""
@@ -145,12 +120,15 @@ class StoppingTests(Stateful):
     def is_rounding(self, objective: Objective, pair: Pair) -> bool:
         """Whether the move was too slight for its y to say anything about curvature."""
         slight = pair.size <= 10 * objective.space.eps * self.extent
-        return slight and pair.gain <= objective.noise
+        return slight and pair.promise <= objective.noise
 
-    def converged(self, status: Status, limits: Limits) -> bool:
-        if status is Status.PRECISION_LIMIT:
-            return self.at_minimum and not limits.grad_goal
-        return status in (Status.GRADIENT_TOLERANCE, Status.CHANGE_TOLERANCE)
+    def _is_on_tail(self, loss: float, grad: float) -> bool:
+        """Whether the loss falls toward 0 for ever, as cross-entropy does on separable data.
+
+        There the gradient is as small as the loss. Near a minimum, it is like its square root.
+        """
+        falls = 0 <= loss <= min(_TAIL, 0.9 * self.last_loss) and grad <= 1e-3 * self.first_grad
+        return falls and (grad * self.extent <= 100 * loss or not loss)
 
 
 def _in_user_units(objective: Objective) -> tuple[float, float]:

@@ -38,7 +38,7 @@ class Conjugate(DirectionModel):
         self.preconditioner = TwoLoop(space, history, Scalar(space)) if history else None
         self.saved = keys("preconditioner", **self.saved) if history else self.saved
         self.s, self.y, self._direction = space.zeros(), space.zeros(), space.zeros()
-        self.zg, self.zg_old = space.matrix(), space.matrix()
+        self.zg, self.zg_old = space.scalar(), space.scalar()
         self.reset()
 
     @property

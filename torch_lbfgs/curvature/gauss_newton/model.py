@@ -131,7 +131,7 @@ class NormalEquations(Model):
             (self.jacobian.rows(*chunk).square_().sum(0) for chunk in self._chunks), self._decay
         )
         torch.maximum(self.norms * _SCALE_DECAY, squares.sqrt().nan_to_num_(0, 0), out=self.norms)
-        return units / self.norms.where(self.norms > 0, math.sqrt(self.space.limits[1]))
+        return units / self.norms.where(self.norms > 0, math.sqrt(self.space.huge))
 
     def _primal_matrix(self) -> Tensor:
         matrix = self.space.small_zeros(self.space.n, self.space.n)

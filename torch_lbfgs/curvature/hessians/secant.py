@@ -21,7 +21,7 @@ def first_curvature(space: Space, pair: Pair) -> float:
     """|y| / |s|: a scale for the first B that needs no positive s'y. 0 if there is none."""
     (ss,) = space.measure([(pair.s, space.weigh_(pair.s.clone(), -1))])
     curvature = math.sqrt(pair.yy / ss) if ss else 0.0
-    return curvature if space.limits[0] < curvature < space.limits[1] else 0.0
+    return curvature if space.tiny < curvature < space.huge else 0.0
 
 
 class SecantModel(QuadraticModel):
@@ -84,6 +84,6 @@ class DensePSB(DenseModel):
 
     def _correct(self, s: Tensor, r: Tensor) -> None:
         rs, ss = self.space.measure([(r, s), (s, s)])
-        if ss > self.space.limits[0] and math.isfinite(rs):
+        if ss > self.space.tiny and math.isfinite(rs):
             w = (r - s * (rs / (2 * ss))) / ss
             self.B.addmm_(torch.stack([w, s], 1), torch.stack([s, w]))

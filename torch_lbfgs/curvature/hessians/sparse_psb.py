@@ -36,8 +36,8 @@ class SparsePSB(SecantModel):
         torch.mul(diagonal[self.rows], self.rows == self.columns, out=self.values)
 
     def _correct(self, s: Tensor, r: Tensor) -> None:
-        (size,) = self.space.measure(peaks=[s])
-        if not self.space.limits[0] < size < math.inf:
+        (size,) = self.space.measure(max_norms=[s])
+        if not self.space.tiny < size < math.inf:
             return
         s, r = s / size, r / size
         s_row, s_column = s[self.rows], s[self.columns]

@@ -100,7 +100,7 @@ class BoundedTwoLoop(TwoLoop):
         """Go downhill. With no pair yet, the width of the box is the best guess at a length."""
         d = self._descend(point.free_g, None, self._direction)
         to_bound = point.to_bound.where(point.free_g.bool(), 0)
-        width, extent, size = self.space.measure(peaks=[to_bound, point.x, d])
+        width, extent, size = self.space.measure(max_norms=[to_bound, point.x, d])
         tight = width <= _LOOSE * max(extent, 1) and not self.scaling.knows_length
         self._spans_box = False
         if tight and size:

@@ -20,6 +20,7 @@ class Scaling(Stateful):
     knows_length = False
     # Whether H0 is ours to choose, and not one that the textbook or the user defines.
     is_learned = False
+    damped = False  # see ``Model.set_damped``
 
     def __init__(self, space: Space) -> None:
         self.space = space
@@ -61,7 +62,7 @@ class Scalar(Scaling):
         return self.ratio
 
     def update(self, pair: Pair) -> None:
-        self.ratio = pair.sy / pair.yy
+        self.ratio = pair.gamma
 
     def reset(self) -> None:
         self.ratio = 1.0

@@ -51,6 +51,9 @@ class TwoLoop(DirectionModel):
     def note_drift(self) -> None:
         self.scaling.note_drift()
 
+    def set_damped(self, damped: bool) -> None:
+        self.scaling.damped = damped
+
     def direction(self, point: Point) -> Tensor:
         Sg = self.history.S_times.of_gradient(point) if self.history.count else None
         return self._descend(point.g, Sg, self._direction)

@@ -23,9 +23,7 @@ def typical_scales(space: Space, point: Point) -> Tensor | None:
     if not 1 < space.n == space.dimension <= _FEW:
         return None
     sizes, slopes = point.x.abs().tolist(), point.g.abs().tolist()
-    if not (
-        all(sizes) and all(slopes) and _WIDE < max(sizes) / min(sizes) < space.limits[0] ** -0.3
-    ):
+    if not (all(sizes) and all(slopes) and _WIDE < max(sizes) / min(sizes) < space.tiny**-0.3):
         return None
     logs = [log(slope) for slope in slopes]
     products = [log(size) + each for size, each in zip(sizes, logs, strict=True)]

@@ -32,8 +32,8 @@ class Floor(Stateful):
 
     def __init__(self, space: Space, length: int, interval: int) -> None:
         self.space, self._speed = space, math.sqrt(interval)
-        self.log_height, self.log_kappa = space.matrix(), space.matrix()
-        self._length = space.matrix().fill_(length)
+        self.log_height, self.log_kappa = space.scalar(), space.scalar()
+        self._length = space.scalar().fill_(length)
         self.reset()
 
     def reset(self) -> None:

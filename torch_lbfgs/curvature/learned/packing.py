@@ -76,7 +76,7 @@ class IndexedPacking(Packing):
         (slots,) = (sources >= 0).nonzero(as_tuple=True)
         self._slots, self._places = slots.to(space.device), sources[slots].to(space.device)
         self._is_entry = (sources >= 0).to(space.device, space.dtype)
-        self._sources, self._zero = sources.clamp(min=0).to(space.device), space.matrix()
+        self._sources, self._zero = sources.clamp(min=0).to(space.device), space.scalar()
 
     def gather(self, vector: Tensor, scale: float, stack: Tensor) -> None:
         entries = vector.index_select(0, self._sources)

@@ -59,6 +59,7 @@ class Learned(Scaling):
             if factored
             else layout.diagonal_stacks(space)
         )
+        self._is_default = kind == "auto"
         self._has_matrices = factored and layout.has_weight_matrices(space, spare_images)
         self._mixes = any(stack.learns for stack in self.stacks)
         self._sizes = [math.prod(stack.shape) for stack in self.stacks]
@@ -68,7 +69,7 @@ class Learned(Scaling):
         ]
         self._variances, self._inverses, self._scratches = map(self.by_stack, flat)
         self.touched = space.matrix(space.n if self._mixes else 0).bool()
-        self.level = space.matrix()
+        self.level = space.scalar()
         self._rebuild_interval = _LARGE_INTERVAL if space.dimension > _LARGE else 1
         self.floor = Floor(space, len(self.variance) - self._padding, self._rebuild_interval)
         self.reset()
@@ -86,6 +87,8 @@ class Learned(Scaling):
             stack.right.reset()
 
     def apply_(self, vector: Tensor) -> Tensor:
+        if self.damped and self._is_default:  # it would fit a batch closely, even by short steps
+            return self.space.weigh_(vector.mul_(self.scalar))
         if not self._mixes:
             return self.space.weigh_(vector.mul_(self.inverse))
         # Entries whose gradient never changed stay out of the mixing, so that masked or pinned
@@ -104,7 +107,7 @@ class Learned(Scaling):
         if self.space.scales is not None:  # H0 is a matrix in the rescaled variables
             roots = self.space.scales.sqrt()
             pair = replace(pair, s=pair.s / roots, y=pair.y * roots)
-        self.count += 1
+        self.count, self.scalar = self.count + 1, pair.gamma
         rebuild = self.count % self._rebuild_interval == 0 or self.count < self._rebuild_interval
         if rebuild:
             self._refresh_bases()
@@ -192,7 +195,6 @@ class Learned(Scaling):
         self.inverse.mul_(self.level.exp().div_(present))
 
     def _note_touched(self, pair: Pair) -> None:
-        self.scalar = pair.sy / pair.yy
         if not self._all_touched:
             self.touched.logical_or_(pair.y.bool())
             if self.count.bit_count() == 1:  # asking waits for the device, so ask ever more rarely

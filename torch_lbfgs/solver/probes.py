@@ -1,0 +1,117 @@
+"""Measurements of the loss that take a few calls each. ``survey.py`` has the thorough one."""
+
+import math
+from enum import Enum, auto
+from itertools import pairwise
+
+import torch
+
+from torch_lbfgs.closures.randomness import Generators
+from torch_lbfgs.objective.objective import Objective
+from torch_lbfgs.objective.point import Pair
+from torch_lbfgs.search.base import Failure
+from torch_lbfgs.solver.survey import jitter, probe
+
+_SAMPLES = 3
+_MOST_SCATTER = 0.01  # so that no search takes a doubled loss for rounding
+# A run is level once a step gains less than rounding, or than this share of the loss. An estimate
+# of what is left must be so many times smaller still, since it sees nothing of ill conditioning.
+_LEVEL, _MARGIN = 5e-11, 1000
+# Beneath a large constant in the loss, x may still have far to go. So the gradient must also meet
+# torch's default tolerance, or the next step must change only so many units in the last place.
+_FLAT, _NEAR = 1e-7, 3000
+_CANCELLING = 1e8  # x'Dx so far above the loss suggests worse conditioning than that margin allows
+
+
+class Repeat(Enum):
+    SAME = auto()
+    JITTERS = auto()  # in its last digits, as sums on a GPU do
+    DRIFTS = auto()  # smoothly, by state that each call updates, as in spectral normalisation
+    RANDOM = auto()
+
+
+def repeat(objective: Objective, failure: Failure, known_to_drift: bool) -> Repeat:
+    """Call the closure at the point again. A new loss that is not random replaces the old."""
+    shortest = min(failure.trials, default=None)
+    if shortest is None or abs(shortest.change) <= objective.resolution:
+        return Repeat.SAME
+    generators = Generators(objective.space.device)
+    before = generators.state()
+    levels = [objective.reevaluate(recovers=False)]  # an error that persists reaches the user
+    if not objective.resolution < abs(levels[0]) < math.inf:
+        return Repeat.SAME
+    found, loss = Repeat.JITTERS, abs(objective.point.loss)
+    if abs(levels[0]) > max(objective.clear_change, math.sqrt(objective.eps) * loss / 10):
+        if objective.closure.agree(lambda: generators.moved_since(before)):
+            return Repeat.RANDOM
+        if not known_to_drift and objective.calls_left > _SAMPLES:
+            levels += [objective.reevaluate() for _ in range(_SAMPLES + 1)]
+            changes = [b - a for a, b in pairwise(levels[1:])]
+            bends = sum(abs(b - a) for a, b in pairwise(changes))
+            if not bends <= max(map(abs, levels)) / 2 + objective.clear_change < math.inf:
+                return Repeat.RANDOM
+            found = Repeat.DRIFTS
+    objective.adopt()
+    return found
+
+
+def measure_rounding(objective: Objective) -> None:
+    """Set ``objective.scatter`` to how far the loss moves when x does in its last digit."""
+    if objective.calls_left <= _SAMPLES or not (loss := abs(objective.point.loss)):
+        return
+    x, eps, draws = objective.point.x, objective.parameters.coarsest_eps, torch.Generator()
+    changes = [objective.propose(jitter(x, draws).mul_(x), eps)[0] for _ in range(_SAMPLES)]
+    if all(map(math.isfinite, changes)):
+        objective.scatter = min(max(map(abs, changes)) / loss, _MOST_SCATTER)
+
+
+def is_flat_all_round(objective: Objective) -> bool:
+    """Whether the loss stays tiny when x grows by 1%. On the floor of a valley, it would leap."""
+    loss = objective.point.loss
+    return not loss or objective.propose(objective.point.x, 0.01)[0] <= 10 * loss
+
+
+def seems_converged(objective: Objective, pair: Pair, first_grad: float) -> bool:
+    """Whether the last step gained nothing, and its curvature says that the next would too."""
+    point, ulp = objective.point, objective.eps * objective.extent
+    if not (gamma := pair.gamma) > 0:
+        return False
+    grad = point.grad_norm / objective.space.loss_scale
+    has_fallen = grad <= math.sqrt(objective.eps) * first_grad
+    if has_fallen and gamma * abs(point.loss) <= objective.space.dimension * ulp**2:
+        return True  # the whole loss is what the rounding of x would leave
+    is_near = grad <= _FLAT or gamma * point.grad_norm <= _NEAR * ulp
+    return is_near and max(pair.promise, _MARGIN * gamma * point.gg) <= _level(objective)
+
+
+def excess_gain(objective: Objective) -> float:
+    """Estimate g'inv(D)g, with D the Hessian's diagonal, as a multiple of a gain that is nothing.
+
+    For any move s, y^2 / s'y is at most D in each entry, and for a random one it is near D / n.
+    So a variable cannot hide behind others that are larger, whatever their units.
+    """
+    space, point, draws = objective.space, objective.point, torch.Generator()
+    length = math.sqrt(objective.parameters.coarsest_eps) * objective.extent
+    x, g, loss, squares, excess = point.x, point.free_g, abs(point.loss), space.zeros(), math.inf
+    for count in range(1, int(min(_SAMPLES, objective.calls_left)) + 1):
+        s, y = probe(objective, space.weigh_(jitter(x, draws), 0.5).mul_(length))
+        sy, slope = space.measure([(s, y), (s, g)])
+        parabola = point.loss + slope + sy / 2
+        if not (sy > 0 and abs(objective.trial.loss - parabola) <= sy / 4 + objective.noise):
+            return math.inf
+        diagonal = squares.add_(y.div_(math.sqrt(sy)).square_()) * (space.dimension / count)
+        gain, xDx, xx, ss = space.measure(
+            [(g, (g / diagonal).where(g != 0, 0)), (x, diagonal * x), (x, x), (s, s)]
+        )
+        xDx = min(xDx, xx * sy / ss)
+        if loss <= (floor := 4 * objective.eps**2 * xDx):  # what the rounding of x accounts for
+            nothing = floor
+        else:
+            nothing = _level(objective) / _MARGIN if xDx < _CANCELLING * loss else 0
+        if (excess := gain / nothing if nothing else math.inf) <= 1:
+            break
+    return excess
+
+
+def _level(objective: Objective) -> float:
+    return max(objective.resolution, _LEVEL * abs(objective.point.loss))

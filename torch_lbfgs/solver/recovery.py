@@ -1,0 +1,276 @@
+"""What happens when a search fails or a run stalls. Nothing else resets a model or ends a run.
+
+    SEARCHING -- a search fails --> MEASURING --> RETRYING --> SURVEYING --> ENDED
+    SEARCHING -- progress stops --> SURVEYING
+    SEARCHING -- nothing seems left to gain --> CONFIRMING --> ENDED
+
+Each phase that finds a way on goes back to SEARCHING. Every event is logged at the level INFO.
+"""
+
+import logging
+import math
+from enum import Enum, auto
+
+from torch_lbfgs.objective.objective import Objective
+from torch_lbfgs.objective.point import Pair
+from torch_lbfgs.search.base import Failure, Search
+from torch_lbfgs.solver import diagnosis, escape, probes
+from torch_lbfgs.solver.result import Status
+from torch_lbfgs.solver.stopping import PATIENCE, Limits, StoppingTests
+from torch_lbfgs.solver.survey import survey
+from torch_lbfgs.storage.stateful import Stateful, keys
+
+log = logging.getLogger(__name__)
+
+# Curvature is kept when the objective changes, unless it proves this many times too high.
+# Updates correct a model that is too flat at once, but one that is too stiff only slowly.
+_STALE = 1e3
+_FAULTS = (Status.WRONG_GRADIENT, Status.NOT_FINITE, Status.RANDOM_LOSS)
+# What a stall may be blamed on. A checkpoint holds the index.
+_CAUSES = (None, Status.PRECISION_LIMIT, Status.NOT_SMOOTH, Status.WRONG_GRADIENT)
+
+
+class Phase(Enum):
+    SEARCHING = auto()  # the method is at work
+    CONFIRMING = auto()  # is this an ordinary minimum? A call or two can tell
+    MEASURING = auto()  # does the loss repeat, and how coarsely does it round?
+    RETRYING = auto()  # does steepest descent succeed where the model failed?
+    SURVEYING = auto()  # is this a minimum, or are the variables badly scaled?
+    ENDED = auto()  # until the objective changes
+
+
+class Recovery(Stateful):
+    """Its memory spans steps, so that many short steps end as one long run does.
+
+    Attributes:
+        verdict: Why the present run must stop, once it must.
+        cause: What a stall is blamed on.
+        at_minimum: Whether the run has ended at one.
+    """
+
+    phase: Phase
+    verdict: Status | None
+    cause: Status | None
+    saved = keys(
+        cause="_cause_code",
+        ended="_has_ended",
+        at_minimum="at_minimum",
+        **{key: f"stopping.{name}" for key, name in StoppingTests.saved.items()},
+    )
+
+    def __init__(self, objective: Objective, search: Search, stopping: StoppingTests) -> None:
+        self.objective, self.search, self.stopping = objective, search, stopping
+        self._enter(Phase.SEARCHING)
+
+    def reset(self) -> None:
+        for part in (self.search.model, self.search, self.stopping):
+            part.reset()
+        self.objective.space.scales, self.objective.scatter = None, 0.0
+        self._enter(Phase.SEARCHING)
+
+    def begin(self, limits: Limits) -> None:
+        """Start a run, on an objective that may have changed since the last."""
+        objective, is_new = self.objective, not self.stopping.first_grad
+        self._limits, self._faults = limits, diagnosis.FaultDetector(objective, self.stopping)
+        self._drifts, self._worth_confirming = False, math.inf
+        self._keep_in_range(is_new)
+        if is_new:
+            objective.set_scales(self.search.model.first_scales(objective.point))
+        if abs(objective.user_loss(objective.point)) > 4 * abs(self.stopping.last_loss):
+            objective.scatter = 0.0  # it was a share of a far smaller loss
+        self._changed = self.stopping.start(objective)
+        if self._changed or self.phase in (Phase.MEASURING, Phase.RETRYING):
+            self._enter(Phase.SEARCHING)
+        self.verdict = self.cause if self.phase is Phase.ENDED else None
+        self.search.begin(self._changed, on_batches=self.stopping.batch_steps > 0)
+
+    @property
+    def fault(self) -> Status | None:
+        """What this run found wrong with the closure, if anything."""
+        return self.verdict if self.verdict in _FAULTS else self._faults.fault
+
+    def is_converged(self, status: Status) -> bool:
+        if status is Status.PRECISION_LIMIT:
+            return self.at_minimum and not self._limits.grad_goal
+        return status in (Status.GRADIENT_TOLERANCE, Status.CHANGE_TOLERANCE)
+
+    def admits(self, pair: Pair) -> bool:
+        """Whether the model may learn from a pair. First resets one that the pair shows stale."""
+        changed, self._changed = self._changed, False
+        if self.stopping.is_rounding(self.objective, pair):
+            return False
+        if changed and pair.predicted > _STALE * abs(pair.sy):
+            self._reset_model("the objective has changed, and is far flatter")
+        return True
+
+    def review(self, outcome: Pair | Failure | None) -> None:
+        """Choose the next phase, from what a turn of the loop has brought. It makes no calls."""
+        objective, stopping = self.objective, self.stopping
+        if isinstance(outcome, Failure):
+            self._failure = outcome
+            self._enter(Phase.MEASURING, why=f"a search failed in {len(outcome.trials)} trials")
+            if not objective.calls_left:
+                self._give_up_search(outcome)
+        if not isinstance(outcome, Pair) or self.phase is Phase.ENDED:
+            return
+        if hopeless := self._faults.inspect(outcome):
+            self._stop(hopeless)
+        elif stopping.has_vanished:
+            self._enter(Phase.CONFIRMING, why="the loss seems to fall toward 0 for ever")
+        elif stopping.is_stalled(objective, outcome, self._limits):
+            self._enter(Phase.SURVEYING, Status.PRECISION_LIMIT, why="progress has stopped")
+        elif probes.seems_converged(objective, outcome, stopping.first_grad) and self._may_confirm:
+            self._enter(Phase.CONFIRMING, why="nothing seems left to gain")
+        self._keep_in_range(is_new=False)
+
+    def act(self) -> Pair | None:
+        """Do what the present phase calls for. That may move the point."""
+        return {
+            Phase.CONFIRMING: self._confirm,
+            Phase.MEASURING: self._measure,
+            Phase.RETRYING: self._retry,
+            Phase.SURVEYING: self._survey,
+        }[self.phase]()
+
+    @property
+    def _may_confirm(self) -> bool:
+        return self.objective.point.gg < self._worth_confirming and not self._limits.grad_goal
+
+    def _confirm(self) -> None:
+        if self.stopping.has_vanished:
+            confirmed, self.stopping.idle = probes.is_flat_all_round(self.objective), 0
+        else:
+            excess = probes.excess_gain(self.objective)  # which goes as the gradient's square
+            confirmed, self._worth_confirming = excess <= 1, self.objective.point.gg / (excess + 1)
+        if confirmed:
+            self._enter(Phase.ENDED, Status.PRECISION_LIMIT, True, "a probe agrees")
+        else:
+            self._enter(Phase.SEARCHING, why="a probe disagrees")
+
+    def _measure(self) -> None:
+        objective, failure, noise = self.objective, self._failure, self.objective.noise
+        found = probes.repeat(objective, failure, self._drifts)
+        if found is probes.Repeat.RANDOM:
+            return self._stop(Status.RANDOM_LOSS)
+        if found is not probes.Repeat.SAME:
+            self._drifts |= found is probes.Repeat.DRIFTS
+            self.stopping.note_drift(objective)
+            self.search.model.note_drift()
+            return self._search_again("the loss has changed by itself", PATIENCE // 6)
+        if failure.trials and diagnosis.diagnose(objective, failure) is Status.PRECISION_LIMIT:
+            probes.measure_rounding(objective)
+            if objective.noise > 2 * noise:
+                return self._search_again(f"rounding scatters {objective.scatter:.0e} of it", 0)
+        self._enter(Phase.RETRYING, why="the loss repeats")
+        if not objective.calls_left:
+            self._give_up_search(failure)
+
+    def _retry(self) -> Pair | None:
+        objective, first = self.objective, self._failure
+        clearly_lower = objective.point.loss - objective.noise
+        outcome = self.search.retry(objective)
+        if isinstance(outcome, Failure):
+            self._give_up_search(first, outcome)
+            return None
+        # Blame the model only if doing without it truly helped: at the limit of precision
+        # every search fails, and the curvature is still worth having.
+        if not first.trials or objective.point.loss < clearly_lower:
+            self._reset_model("steepest descent did better")
+        self._enter(Phase.SEARCHING, why="steepest descent found a step")
+        return outcome
+
+    def _give_up_search(self, *failures: Failure) -> None:
+        cause = diagnosis.diagnose(self.objective, *failures)
+        if not (self.objective.calls_left or cause is Status.WRONG_GRADIENT):
+            trials = sum(len(failure.trials) for failure in failures)
+            self._search_again("the budget cut a search short", trials, resume=True)
+        elif cause is Status.NOT_FINITE:
+            self._stop(cause)
+        else:
+            self._enter(Phase.SURVEYING, cause, why=f"no search succeeds ({cause.name})")
+
+    def _search_again(self, why: str, idle: int, resume: bool = False) -> None:
+        """``idle`` counts against the run's patience, so that short steps end too."""
+        self.stopping.idle += idle
+        if not resume:
+            self.search.pace.unfinished = 0.0
+        if not idle or self.stopping.idle < PATIENCE:
+            self._enter(Phase.SEARCHING, why=why)
+        else:
+            self._enter(Phase.SURVEYING, Status.PRECISION_LIMIT, why=why)
+
+    def _survey(self) -> Pair | None:
+        """Take the Newton step if it is worth a call. If it gains clearly, the stall was false."""
+        objective, had_whole_budget = self.objective, self.objective.closure.calls == 1
+        if pair := escape.try_origin(objective, self.stopping.extent):
+            return pair
+        loss, found = objective.point.loss, survey(objective)
+        pair = escape.try_steps(objective, found)
+        fall, cause = loss - objective.point.loss, self.cause
+        if pair:  # the next trials reuse its buffers
+            pair.s, pair.y = pair.s.clone(), pair.y.clone()
+        fell_short = not found.at_minimum and fall < found.promise / 10
+        if fell_short and diagnosis.gradient_is_wrong(objective, found.step):
+            self._enter(Phase.ENDED, Status.WRONG_GRADIENT, why="the slopes are wrong")
+        elif pair and fall > found.negligible:
+            objective.set_scales(found.scales)
+            self._reset_model("the variables were badly scaled", lengths_too=True)
+            self.stopping.restart(objective)
+            self._enter(Phase.SEARCHING)
+            pair.moved_yy = None
+            (pair.yy,) = objective.space.measure([(pair.y, objective.space.weighed(pair.y))])
+        elif found.at_minimum:
+            self._enter(Phase.ENDED, Status.PRECISION_LIMIT, True, "a Newton step gains nothing")
+        elif found.complete or had_whole_budget:  # or else the next step surveys again
+            if cause is Status.PRECISION_LIMIT and diagnosis.has_kink(objective):
+                cause = Status.NOT_SMOOTH
+            self._enter(Phase.ENDED, cause, why="a Newton step fails too")
+        else:
+            self.verdict = Status.MAX_EVAL
+        return pair
+
+    def _keep_in_range(self, is_new: bool) -> None:
+        if self.objective.rescale(is_new) and not is_new:
+            self._reset_model("the loss was rescaled to stay within its dtype", lengths_too=True)
+
+    def _reset_model(self, why: str, lengths_too: bool = False) -> None:
+        log.info("The curvature is forgotten: %s.", why)
+        self.search.model.reset()
+        if lengths_too:
+            self.search.reset()
+
+    def _enter(
+        self, phase: Phase, cause: Status | None = None, at_minimum: bool = False, why: str = ""
+    ) -> None:
+        self.phase, self.cause, self.at_minimum = phase, cause, at_minimum
+        self.verdict = cause if phase is Phase.ENDED else None
+        if why:
+            loss = self.objective.user_loss(self.objective.point)
+            log.info("%s at a loss of %.6g: %s.", phase.name.capitalize(), loss, why)
+
+    def _stop(self, status: Status) -> None:
+        """End this run. The next may fare better, so it starts by searching."""
+        self._enter(Phase.SEARCHING)
+        self.verdict = status
+        log.info("Stopping: %s.", status.name)
+
+    # A checkpoint holds the phase in two numbers. MEASURING and RETRYING do not outlast a run.
+
+    @property
+    def _cause_code(self) -> int:
+        return len(_CAUSES) if self.phase is Phase.CONFIRMING else _CAUSES.index(self.cause)
+
+    @_cause_code.setter
+    def _cause_code(self, code: int) -> None:
+        if code == len(_CAUSES):
+            self._enter(Phase.CONFIRMING)
+        else:
+            self._enter(Phase.SURVEYING if code else Phase.SEARCHING, _CAUSES[code])
+
+    @property
+    def _has_ended(self) -> bool:
+        return self.phase is Phase.ENDED
+
+    @_has_ended.setter
+    def _has_ended(self, ended: bool) -> None:
+        self.phase = Phase.ENDED if ended else self.phase
