@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 from torch.testing import assert_close
+from torch.utils._pytree import tree_flatten_with_path
 
 from tests.helpers import (
     OPTIMIZERS,
@@ -100,6 +101,26 @@ def test_every_released_format_loads_whole(name, saved):
     assert_close([loaded[key] for key in same], [kept[key] for key in same], equal_nan=True)
     optimizer.minimize(closure, max_iter=2)
     assert_close(flat(model.parameters()), saved["next"])
+
+
+@pytest.mark.parametrize(("name", "saved"), [each for each in ON_FILE if "format-2" in each.id])
+def test_a_new_optimizer_has_no_key_that_format_2_lacks(name, saved):
+    """torch.distributed.checkpoint would look for it in a folder of that format, and fail."""
+    new, old = (
+        {path for path, _ in tree_flatten_with_path(each)[0]}
+        for each in (RUNS[name]()[2].state_dict(), saved["optimizer"])
+    )
+    assert new <= old
+
+
+@pytest.mark.parametrize("asks", [False, True])
+def test_format_2_leaves_it_to_the_constructor_whether_a_search_was_asked_for(asks):
+    saved = torch.load(FOLDER / "format-2.pt", weights_only=True)["lbfgs"]["optimizer"]
+    options = {"line_search_fn": "strong_wolfe"} if asks else {}
+    optimizer = LBFGS(RUNS["lbfgs"]()[0].parameters(), **options)
+    (before,) = optimizer.state_dict()["param_groups"]
+    optimizer.load_state_dict(saved)
+    assert optimizer.state_dict()["param_groups"] == [before]
 
 
 def test_a_learned_h0_of_format_1_loads_whole():

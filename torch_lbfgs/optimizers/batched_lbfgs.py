@@ -34,7 +34,7 @@ class BatchedLBFGS(Stepping[BatchSolver, BatchedResult]):
     problems, and may return only their losses.
 
     Args:
-        lr: The length of each problem's first trial move.
+        lr: Scales each problem's first trial, a short move down its gradient.
         max_iter: Iterations for each problem in one ``step``.
         history: The number of pairs that each problem keeps.
         scaling: H0. "diagonal" is learned from the pairs, and "scalar" is s'y / y'y.

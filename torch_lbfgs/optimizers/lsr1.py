@@ -26,7 +26,7 @@ class LSR1(QuasiNewton):
         B <- B + r r' / r's,    skipped if r is nearly orthogonal to s
 
     Args:
-        lr: The length of the first trial move.
+        lr: Scales the first trial, a short move down the gradient.
         history: m.
 
     The other arguments are those of ``LBFGS``.

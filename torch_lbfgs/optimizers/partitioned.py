@@ -28,7 +28,7 @@ class Partitioned(QuasiNewton):
     Args:
         elements: (E, k) indices into x, which joins all the parameters, each flattened. Frozen
             parameters count too, which is how to give boundary values.
-        lr: The length of the first trial move.
+        lr: Scales the first trial, a short move down the gradient.
         update: "sr1", "bfgs" (which skips terms that are not convex), or "auto": SR1, except that
             a convex term takes BFGS where SR1 would lower its curvature or add more than BFGS.
 

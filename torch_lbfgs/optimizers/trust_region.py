@@ -30,7 +30,7 @@ class TrustRegion(QuasiNewton):
         PSB:  B <- B + (r s' + s r') / s's - r's s s' / (s's)^2
 
     Args:
-        lr: The length of the first trial move.
+        lr: Scales the first trial, a short move down the gradient.
         update: "sr1" or "psb".
         pattern: With "psb", a dense or sparse (n, n) matrix that is nonzero wherever the Hessian
             may be, over all the parameters. B then changes as little as it can while meeting

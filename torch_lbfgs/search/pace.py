@@ -22,7 +22,12 @@ FIRST_SHARE = 0.1
 
 @dataclass(frozen=True)
 class SearchOptions:
-    """The user's choices. With ``fixed_steps`` a trial is never lengthened."""
+    """The user's choices.
+
+    Attributes:
+        fixed_steps: Whether a trial is never lengthened.
+        fixed_on_batches: The same, on mini-batches with an lr below 1.
+    """
 
     lr: float = 1.0
     fixed_steps: bool = False

@@ -160,7 +160,7 @@ class Recovery(Stateful):
         if failure.trials and diagnosis.diagnose(objective, failure) is Status.PRECISION_LIMIT:
             probes.measure_rounding(objective)
             if objective.noise > 2 * noise:
-                return self._search_again(f"rounding scatters {objective.scatter:.0e} of it", 0)
+                return self._search_again(f"rounding scatters it by {objective.scatter:.2%}", 0)
         self._enter(Phase.RETRYING, why="the loss repeats")
         if not objective.calls_left:
             self._give_up_search(failure)

@@ -31,6 +31,7 @@ class Survey:
         scales: Approximately the inverse of B's diagonal, over its largest entry.
         saturated: Which variables the loss hardly feels, even over a move of their own size.
         complete: Whether the budget allowed all the probes.
+        at_minimum: The verdict.
     """
 
     step: Tensor
@@ -52,7 +53,8 @@ class _Surveyor:
         (extent,) = self.space.measure(max_norms=[self.point.x])
         # A probe goes further than this only where the slope is seen to hold.
         self.near = objective.eps**0.25 * max(extent, 1.0)
-        self.floor = self.zero = 0.0  # the most that rounding x adds to the loss, and the usual
+        # What the rounding of x can add to the loss: a bound, and an estimate.
+        self.floor = self.zero = 0.0
         self._responses = torch.full_like(self.point.x, math.inf)
         self.generator = torch.Generator().manual_seed(0)
 
