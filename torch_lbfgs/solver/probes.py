@@ -77,7 +77,7 @@ def seems_converged(objective: Objective, pair: Pair, first_grad: float) -> bool
     if not (gamma := pair.gamma) > 0:
         return False
     grad = point.grad_norm / objective.space.loss_scale
-    has_fallen = grad <= math.sqrt(objective.eps) * first_grad
+    has_fallen = grad <= max(_FLAT, _MARGIN * objective.eps * first_grad)
     if has_fallen and gamma * abs(point.loss) <= objective.space.dimension * ulp**2:
         return True  # the whole loss is what the rounding of x would leave
     is_near = grad <= _FLAT or gamma * point.grad_norm <= _NEAR * ulp
@@ -100,17 +100,24 @@ def excess_gain(objective: Objective) -> float:
         if not (sy > 0 and abs(objective.trial.loss - parabola) <= sy / 4 + objective.noise):
             return math.inf
         diagonal = squares.add_(y.div_(math.sqrt(sy)).square_()) * (space.dimension / count)
-        gain, xDx, xx, ss = space.measure(
-            [(g, (g / diagonal).where(g != 0, 0)), (x, diagonal * x), (x, x), (s, s)]
-        )
-        xDx = min(xDx, xx * sy / ss)
-        if loss <= (floor := 4 * objective.eps**2 * xDx):  # what the rounding of x accounts for
-            nothing = floor
-        else:
-            nothing = _level(objective) / _MARGIN if xDx < _CANCELLING * loss else 0
-        if (excess := gain / nothing if nothing else math.inf) <= 1:
+        gain, xDx = space.measure([(g, (g / diagonal).where(g != 0, 0)), (x, diagonal * x)])
+        if loss <= 4 * objective.eps**2 * xDx:  # the loss may be zero, but xDx can be far too high
+            floor = _loss_of_rounding(objective)
+            return max(loss, gain) / floor if floor > 0 else math.inf
+        if xDx >= _CANCELLING * loss or not _level(objective):
+            break
+        if (excess := _MARGIN * gain / _level(objective)) <= 1:
             break
     return excess
+
+
+def _loss_of_rounding(objective: Objective) -> float:
+    """What a move of a few units in the last place of each variable would add to the loss."""
+    if not objective.calls_left:
+        return 0.0
+    x, eps = objective.point.x, objective.parameters.coarsest_eps
+    s, y = probe(objective, jitter(x, torch.Generator()).mul_(x).mul_(math.sqrt(eps)))
+    return 4 * eps * objective.space.measure([(s, y)])[0]
 
 
 def _level(objective: Objective) -> float:
