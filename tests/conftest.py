@@ -1,5 +1,6 @@
 from contextlib import nullcontext
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import settings
@@ -28,6 +29,7 @@ def device(request, monkeypatch):
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+    np.random.seed(0)
 
 
 @pytest.hookimpl(wrapper=True)

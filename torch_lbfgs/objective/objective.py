@@ -177,12 +177,6 @@ class Objective:
         self.decay.add_(product, vector, self.space.loss_scale)
         return product
 
-    def closure_moved_trial(self) -> bool:
-        """Whether the closure's last call changed the parameters, as by clamping them."""
-        placed = self.trial.x.clone()
-        self.parameters.read(self.trial.x_views)
-        return self.space.measure(max_norms=[placed.sub_(self.trial.x)])[0] > 0
-
     def restore(self) -> None:
         """Put the last accepted point, and its gradient, back into the parameters."""
         self.closure.gradients.release()

@@ -40,7 +40,3 @@ class Search(Stateful, ABC):
     @abstractmethod
     def advance(self, objective: Objective) -> Pair | Failure:
         """Commit a better point and return its pair, or fail."""
-
-    @abstractmethod
-    def retry(self, objective: Objective) -> Pair | Failure:
-        """Do the same by steepest descent, as a model that was reset would."""

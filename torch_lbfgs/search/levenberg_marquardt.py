@@ -14,7 +14,7 @@ from torch_lbfgs.curvature.gauss_newton.model import NormalEquations
 from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.search.base import Failure, Search
-from torch_lbfgs.search.line import MAX_TRIALS, downhill
+from torch_lbfgs.search.line import MAX_TRIALS
 from torch_lbfgs.search.pace import RETREAT
 from torch_lbfgs.search.wolfe import Trial
 from torch_lbfgs.storage.stateful import keys
@@ -51,9 +51,6 @@ class LevenbergMarquardt(Search):
     def reset(self) -> None:
         super().reset()
         self.damping = 0.0
-
-    def retry(self, objective: Objective) -> Pair | Failure:
-        return downhill(objective, self.pace)
 
     def advance(self, objective: Objective) -> Pair | Failure:
         if not objective.is_at_point:  # moving the parameters has spoilt that call's graph

@@ -26,9 +26,6 @@ class LineSearch(Search):
         direction = model.direction(objective.point)
         return along(objective, direction, self.pace, model.c2, model.knows_length)
 
-    def retry(self, objective: Objective) -> Pair | Failure:
-        return downhill(objective, self.pace)
-
 
 def downhill(objective: Objective, pace: Pace) -> Pair | Failure:
     steepest = objective.space.weigh_(-objective.point.free_g)

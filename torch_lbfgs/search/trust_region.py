@@ -21,8 +21,8 @@ _MISLEADING = -10.0
 class TrustRegionSearch(Search):
     """Minimises the model within a ball, whose radius follows how well the model predicts.
 
-    The first step, and any retry, is a line search down the gradient. It gives the model and
-    the radius their scales, so neither needs a starting value.
+    The first step is a line search down the gradient. It gives the model and the
+    radius their scales, so neither needs a starting value.
     """
 
     saved = keys("radius", line="pace")
@@ -35,7 +35,7 @@ class TrustRegionSearch(Search):
     def advance(self, objective: Objective) -> Pair | Failure:
         model, space, point = self.model, objective.space, objective.point
         if not (model.is_ready and self.radius):
-            return self.retry(objective)
+            return self._first_step(objective)
         trials: list[Trial] = []
         slope = 0.0
         while objective.calls_left and len(trials) < MAX_TRIALS:
@@ -72,7 +72,7 @@ class TrustRegionSearch(Search):
                 model.learn_from_rejected(objective.reject(slope, size))
         return Failure(slope, trials)
 
-    def retry(self, objective: Objective) -> Pair | Failure:
+    def _first_step(self, objective: Objective) -> Pair | Failure:
         self.model.prepare(objective.point)
         outcome = downhill(objective, self.pace)
         if isinstance(outcome, Pair):

@@ -1,4 +1,4 @@
-"""Why searches fail."""
+"""Faults of the loss that make searches fail: kinks, and gradients that do not match it."""
 
 import math
 from itertools import pairwise
@@ -7,8 +7,6 @@ from torch import Tensor
 
 from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.objective.point import Pair
-from torch_lbfgs.search.base import Failure
-from torch_lbfgs.search.wolfe import Trial
 from torch_lbfgs.solver.result import Status
 from torch_lbfgs.solver.stopping import StoppingTests
 
@@ -20,28 +18,13 @@ _SUSPICIOUS = 3
 _HOPELESS, _ALLOWANCE, _TIGHT_ALLOWANCE = 300, 12, 3
 
 
-def diagnose(objective: Objective, *failures: Failure) -> Status:
-    """Name the cause from the trials alone. Rounding is what remains when nothing else fits."""
-    for failure in failures:
-        trials = sorted(trial for trial in failure.trials if trial.change or not trial.finite)
-        if trials and not trials[0].finite:
-            return Status.NOT_FINITE
-        rising = [t for t in trials if t.finite and t.change > objective.clear_change]
-        for short, middle, long in zip(rising, rising[1:], rising[2:], strict=False):
-            if _in_proportion(short, middle, long):
-                # The loss truly climbs from step 0. The gradient either admits it or does not.
-                admits = short.slope > 0 or objective.closure_moved_trial()
-                return Status.NOT_SMOOTH if admits else Status.WRONG_GRADIENT
-    return Status.PRECISION_LIMIT if math.isfinite(failures[-1].slope) else Status.NOT_FINITE
-
-
 def has_kink(objective: Objective) -> bool:
     """Whether the slope down the gradient jumps. On a smooth loss it changes in proportion."""
     down, point = objective.point.free_g.neg(), objective.point
     slope, size, extent = objective.space.measure([(point.g, down)], [down, point.x])
     if objective.calls_left < 3 or not size:
         return False
-    step = math.sqrt(objective.eps) * extent / size
+    step = math.sqrt(objective.eps) * (extent or 1.0) / size
     jumps = [objective.propose(down, step * factor)[1] - slope for factor in (1 / 8, 1, 8)]
     # A kink's jump is about the size of the slope. One that is far larger has only saturated.
     return any(0 < long < min(3 * short, -100 * slope) for short, long in pairwise(jumps))
@@ -56,7 +39,7 @@ def gradient_is_wrong(objective: Objective, direction: Tensor) -> bool:
     (slope,) = objective.space.measure([(objective.point.g, direction)])
     if not -math.inf < slope < 0 or objective.calls_left < 3:
         return False
-    excesses = []
+    rates = []
     for step in (1 / 4, 1 / 8, 1 / 16):
         change, _ = objective.propose(direction, step)
         objective.parameters.read(objective.trial.x_views)
@@ -68,8 +51,8 @@ def gradient_is_wrong(objective: Objective, direction: Tensor) -> bool:
         excess = change - step * max(slope, end_slope)
         if not (end_slope < 0 and objective.noise < excess < math.inf):
             return False
-        excesses.append(Trial(step, change - step * (slope + end_slope) / 2, end_slope))
-    return _in_proportion(*reversed(excesses))
+        rates.append(change / step - (slope + end_slope) / 2)
+    return max(rates) < 1.25 * min(rates)
 
 
 class FaultDetector:
@@ -99,8 +82,3 @@ class FaultDetector:
         fall = objective.trial.loss - objective.point.loss
         resolved = fall > objective.clear_change and pair.size > math.sqrt(objective.eps) * extent
         return resolved and fall > 3 * max(pair.promise, -pair.slope)
-
-
-def _in_proportion(*trials: Trial) -> bool:
-    rates = [trial.change / trial.step for trial in trials]
-    return trials[-1].step > 3 * trials[0].step and max(rates) < 1.25 * min(rates)

@@ -1,6 +1,6 @@
 """What happens when a search fails or a run stalls. Nothing else resets a model or ends a run.
 
-    SEARCHING -- a search fails --> MEASURING --> RETRYING --> SURVEYING --> ENDED
+    SEARCHING -- a search fails --> MEASURING --> SURVEYING --> ENDED
     SEARCHING -- progress stops --> SURVEYING
     SEARCHING -- nothing seems left to gain --> CONFIRMING --> ENDED
 
@@ -34,7 +34,6 @@ class Phase(Enum):
     SEARCHING = auto()  # the method is at work
     CONFIRMING = auto()  # is this an ordinary minimum? A call or two can tell
     MEASURING = auto()  # does the loss repeat, and how coarsely does it round?
-    RETRYING = auto()  # does steepest descent succeed where the model failed?
     SURVEYING = auto()  # is this a minimum, or are the variables badly scaled?
     ENDED = auto()  # until the objective changes
 
@@ -72,14 +71,14 @@ class Recovery(Stateful):
         """Start a run, on an objective that may have changed since the last."""
         objective, is_new = self.objective, not self.stopping.first_grad
         self._limits, self._faults = limits, diagnosis.FaultDetector(objective, self.stopping)
-        self._drifts, self._worth_confirming = False, math.inf
+        self._drifts, self._worth_confirming, self._reset_at = False, math.inf, math.nan
         self._keep_in_range(is_new)
         if is_new:
             objective.set_scales(self.search.model.first_scales(objective.point))
         if abs(objective.user_loss(objective.point)) > 4 * abs(self.stopping.last_loss):
             objective.scatter = 0.0  # it was a share of a far smaller loss
         self._changed = self.stopping.start(objective)
-        if self._changed or self.phase in (Phase.MEASURING, Phase.RETRYING):
+        if self._changed or self.phase is Phase.MEASURING:
             self._enter(Phase.SEARCHING)
         self.verdict = self.cause if self.phase is Phase.ENDED else None
         self.search.begin(self._changed, on_batches=self.stopping.batch_steps > 0)
@@ -107,10 +106,11 @@ class Recovery(Stateful):
         """Choose the next phase, from what a turn of the loop has brought. It makes no calls."""
         objective, stopping = self.objective, self.stopping
         if isinstance(outcome, Failure):
-            self._failure = outcome
-            self._enter(Phase.MEASURING, why=f"a search failed in {len(outcome.trials)} trials")
-            if not objective.calls_left:
-                self._give_up_search(outcome)
+            self._failure, trials = outcome, len(outcome.trials)
+            if objective.calls_left:
+                self._enter(Phase.MEASURING, why=f"a search failed in {trials} trials")
+            else:
+                self._search_again("the budget cut a search short", trials)
         if not isinstance(outcome, Pair) or self.phase is Phase.ENDED:
             return
         if hopeless := self._faults.inspect(outcome):
@@ -128,7 +128,6 @@ class Recovery(Stateful):
         return {
             Phase.CONFIRMING: self._confirm,
             Phase.MEASURING: self._measure,
-            Phase.RETRYING: self._retry,
             Phase.SURVEYING: self._survey,
         }[self.phase]()
 
@@ -152,48 +151,28 @@ class Recovery(Stateful):
         found = probes.repeat(objective, failure, self._drifts)
         if found is probes.Repeat.RANDOM:
             return self._stop(Status.RANDOM_LOSS)
+        self.search.pace.unfinished = 0.0
         if found is not probes.Repeat.SAME:
             self._drifts |= found is probes.Repeat.DRIFTS
             self.stopping.note_drift(objective)
             self.search.model.note_drift()
             return self._search_again("the loss has changed by itself", PATIENCE // 6)
-        if failure.trials and diagnosis.diagnose(objective, failure) is Status.PRECISION_LIMIT:
+        # The shortest trial that changed the loss shows whether there was room to move.
+        if failure.trials and min(failure.trials, key=lambda t: (not t.change, t.step)).finite:
             probes.measure_rounding(objective)
             if objective.noise > 2 * noise:
                 return self._search_again(f"rounding scatters it by {objective.scatter:.2%}", 0)
-        self._enter(Phase.RETRYING, why="the loss repeats")
-        if not objective.calls_left:
-            self._give_up_search(failure)
+        elif self._reset_at != objective.point.loss:
+            self._reset_at = objective.point.loss
+            self._reset_model("its direction led nowhere", lengths_too=True)
+            return self._search_again("steepest descent may do better", 0)
+        elif failure.trials or not math.isfinite(failure.slope):
+            return self._stop(Status.NOT_FINITE)
+        self._enter(Phase.SURVEYING, Status.PRECISION_LIMIT, why="the loss repeats")
 
-    def _retry(self) -> Pair | None:
-        objective, first = self.objective, self._failure
-        clearly_lower = objective.point.loss - objective.noise
-        outcome = self.search.retry(objective)
-        if isinstance(outcome, Failure):
-            self._give_up_search(first, outcome)
-            return None
-        # Blame the model only if doing without it truly helped: at the limit of precision
-        # every search fails, and the curvature is still worth having.
-        if not first.trials or objective.point.loss < clearly_lower:
-            self._reset_model("steepest descent did better")
-        self._enter(Phase.SEARCHING, why="steepest descent found a step")
-        return outcome
-
-    def _give_up_search(self, *failures: Failure) -> None:
-        cause = diagnosis.diagnose(self.objective, *failures)
-        if not (self.objective.calls_left or cause is Status.WRONG_GRADIENT):
-            trials = sum(len(failure.trials) for failure in failures)
-            self._search_again("the budget cut a search short", trials, resume=True)
-        elif cause is Status.NOT_FINITE:
-            self._stop(cause)
-        else:
-            self._enter(Phase.SURVEYING, cause, why=f"no search succeeds ({cause.name})")
-
-    def _search_again(self, why: str, idle: int, resume: bool = False) -> None:
+    def _search_again(self, why: str, idle: int) -> None:
         """``idle`` counts against the run's patience, so that short steps end too."""
         self.stopping.idle += idle
-        if not resume:
-            self.search.pace.unfinished = 0.0
         if not idle or self.stopping.idle < PATIENCE:
             self._enter(Phase.SEARCHING, why=why)
         else:
@@ -206,7 +185,7 @@ class Recovery(Stateful):
             return pair
         loss, found = objective.point.loss, survey(objective)
         pair = escape.try_steps(objective, found)
-        fall, cause = loss - objective.point.loss, self.cause
+        fall = loss - objective.point.loss
         if pair:  # the next trials reuse its buffers
             pair.s, pair.y = pair.s.clone(), pair.y.clone()
         fell_short = not found.at_minimum and fall < found.promise / 10
@@ -222,8 +201,7 @@ class Recovery(Stateful):
         elif found.at_minimum:
             self._enter(Phase.ENDED, Status.PRECISION_LIMIT, True, "a Newton step gains nothing")
         elif found.complete or had_whole_budget:  # or else the next step surveys again
-            if cause is Status.PRECISION_LIMIT and diagnosis.has_kink(objective):
-                cause = Status.NOT_SMOOTH
+            cause = Status.NOT_SMOOTH if diagnosis.has_kink(objective) else Status.PRECISION_LIMIT
             self._enter(Phase.ENDED, cause, why="a Newton step fails too")
         else:
             self.verdict = Status.MAX_EVAL
@@ -254,7 +232,7 @@ class Recovery(Stateful):
         self.verdict = status
         log.info("Stopping: %s.", status.name)
 
-    # A checkpoint holds the phase in two numbers. MEASURING and RETRYING do not outlast a run.
+    # A checkpoint holds the phase in two numbers. MEASURING does not outlast a run.
 
     @property
     def _cause_code(self) -> int:

@@ -50,9 +50,6 @@ def survey(objective: Objective) -> Survey:
 class _Surveyor:
     def __init__(self, objective: Objective) -> None:
         self.objective, self.space, self.point = objective, objective.space, objective.point
-        (extent,) = self.space.measure(max_norms=[self.point.x])
-        # A probe goes further than this only where the slope is seen to hold.
-        self.near = objective.eps**0.25 * max(extent, 1.0)
         # What the rounding of x can add to the loss: a bound, and an estimate.
         self.floor = self.zero = 0.0
         self._responses = torch.full_like(self.point.x, math.inf)
@@ -87,10 +84,10 @@ class _Surveyor:
         """
         objective, x, g = self.objective, self.point.x, self.point.g
         root, eps = math.sqrt(objective.eps), objective.parameters.coarsest_eps
-        lengths = x.abs().mul_(math.sqrt(eps))
+        lengths, from_zero = x.abs().mul_(math.sqrt(eps)), root**1.5 * max(objective.extent, 1.0)
         for index in range(probes):
             if index == 1:
-                lengths.masked_fill_(lengths == 0, root * self.near)
+                lengths.masked_fill_(lengths == 0, from_zero)
             s, y = probe(objective, jitter(x, self.generator).mul_(lengths))
             (sy,) = self.space.measure([(s, y)])
             rises = y.abs_().mul(lengths)
@@ -104,9 +101,8 @@ class _Surveyor:
             rises.addcmul_(g.abs(), lengths, value=root)
             ratios = rises.reciprocal_().mul_(self.rise / self.space.dimension)
             lengths.mul_(ratios.sqrt_().clamp_(max=1 / root))
-            lengths = lengths.where(y < g.abs() / 2, lengths.clamp(max=self.near))
             lengths = torch.maximum(lengths, x.abs().mul_(4 * eps))
-        return lengths.masked_fill_(lengths == 0, root * self.near)
+        return lengths.masked_fill_(lengths == 0, from_zero)
 
     def _solve(self, scales: Tensor, longest: float) -> tuple[Tensor, float, bool]:
         """Preconditioned conjugate directions on B step = -g, one probe for each."""
@@ -167,8 +163,7 @@ class _Surveyor:
             return root
         if not size:  # lost in the rounding of x, or no direction is left
             return 1.0
-        factor = min(math.sqrt(self.rise / (abs(sy) + root * abs(fall) or math.ulp(0))), 1 / root)
-        return factor if sy < abs(fall) / 2 else min(factor, max(self.near / size, 1))
+        return min(math.sqrt(self.rise / (abs(sy) + root * abs(fall) or math.ulp(0))), 1 / root)
 
 
 def probe(objective: Objective, move: Tensor) -> tuple[Tensor, Tensor]:
