@@ -7,7 +7,6 @@ import json
 import math
 import multiprocessing
 import statistics
-from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,6 +15,7 @@ import torch
 
 from benchmarks import report, solving
 from benchmarks.equations import EQUATIONS, HELD_OUT
+from benchmarks.runners import climb
 
 OURS, STOCK = "LBFGS", "torch.optim.LBFGS"
 COUNTS = [128, 256, 512, 1024, 2048, 4096, 8192]
@@ -43,16 +43,6 @@ def measure(args: Any, alone: bool, run: Run) -> float:
         error = solving.error_after(problem, run.optimizer, run.points, args.seconds)
         path.write_text(json.dumps(error if math.isfinite(error) else math.inf))
     return json.loads(path.read_text())
-
-
-def climb(size: int, error: Callable[[int], float]) -> int:
-    """Walk a ladder of settings from its middle, to one that beats both of its neighbours."""
-    error, here = cache(error), (size - 1) // 2
-    while True:
-        best = min((at for at in (here, here - 1, here + 1) if 0 <= at < size), key=error)
-        if best == here:
-            return here
-        here = best
 
 
 def best_count(args: Any, problem: str) -> int:

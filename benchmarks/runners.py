@@ -3,6 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,16 @@ def run_until_finished(runner: Runner, params: list[Tensor], closure: Closure, c
         warnings.simplefilter("ignore")
         runner(params, closure, calls)
     return Iterations.count
+
+
+def climb(size: int, error: Callable[[int], float]) -> int:
+    """Walk a ladder of settings from its middle, to one that beats both of its neighbours."""
+    error, here = cache(error), (size - 1) // 2
+    while True:
+        best = min((at for at in (here, here - 1, here + 1) if 0 <= at < size), key=error)
+        if best == here:
+            return here
+        here = best
 
 
 def ours(optimizer: Callable[..., Any], **options: Any) -> Runner:
