@@ -107,3 +107,119 @@ def test_what_cannot_be_supported_is_refused_by_name():
         BFGS(problem.model.parameters()).step(problem.closure())
     with pytest.raises(TypeError, match="subsample must be True or False"):
         problem.closure(subsample=0.1)
+
+
+class Network(Classifier):
+    """A small network, and classes that no line separates. The last 1000 rows are held out."""
+
+    def __init__(self, rows=960, by_class=False, dropout=0.0, offset=0.0):
+        torch.manual_seed(0)
+        x = torch.randn(rows + 1000, 8)
+        y = (x[:, :3] * x[:, 3:6] + x[:, :3]).argmax(1)
+        order = y[:rows].argsort() if by_class else torch.arange(rows)
+        self.data, self._held_out = (x[order], y[order]), (x[rows:], y[rows:])
+        self.model = nn.Sequential(
+            nn.Linear(8, 32), nn.Tanh(), nn.Dropout(dropout), nn.Linear(32, 3)
+        )
+        self.seen, self.offset = 0, offset
+
+    def loss(self, chunk):
+        return super().loss(chunk) + self.offset
+
+    def fit(self, passes, chunks=30, subsample=True, **options):
+        optimizer = LBFGS(self.model.parameters(), **options)
+        return optimizer.minimize(self.closure(chunks, subsample), max_eval=passes)
+
+    @torch.no_grad()
+    def log_loss(self):
+        inputs, labels = self._held_out
+        return nn.functional.cross_entropy(self.model.eval()(inputs), labels).item()
+
+
+def log_loss_of_adam(passes, lr):
+    problem = Network()
+    chunks = list(zip(*(each.tensor_split(30) for each in problem.data), strict=True))
+    optimizer = torch.optim.Adam(problem.model.parameters(), lr)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 30 * passes)
+    for index in torch.cat([torch.randperm(30) for _ in range(passes)]):
+        optimizer.zero_grad()
+        problem.loss(chunks[index]).backward()
+        optimizer.step()
+        schedule.step()
+    return problem.log_loss()
+
+
+@pytest.mark.parametrize("passes", [4, 10, 25])
+def test_the_held_out_loss_is_near_tuned_adams_after_any_number_of_passes(passes):
+    problem = Network()
+    problem.fit(passes)
+    assert problem.log_loss() < 1.6 * min(log_loss_of_adam(passes, lr) for lr in (0.01, 0.03, 0.1))
+
+
+@pytest.mark.parametrize("passes", [4, 10])
+@pytest.mark.parametrize(
+    ("options", "chunks"),
+    [({}, 5), ({"rows": 100}, 5), ({"offset": 100.0}, 30), ({"offset": -0.7}, 30)],
+    ids=["five chunks", "a hundred rows", "a loss far above zero", "a loss that changes sign"],
+)
+def test_it_is_not_behind_full_passes(passes, options, chunks):
+    sampled, plain = Network(**options), Network(**options)
+    ours, theirs = sampled.fit(passes, chunks).loss, plain.fit(passes, chunks, False).loss
+    assert ours - sampled.offset < 1.1 * (theirs - plain.offset)
+
+
+def test_weights_that_start_at_zero_move():
+    sampled, plain = Classifier(), Classifier()
+    for param in [*sampled.model.parameters(), *plain.model.parameters()]:
+        nn.init.zeros_(param)
+    ours = LBFGS(sampled.model.parameters()).minimize(sampled.closure(), max_eval=4)
+    theirs = LBFGS(plain.model.parameters()).minimize(plain.closure(1, False), max_eval=4)
+    assert ours.loss < theirs.loss
+
+
+@settings(max_examples=15)
+@given(st.integers(2, 12), st.sampled_from([3, 5, 30]), st.booleans(), st.sampled_from([0, 60]))
+def test_a_run_never_ends_above_its_start(passes, chunks, by_class, passes_before):
+    problem = Network(300, by_class)
+    if passes_before:
+        problem.fit(passes_before, 1, False)
+    start = problem.loss(problem.data).item()
+    assert problem.fit(passes, chunks).loss <= start + 1e-6
+
+
+def test_a_short_last_chunk_does_not_throw_the_run_off():
+    even, uneven = Network(961), Network(961)
+    chunks = list(zip(*(each.split(32) for each in uneven.data), strict=True))
+    assert len(chunks[-1][0]) == 1
+    assert uneven.fit(6, chunks).loss < 1.25 * even.fit(6).loss
+
+
+def test_a_run_with_dropout_learns_and_repeats():
+    ends = []
+    for _ in range(2):
+        problem = Network(dropout=0.2)
+        start = problem.log_loss()
+        problem.model.train()
+        problem.fit(10, freeze_random=True)
+        assert problem.log_loss() < start / 2
+        ends.append(flat(problem.model.parameters()))
+    assert torch.equal(*ends)
+
+
+def test_entries_without_a_gradient_stay_where_they_are():
+    problem = Network()
+    problem.data[0][:, 0] = 0
+    problem.loss = lambda chunk: nn.functional.cross_entropy(problem.model(chunk[0]), chunk[1])
+    before = problem.model[0].weight.detach().clone()
+    problem.fit(4)
+    assert torch.equal(problem.model[0].weight[:, 0], before[:, 0])
+    assert not torch.equal(problem.model[0].weight, before)
+
+
+def test_a_nan_on_a_chunk_costs_the_stretch_and_not_the_answer():
+    problem, whole = Classifier(), Classifier()
+    loss = problem.loss
+    problem.loss = lambda chunk: loss(chunk) * (torch.nan if 1.5 < problem.seen < 1.6 else 1)
+    result = LBFGS(problem.model.parameters()).minimize(problem.closure())
+    best = LBFGS(whole.model.parameters()).minimize(lambda: whole.loss(whole.data))
+    assert result.loss == pytest.approx(best.loss, rel=1e-9)

@@ -42,8 +42,9 @@ def full_batch(
         loss_scale: For float16. The loss is multiplied by this for ``backward``, and the
             gradient is divided by it. On overflow it is halved, and the pass is repeated.
         process_group: The ranks to sum over, if the model does not say.
-        subsample: Let ``LBFGS`` find its directions on parts of the data. It still tests each on
-            all of it, and ``max_eval`` then counts passes. It pays with some 30 chunks or more.
+        subsample: Let ``LBFGS`` find its moves on parts of the data, beginning with one step for
+            each chunk. It still tests them on all of it, and ``max_eval`` then counts passes.
+            Make the chunks as small as you would make mini-batches.
 
     Example:
         >>> from torch_lbfgs import LBFGS
@@ -114,11 +115,11 @@ class _FullBatch:
         """Set the gradients. Return the loss, and whether a scaled gradient overflowed."""
         sums: dict[Tensor, Tensor] = {}
         outside = WeakIdKeyDictionary()  # weak, since some are inputs that die with their chunk
-        losses, sizes, counts, overflows = self._from_all(
+        losses, sizes, counts, largest, overflows = self._from_all(
             lambda: self._accumulate(sums, outside, scale)
         )
         if self.samples:
-            self.samples.note_pass(int(min(counts)), sum(sizes))
+            self.samples.note_pass(int(min(counts)), sum(sizes), sum(largest))
         divisor = scale * sum(sizes)
         # Ranks may differ in which of these they use, so the optimizer is left to average them.
         for leaf, total in outside.items():
@@ -173,7 +174,7 @@ class _FullBatch:
         totals = [*sums.values(), *outside.values()]
         finite = scale == 1 or all(real_view(each).isfinite().all() for each in totals)
         total = sum(map(operator.mul, weights, torch.stack(losses).tolist()))
-        return [total, sum(weights), len(weights), not finite]
+        return [total, sum(weights), len(weights), max(weights), not finite]
 
     def _from_all(self, work: Callable[[], list[float]]) -> list[list[float]]:
         return self.ranks.exchange(work) if self.ranks else [[value] for value in work()]

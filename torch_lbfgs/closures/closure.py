@@ -15,7 +15,7 @@ from torch_lbfgs.closures.gradients import Gradients
 from torch_lbfgs.closures.randomness import FrozenDraw
 from torch_lbfgs.closures.returns import Returns
 from torch_lbfgs.closures.samples import Samples, samples_of
-from torch_lbfgs.distributed.ranks import Recoverable
+from torch_lbfgs.distributed.ranks import Recoverable, together
 
 log = logging.getLogger(__name__)
 
@@ -86,16 +86,34 @@ class Closure:
         """The calls so far, with the extra work rounded up to whole ones."""
         return self.calls + math.ceil(self.extra)
 
-    @contextmanager
-    def on_sample(self, parts: int, turn: int) -> Iterator[Samples]:
+    def on_sample(self, parts: int, turn: int) -> AbstractContextManager[Samples]:
         assert self.samples is not None
-        before = self.calls
+        return self._sampling(self.samples.chosen(parts, turn), self.draw)
+
+    def chunk_by_chunk(self, seed: int) -> AbstractContextManager[Samples]:
+        """Each chunk gets random numbers of its own, since steps would overfit to one draw."""
+        assert self.samples is not None
+        draw = self.draw and FrozenDraw(self.params[0].device)
+        return self._sampling(self.samples.one_by_one(seed), draw)
+
+    def next_chunk(self) -> None:
+        assert self.samples is not None
+        together(self.setting.ranks, self.samples.move_on)
+        if self.draw:
+            self.draw.make(self.setting, converged=False)
+
+    @contextmanager
+    def _sampling(
+        self, choice: AbstractContextManager[None], draw: FrozenDraw | None
+    ) -> Iterator[Samples]:
+        assert self.samples is not None
+        before, self.draw = (self.calls, self.draw), draw
         try:
-            with self.samples.chosen(parts, turn):
+            with choice:
                 yield self.samples
         finally:
-            self.extra += (self.calls - before) * self.samples.weight / self.samples.whole
-            self.calls = before
+            self.extra += self.samples.spent / self.samples.whole
+            self.calls, self.draw = before
 
     def __call__(self) -> Tensor:
         """Return the loss as a detached scalar, leaving its gradient in each ``.grad``."""

@@ -1,44 +1,72 @@
 """Samples of a dataset's chunks, on which a closure can be called for a part of the cost."""
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+import random
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from itertools import islice
 from typing import Any
 
 
 class Samples:
-    """Yields all the chunks, or within ``chosen`` only some.
+    """Yields all the chunks, or within ``chosen`` and ``one_by_one`` only some.
+
+    Sizes are summed over the ranks.
 
     Attributes:
         count: How many chunks the last full pass had, on the rank with the fewest.
-        whole, weight: The summed sizes, over all ranks, of the last full pass and the last pass.
+        whole, largest: The size of that pass, and of its largest chunk.
+        weight: The size of the last call.
+        spent: The size of all calls since a sample was last set up.
     """
 
     def __init__(self, chunks: Iterable[Any], size: Callable[[Any], float]) -> None:
         self._chunks, self._size = chunks, size
         self._sample: list[Any] | None = None
-        self.count, self.whole, self.weight = 0, 0.0, 0.0
+        self._stream: Iterator[Any] = iter(())
+        self.count, self.whole, self.largest, self.weight, self.spent = 0, 0.0, 0.0, 0.0, 0.0
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._chunks if self._sample is None else self._sample)
 
-    def note_pass(self, count: int, weight: float) -> None:
-        self.weight = weight
+    def note_pass(self, count: int, weight: float, largest: float) -> None:
+        self.weight, self.spent = weight, self.spent + weight
         if self._sample is None:
-            self.count, self.whole = count, weight
+            self.count, self.whole, self.largest = count, weight, largest
 
-    @contextmanager
-    def chosen(self, parts: int, turn: int) -> Iterator[None]:
+    def chosen(self, parts: int, turn: int) -> AbstractContextManager[None]:
         """Keep to one chunk in ``parts``. Even spacing serves sorted data, and needs no seed.
 
         The sample is held in memory, so that a DataLoader is read once for it, and may shuffle.
         """
         parts = min(parts, self.count)
-        filled = (chunk for chunk in self._chunks if self._size(chunk))
-        self._sample = [chunk for at, chunk in enumerate(filled) if (at - turn) % parts == 0]
+        filled = enumerate(filter(self._size, self._chunks))
+        return self._keeping_to([chunk for at, chunk in filled if (at - turn) % parts == 0])
+
+    def one_by_one(self, seed: int) -> AbstractContextManager[None]:
+        """Keep to the chunk that ``move_on`` reads. A list is shuffled, and a loader is not."""
+        self._stream = self._endless(random.Random(seed))
+        return self._keeping_to([])
+
+    def move_on(self) -> None:
+        self._sample = list(islice(self._stream, 1))
+
+    def _endless(self, generator: random.Random) -> Iterator[Any]:
+        chunks, has_data = self._chunks, True
+        while has_data:
+            has_data, order = False, chunks
+            if isinstance(chunks, Sequence):
+                order = map(chunks.__getitem__, generator.sample(range(len(chunks)), len(chunks)))
+            for chunk in filter(self._size, order):
+                has_data = True
+                yield chunk
+
+    @contextmanager
+    def _keeping_to(self, sample: list[Any]) -> Iterator[None]:
+        self._sample, self.spent = sample, 0.0
         try:
             yield
         finally:
-            self._sample = None
+            self._sample, self._stream = None, iter(())
 
 
 def samples_of(function: Any) -> Samples | None:

@@ -18,7 +18,7 @@ from torch_lbfgs.linalg.tensors import copy_each, is_sharded
 T = TypeVar("T")
 
 # Numbers in every exchange. It is fixed, so that a rank that has failed can still take part.
-_WIDTH = 4
+_WIDTH = 5
 # A failed rank waits this long for the others, or three of its last closure calls if longer.
 _GRACE_SECONDS = 10.0
 # How a rank's work ended. A relayed failure is another rank's, learned of in an inner exchange.

@@ -11,7 +11,7 @@ from torch_lbfgs.objective.point import Point
 
 
 class Surrogate(Objective):
-    """The sample's loss f(x), or once corrected, f(x) + (G - g)'(x - x0).
+    """The sample's loss f(x), or within ``on_sample``, the corrected f(x) + (G - g)'(x - x0).
 
     G and g are the gradients of the full loss and of f at the accepted point x0. The corrected
     loss has the gradient G there, so its moves lead to the full loss's minimum and not the
@@ -27,37 +27,31 @@ class Surrogate(Objective):
         self.closure, self.eps, self.extent = full.closure, full.eps, full.extent
         self.box, self.sign, self.decay = full.box, full.sign, full.decay
         self.point.x.copy_(full.point.x)
+        self._take_full_gradient()
+        self.point.loss = full.point.loss
         full.note_displaced()
 
     @contextmanager
     def on_sample(self, parts: int, turn: int, calls: int, passes: float) -> Iterator[None]:
-        """Go on from the present point on a new sample, within both budgets."""
+        """Set up a corrected sample at x0, with a budget in calls and one in passes."""
         with self.closure.on_sample(parts, turn) as samples:
             before = self.closure.cost
-            self.point.g.zero_()
             self.reevaluate()
             self.adopt()
+            self._tilt = self._full.point.g - self.point.g
+            self._take_full_gradient()
             self.max_eval = before + math.floor(min(calls, passes * samples.whole / samples.weight))
             yield
-
-    def resembles_full(self) -> bool:
-        """Whether, at x0, the sample's gradient is nearer to G than zero is."""
-        error = self._full.point.g - self.point.g
-        ee, GG = self.space.measure([(error, error), (self._full.point.g, self._full.point.g)])
-        return ee < GG
-
-    def correct(self, calls: int) -> None:
-        """Add the linear term, at x0. It is good only nearby, so allow only so many more calls."""
-        self._tilt = self._full.point.g - self.point.g
-        self.point.g.copy_(self._full.point.g)
-        self._measure(self.point)
-        self.max_eval = min(self.max_eval, self.closure.cost + calls)
 
     def finish(self) -> Tensor:
         """Return the move from x0."""
         if self.box:  # its buffers have held this objective's distances
             self.box.restrict(self._full.point)
         return self.point.x.sub_(self._full.point.x)
+
+    def _take_full_gradient(self) -> None:
+        self.point.g.copy_(self._full.point.g)
+        self._measure(self.point)
 
     def _read_gradient(self, point: Point) -> None:
         super()._read_gradient(point)

@@ -206,13 +206,14 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):
     def _build(self, objective: Objective, options: dict[str, Any]) -> LineSearch:
         space = objective.space
         if mode := options["memoryless"]:
-            return SubsampledSearch(_MEMORYLESS[mode][0](space))
+            return SubsampledSearch(_MEMORYLESS[mode][0](space), factored=False)
         choice = options["scaling"]
         scaling = Preconditioner(space, choice) if callable(choice) else _SCALINGS[choice](space)
         m = _history(space, options)
+        factored = choice in ("auto", "kronecker")
         if options["bounded"]:
-            return SubsampledSearch(BoundedTwoLoop(objective, m, scaling))
-        return SubsampledSearch(TwoLoop(space, m, scaling))
+            return SubsampledSearch(BoundedTwoLoop(objective, m, scaling), factored)
+        return SubsampledSearch(TwoLoop(space, m, scaling), factored)
 
     def _calls_per_iteration(self, options: dict[str, Any]) -> float:
         return 3 if options["memoryless"] else super()._calls_per_iteration(options)

@@ -1,0 +1,90 @@
+"""A stretch of stochastic steps, one for each chunk of the data, with no learning rate."""
+
+import math
+
+from torch_lbfgs.closures.samples import Samples
+from torch_lbfgs.curvature.whitening import Whitening
+from torch_lbfgs.objective.objective import Objective
+
+# What the running means of the gradient, the loss and g'P g keep at each step.
+_INERTIA = 0.7
+# A stretch's first step is Polyak's times this, over passes * sqrt(chunks).
+_BOLDNESS = 19.0
+# The curvature is measured at the first step, at this one, and then ever more rarely.
+_SECOND_CHECK, _CHECK_SPACING = 32, 4
+# The steps of a stretch add up to at most this many times the parameters' norm, unless they are
+# within this share of the measured parabola's.
+_ROAM, _SAFE = 4.0, 0.25
+
+
+class Stretch:
+    """Steps along -P m, with m the running mean of the chunks' gradients g.
+
+    The length is a multiple of Polyak's, f / g'P g, which would bring a chunk's loss f to zero if
+    it were linear (Loizou and others, "Stochastic Polyak step-size for SGD", 2021). It falls in a
+    straight line to nothing, so that the noise averages out. Zero may be far below the true
+    minimum, so no step passes the minimum of the parabola that a second call on a chunk shows.
+
+    Attributes:
+        late_loss: The chunks' mean loss over the second half of the stretch.
+    """
+
+    def __init__(self, inner: Objective, whitening: Whitening) -> None:
+        """``inner`` starts with the full loss and its gradient, and is moved."""
+        self.inner, self.whitening = inner, whitening
+        self._momentum, self._direction = inner.point.free_g.clone(), inner.space.zeros()
+        self._loss = abs(inner.point.loss)
+        self._gPg = whitening.learn_(inner.point.free_g.clone()).item()
+        self._longest, self._next_check = math.inf, 0
+        self.late_loss = 0.0
+
+    def run(self, passes: float, seed: int) -> None:
+        """Spend at most so many passes. A loss that is not finite ends the stretch."""
+        inner, steps, late = self.inner, 0, 0.0
+        with inner.closure.chunk_by_chunk(seed) as samples:
+            budget, step = passes * samples.whole, 0.0
+            boldness = _BOLDNESS / (passes * math.sqrt(samples.count))
+            while samples.spent + samples.largest <= budget:
+                inner.closure.next_chunk()
+                if not math.isfinite(sum(inner.propose(self._direction, step))):
+                    return
+                inner.adopt()
+                step = boldness * self._learn(samples)
+                while steps >= self._next_check and samples.spent + 2 * samples.largest <= budget:
+                    if not self._check(step, steps):
+                        return
+                steps, left = steps + 1, 1 - samples.spent / budget
+                step = left * min(step, self._limit(passes * samples.count))
+                if left < 0.5:
+                    late += samples.weight
+                    self.late_loss += (inner.point.loss - self.late_loss) * samples.weight / late
+
+    def _learn(self, samples: Samples) -> float:
+        """Set the direction from a new chunk, and return Polyak's step."""
+        point, share = self.inner.point, samples.weight * samples.count / samples.whole
+        g = self._direction.copy_(point.free_g).mul_(share)  # a small chunk counts for less
+        self._momentum.lerp_(g, 1 - _INERTIA)
+        self._loss = _INERTIA * self._loss + share * abs(point.loss)
+        self._gPg = _INERTIA * self._gPg + self.whitening.learn_(g).item()
+        self.whitening.apply_(self._direction.copy_(self._momentum)).neg_()
+        return self._loss / (self._gPg + self.inner.space.tiny)
+
+    def _limit(self, steps: float) -> float:
+        """The longest step. One parabola says little of a network whose weights change wholly."""
+        x, direction, space = self.inner.point.x, self._direction, self.inner.space
+        xx, dd = space.measure([(x, x), (direction, direction)])
+        by_norm = 2 * _ROAM / steps * math.sqrt(xx / (dd + space.tiny))
+        return min(self._longest, max(_SAFE * self._longest, by_norm))
+
+    def _check(self, step: float, steps: int) -> bool:
+        """Measure the curvature along the direction, on the same chunk. Say if that worked."""
+        inner, direction, step = self.inner, self._direction, min(step, 2 * self._longest)
+        slope, mean_slope = inner.space.measure(
+            [(inner.point.g, direction), (self._momentum, direction)]
+        )
+        change, _ = inner.propose(direction, step)
+        bend = max(change - step * slope, inner.noise, inner.space.tiny)
+        self._longest = -mean_slope * step * step / (2 * bend)
+        if self._longest >= step / 4:  # or else the parabola was fitted too far out
+            self._next_check = max(_CHECK_SPACING * steps, _SECOND_CHECK)
+        return math.isfinite(change) and self._longest > 0
