@@ -31,7 +31,7 @@ def dataset(name: str) -> tuple[Tensor, Tensor]:
 class Problem:
     """Cross-entropy plus 5e-5 of the squared weights."""
 
-    def __init__(self, name: str, device: str, seed: int = 0) -> None:
+    def __init__(self, name: str, device: str, seed: int = 0, chunk: int = CHUNK) -> None:
         inputs, labels = (each.to(device) for each in dataset(name))
         self.data = inputs[:-HELD_OUT], labels[:-HELD_OUT]
         self._held_out = inputs[-HELD_OUT:], labels[-HELD_OUT:]
@@ -39,7 +39,7 @@ class Problem:
         self.model = network(widths, seed).to(device, torch.float32)
         if name == "mlp-large":
             self.model[1] = nn.GELU()
-        self.chunks = list(zip(*(each.split(CHUNK) for each in self.data), strict=True))
+        self.chunks = list(zip(*(each.split(chunk) for each in self.data), strict=True))
 
     def loss(self, chunk: tuple[Tensor, Tensor]) -> Tensor:
         squares = sum(param.square().sum() for param in self.model.parameters() if param.ndim > 1)
@@ -48,6 +48,11 @@ class Problem:
     def accuracy(self) -> float:
         inputs, labels = self._held_out
         return float((self.model(inputs).argmax(1) == labels).float().mean())
+
+    @torch.no_grad()
+    def log_loss(self) -> float:
+        inputs, labels = self._held_out
+        return float(cross_entropy(self.model(inputs), labels))
 
 
 def stock(problem: Problem, chunked: bool) -> Trace:

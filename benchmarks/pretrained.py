@@ -13,7 +13,7 @@ from benchmarks.task import Task
 from examples import fine_tune
 
 CACHE = Path("out/features")
-HELD_OUT = 1000
+HELD_OUT, CHUNK = 1000, 32
 Parts = tuple[nn.Module, nn.Module, int]  # the frozen front, the trained back, and its width
 
 
@@ -104,7 +104,6 @@ def few_examples(
     data: str = "fashion-mnist",
     adapt: tuple[str, ...] = (),
 ) -> Task:
-    """Cross-entropy, plus 5e-4 of the squared distance from the starting weights."""
     front, back, width = cut()
     inputs, labels = (
         e.to(device) for e in cached_features(name, front, data, count + HELD_OUT, size)
@@ -115,19 +114,26 @@ def few_examples(
     for path in adapt:
         back.set_submodule(path, LowRank(back.get_submodule(path)))
     model = nn.Sequential(back, head).to(device).eval()
+    return anchored(model, inputs, labels, count)
+
+
+def anchored(model: nn.Module, inputs: Tensor, labels: Tensor, count: int) -> Task:
+    """Cross-entropy on the first rows, plus 5e-4 of the squared distance from the start."""
     params: list[Tensor] = [param for param in model.parameters() if param.requires_grad]
     anchors = [(param, param.detach().clone()) for param in params]
 
-    def loss() -> Tensor:
+    def loss(chunk: tuple[Tensor, Tensor]) -> Tensor:
         distance = sum((param - anchor).square().sum() for param, anchor in anchors)
-        return cross_entropy(model(inputs[:count]), labels[:count]) + 5e-4 * distance
+        return cross_entropy(model(chunk[0]), chunk[1]) + 5e-4 * distance
 
     held_out = torch.no_grad()(lambda: model(inputs[count:]))
     return Task(
         params,
-        loss,
+        lambda: loss((inputs[:count], labels[:count])),
         lambda: float((held_out().argmax(1) == labels[count:]).float().mean()),
         lambda: float(cross_entropy(held_out(), labels[count:])),
+        chunks=list(zip(inputs[:count].split(CHUNK), labels[:count].split(CHUNK), strict=True)),
+        chunk_loss=loss,
     )
 
 

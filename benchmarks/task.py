@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,6 +16,8 @@ class Task:
     score: Callable[[], float]  # relative L2 error, or held-out accuracy
     log_loss: Callable[[], float] = lambda: math.nan  # on held-out data
     residuals: Callable[[], list[Tensor]] | None = None  # whose mean squares add up to the loss
+    chunks: list[Any] = field(default_factory=list)  # of the training data, where it has any
+    chunk_loss: Callable[[Any], Tensor] | None = None
 
     def closure(self) -> Tensor:
         for param in self.params:

@@ -1,4 +1,4 @@
-"""Fine-tune a pretrained ResNet-18 on the full batch, with no learning rate to sweep.
+"""Fine-tune a pretrained ResNet-18, with no learning rate to sweep.
 
 The penalty is chosen on validation images, each fit starting from the last. Accuracy is on other
 images, which play no part in that. With --adam, Adam sweeps the same penalties and three rates.
@@ -148,7 +148,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--size", type=int, default=64, help="side of an image in pixels")
     add("--calls", type=int, default=40, help="closure calls for each penalty")
     add("--adam", action="store_true", help="also sweep Adam, with as many epochs for each fit")
-    add("--chunk", type=int, default=512, help="images in memory at once, for each rank")
+    add("--chunk", type=int, default=128, help="images in each batch, for each rank")
     add("--weights", choices=["hub", "torchvision"], default="hub", help="hub: timm's a1_in1k")
     add("--device", default="cpu")
     add("--picture", type=Path, default=Path("out/fine_tune.png"))
@@ -200,7 +200,7 @@ class Tuning:
 
 
 def fit_with_lbfgs(tuning: Tuning, chunks: list[Batch], calls: int, group: Any) -> None:
-    closure = full_batch(tuning.model, tuning.loss, chunks, process_group=group)
+    closure = full_batch(tuning.model, tuning.loss, chunks, process_group=group, subsample=True)
     optimizer = LBFGS(tuning.model.parameters(), process_group=group)
     for tuning.penalty in PENALTIES:  # strongest first: its minimum is nearest the start
         optimizer.minimize(closure, max_eval=calls, progress=not group or group.rank() == 0)

@@ -1,4 +1,4 @@
-"""Fine-tune a Hugging Face model with LoRA adapters from peft, on the full batch.
+"""Fine-tune a Hugging Face model with LoRA adapters from peft, beside Adam.
 
 The task needs no download but the model: given the first line of a docstring from Python's standard
 library, name the module that it comes from.
@@ -8,6 +8,8 @@ import argparse
 import importlib
 import inspect
 import random
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +19,11 @@ from peft import LoraConfig, get_peft_model
 from torch import Tensor
 from transformers import AutoModelForSequenceClassification, AutoTokenizer
 
-from torch_lbfgs import LBFGS, Result, full_batch
+from torch_lbfgs import LBFGS, full_batch
 
 MODULES = ["os", "decimal", "logging", "imaplib", "threading"]
-PENALTY = 1e-3
+MODEL = "sentence-transformers/all-MiniLM-L6-v2"
+PENALTY, CHUNK = 1e-3, 16
 
 
 def sentences() -> list[tuple[str, int]]:
@@ -39,12 +42,71 @@ def sentences() -> list[tuple[str, int]]:
     return shuffled
 
 
+class Problem:
+    """A pretrained model with new adapters, the chunks that train them, and held-out sentences."""
+
+    def __init__(
+        self, name: str = MODEL, count: int = 160, device: str = "cpu", seed: int = 0
+    ) -> None:
+        torch.manual_seed(seed)
+        tokenizer = AutoTokenizer.from_pretrained(name)
+        base = AutoModelForSequenceClassification.from_pretrained(name, num_labels=len(MODULES))
+        config = LoraConfig(task_type="SEQ_CLS", r=4, lora_dropout=0.1)
+        self.model = get_peft_model(base, config).to(device).eval()
+        self.trained = [param for param in self.model.parameters() if param.requires_grad]
+        self._anchors = [(param, param.detach().clone()) for param in self.trained]
+
+        def batch(rows: list[tuple[str, int]]) -> Any:
+            texts, labels = zip(*rows, strict=True)
+            encoded = tokenizer(list(texts), padding=True, return_tensors="pt")
+            encoded["labels"] = torch.tensor(labels)
+            return encoded.to(device)
+
+        data = sentences()
+        self._held_out, train = batch(data[:200]), data[200 : 200 + count]
+        self.commonest = self._held_out["labels"].bincount().max().item() / 200
+        train.sort(key=lambda row: len(row[0]))  # like lengths need little padding
+        self.chunks = [batch(train[at : at + CHUNK]) for at in range(0, len(train), CHUNK)]
+
+    def loss(self, chunk: Any) -> Tensor:
+        drift = sum((param - anchor).square().sum() for param, anchor in self._anchors)
+        return self.model(**chunk).loss + PENALTY * drift
+
+    @torch.no_grad()
+    def held_out(self) -> tuple[float, float]:
+        """The accuracy and the log-loss, with dropout off."""
+        training = self.model.training
+        output = self.model.eval()(**self._held_out)
+        self.model.train(training)
+        right = output.logits.argmax(1) == self._held_out["labels"]
+        return right.float().mean().item(), output.loss.item()
+
+
+def fit_with_lbfgs(problem: Problem, passes: int) -> None:
+    closure = full_batch(problem.model, problem.loss, problem.chunks, subsample=True)
+    optimizer = LBFGS(problem.trained, freeze_random=problem.model.training)
+    print(optimizer.minimize(closure, max_eval=passes, progress=True))
+
+
+def fit_with_adam(problem: Problem, passes: int, lr: float) -> None:
+    """One step for each chunk, with cosine decay."""
+    optimizer = torch.optim.Adam(problem.trained, lr)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, passes * len(problem.chunks))
+    for _ in range(passes):
+        for index in torch.randperm(len(problem.chunks)).tolist():
+            optimizer.zero_grad()
+            problem.loss(problem.chunks[index]).backward()
+            optimizer.step()
+            schedule.step()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--model", default="sentence-transformers/all-MiniLM-L6-v2", help="a name or a folder")
+    add("--model", default=MODEL, help="a name or a folder")
     add("--sentences", type=int, default=160, help="to train on; 200 others are held out")
-    add("--calls", type=int, default=40, help="closure calls")
+    add("--calls", type=int, default=6, help="passes over the data, for each fit")
+    add("--rates", nargs="*", type=float, default=[1e-2], help="Adam's; 0.01 won a sweep")
     add("--dropout", action="store_true", help="train with the model's dropout on")
     add("--device", default="cpu")
     add("--picture", type=Path, default=Path("out/lora.png"))
@@ -52,46 +114,25 @@ def main() -> None:
     if min(args.sentences, args.calls) < 1:
         parser.error("--sentences and --calls must be at least 1")
 
-    torch.manual_seed(0)
-    tokenizer = AutoTokenizer.from_pretrained(args.model)
-    base = AutoModelForSequenceClassification.from_pretrained(args.model, num_labels=len(MODULES))
-    config = LoraConfig(task_type="SEQ_CLS", r=4, lora_dropout=0.1)
-    model = get_peft_model(base, config).to(args.device).train(args.dropout)
+    fits: dict[str, Callable[[Problem, int], None]] = {"LBFGS": fit_with_lbfgs}
+    fits |= {f"Adam {lr:g}": partial(fit_with_adam, lr=lr) for lr in args.rates}
+    log_losses = []
+    for name, fit in fits.items():
+        problem = Problem(args.model, args.sentences, args.device)
+        problem.model.train(args.dropout)
+        fit(problem, args.calls)
+        accuracy, log_loss = problem.held_out()
+        log_losses.append(log_loss)
+        print(f"{name}: Held-out accuracy {accuracy:.1%}, log-loss {log_loss:.2f}")
+    print(f"The commonest class has {problem.commonest:.1%}")
 
-    def batch(rows: list[tuple[str, int]]) -> Any:
-        texts, labels = zip(*rows, strict=True)
-        encoded = tokenizer(list(texts), padding=True, return_tensors="pt")
-        encoded["labels"] = torch.tensor(labels)
-        return encoded.to(args.device)
-
-    data = sentences()
-    held_out, train = batch(data[:200]), data[200 : 200 + args.sentences]
-    train.sort(key=lambda row: len(row[0]))  # like lengths need little padding
-    chunks = [batch(train[at : at + 32]) for at in range(0, len(train), 32)]
-    trained = [param for param in model.parameters() if param.requires_grad]
-    anchors = [(param, param.detach().clone()) for param in trained]
-
-    def loss(chunk: Any) -> Tensor:
-        drift = sum((param - anchor).square().sum() for param, anchor in anchors)
-        return model(**chunk).loss + PENALTY * drift
-
-    results: list[Result] = []
-    optimizer = LBFGS(trained, freeze_random=args.dropout)
-    result = optimizer.minimize(
-        full_batch(model, loss, chunks), max_eval=args.calls, callback=results.append, progress=True
-    )
-
-    with torch.no_grad():
-        right = model.eval()(**held_out).logits.argmax(1) == held_out["labels"]
-    commonest = held_out["labels"].bincount().max() / len(right)
     figure = Figure(figsize=(5, 3.5), layout="constrained")
     axes = figure.subplots()
-    axes.semilogy([each.n_eval for each in results], [each.loss for each in results])
-    axes.set(xlabel="closure calls", title="Training loss")
+    axes.bar(list(fits), log_losses)
+    axes.set(title=f"Held-out log-loss after {args.calls} passes")
     args.picture.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.picture, dpi=110)
-    print(f"{result}\nHeld-out accuracy {right.float().mean():.1%}", end="; ")
-    print(f"the commonest class has {commonest:.1%}\nSaved {args.picture}")
+    print(f"Saved {args.picture}")
 
 
 if __name__ == "__main__":

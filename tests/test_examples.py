@@ -104,9 +104,9 @@ def test_fine_tuning_on_digits(run, options, sweeps):
 
 @pytest.mark.parametrize("options", [[], ["--dropout"]], ids=["eval", "dropout"])
 def test_lora_with_transformers_and_peft(run, options):
-    printed = run("lora", *options, "--sentences", 40, "--calls", 16)
-    accuracy, commonest = numbers(r"(\S+)%", printed)
-    assert accuracy > commonest + 10
+    printed = run("lora", *options, "--sentences", 40, "--calls", 10)
+    ours, adam, commonest = numbers(r"(\S+)%", printed)
+    assert min(ours, adam) > commonest + 10
 
 
 @pytest.fixture
