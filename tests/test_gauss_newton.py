@@ -13,6 +13,7 @@ from torch.testing import assert_close
 from tests.helpers import flat, through_a_file, variable
 from torch_lbfgs import LBFGS, GaussNewton, Status
 from torch_lbfgs.closures.residuals import Residuals
+from torch_lbfgs.curvature.gauss_newton import jacobian
 from torch_lbfgs.curvature.gauss_newton import model as equations
 from torch_lbfgs.curvature.gauss_newton.jacobian import Jacobian
 from torch_lbfgs.objective.parameters import Parameters
@@ -61,11 +62,19 @@ FAST = {
     "quadrature": lambda net, x, k: net(x.view(-1, 4, 2))[..., 0].sum(1),
     "complex": lambda net, x, k: torch.complex(*net(x).T),
     "products by hand": lambda net, x, k: d(by_hand(net, x)[:, 0], x)[:, 0],
+    "weight used directly": lambda net, x, k: net(x)[:, 0] * net[2].weight.square().sum(),
+    "flattened": lambda net, x, k: (net(x) - x.sin()).flatten(),
+    "scaled": lambda net, x, k: 10 * torch.cat([(u := net(x))[:, 0], d(u[:, 1], x)[:, 0]]) / 3,
+    "joined twice": lambda net, x, k: torch.cat(
+        [net(x).T.flatten(), torch.cat(net(x[:5]).unbind(1)) * 2]
+    ),
+    "masked": lambda net, x, k: (net(x) * d(net(x)[:, 0], x))[x > 0],
+    "selected": lambda net, x, k: (net(x) - 1).masked_select(x > 0).mul(k),
+    "weighted by a mask": lambda net, x, k: torch.where(x > 0, net(x), 0).view(10, 8),
 }
 GENERAL = {
     "mean over points": lambda net, x, k: (u := net(x)[:, 0]) - u.mean(),
     "differences": lambda net, x, k: net(x)[:, 0].diff(),
-    "weight used directly": lambda net, x, k: net(x)[:, 0] * net[2].weight.square().sum(),
     "custom function": lambda net, x, k: Cube.apply(net(x)[:, 0].cumsum(0) * k),
 }
 
@@ -107,7 +116,7 @@ def test_the_slow_way_is_announced_once_and_still_arrives():
 @pytest.mark.parametrize("decay", [0, 0.1])
 @pytest.mark.parametrize("rows", [5, 60])
 def test_both_systems_in_any_chunks_give_the_damped_least_squares_step(rows, decay, monkeypatch):
-    monkeypatch.setattr(equations, "_CHUNK_NUMBERS", 40)
+    monkeypatch.setattr(jacobian, "_CHUNK_NUMBERS", 40)
     monkeypatch.setattr(equations, "_BAND", 4)
     layer, X, y = (
         nn.Linear(8, 2).double(),

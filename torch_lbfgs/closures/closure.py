@@ -55,6 +55,7 @@ class Closure:
         first_loss: The loss that its first call returned, unchanged.
         recover: The exceptions that, at a trial point, mean an infinite loss.
         draw: With ``freeze_random``, the random numbers that the calls share.
+        has_callback: Whether the user's code runs between calls, and so may move the parameters.
         edit_gradients: If set, gives the gradients to use in place of each ``.grad``.
     """
 
@@ -73,6 +74,7 @@ class Closure:
         self.setting = Setting()
         self.extra = 0.0
         self.first_loss: Any = None
+        self.has_callback = False
         self.recover: Errors = ()
         self.draw: FrozenDraw | None = None
         self.edit_gradients: Callable[[], dict[Tensor, Tensor]] | None = None

@@ -4,6 +4,7 @@ import math
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from itertools import compress
+from numbers import Real
 from typing import Any
 
 import torch
@@ -17,6 +18,11 @@ from torch_lbfgs.objective.box import Box, Sides
 
 # Errors, each with a flag that says whether to raise it. All flags are read in one wait.
 Faults = list[tuple[str, Tensor]]
+_NOT_PAIRS = (
+    "Unlike scipy.optimize.minimize, it takes no pair for each variable: give a tensor of all the "
+    "lower bounds, and one of all the upper."
+)
+AMBIGUOUS = f"bounds={{!r}} is read as (lower, upper). {_NOT_PAIRS}"
 
 
 class Bounds:
@@ -31,7 +37,7 @@ class Bounds:
             checked: dict[Hashable, Sides] = {}  # like parameters share their sides
             for param in group["params"]:
                 owner = f"Parameter group {index}"
-                given = _given_sides(param, group["bounds"], owner)
+                given = _given_sides(param, group.get("bounds"), owner)
                 if (kind := (param.dtype, param.device)) not in checked:
                     checked[kind] = _in_dtype(*given, param, owner, faults)
                 self._params.append(param)
@@ -63,6 +69,17 @@ class Bounds:
             raise
 
 
+def is_ambiguous(bounds: Any) -> bool:
+    """Whether two pairs might be meant as those of two variables, and would differ if so."""
+    if not isinstance(bounds, tuple | list):
+        return False
+    are_pairs = all(isinstance(side, tuple | list) and len(side) == 2 for side in bounds)
+    if not are_pairs or (type(bounds), type(bounds[0])) == (tuple, list):
+        return False
+    a, b, c, d = (end for side in bounds for end in side)
+    return all(isinstance(end, Real) for end in (a, b, c, d)) and a < b != c < d
+
+
 def _outside(params: list[Tensor], sides: list[Sides]) -> list[tuple[Tensor, Tensor]]:
     """Return each parameter that is out of its bounds, with its projection."""
     if not params:
@@ -91,7 +108,9 @@ def _given_sides(param: Tensor, bounds: Any, owner: str) -> tuple[Tensor, Tensor
             "Move it to a group with bounds=None."
         )
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise ValueError(f"{owner} needs bounds as a pair (lower, upper), but has {bounds!r}.")
+        raise ValueError(
+            f"{owner} needs bounds as a pair (lower, upper), but has {bounds!r}. {_NOT_PAIRS}"
+        )
     lower = _side(bounds[0], -math.inf, param, f"{owner}'s lower bound")
     return lower, _side(bounds[1], math.inf, param, f"{owner}'s upper bound")
 

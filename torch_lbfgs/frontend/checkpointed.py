@@ -48,6 +48,9 @@ class Checkpointed(Optimizer, Generic[SolverT]):
     # The options that shape the method. Changing one between steps starts it afresh.
     _method_options: ClassVar[Mapping[str, Allowed]] = {}
 
+    # Options that the groups hold only if they are given.
+    _optional: ClassVar[tuple[str, ...]] = ()
+
     _distributed: ClassVar[bool] = False
     _subsamples: ClassVar[bool] = False
 
@@ -101,7 +104,7 @@ class Checkpointed(Optimizer, Generic[SolverT]):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group. The curvature is forgotten, since the vector that it described has grown."""
-        check_spelling(param_group, self.defaults)
+        check_spelling(param_group, dict.fromkeys([*self.defaults, *self._optional]))
         Optimizer.add_param_group(self, param_group)
         try:
             check_supported(self._params)

@@ -1,6 +1,8 @@
 """A model's inverse Hessian, as an operator for users."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -17,8 +19,8 @@ class InverseHessian:
     A flat vector joins the trained parameters, each reshaped to one dimension, in order.
     """
 
-    def __init__(self, model: DirectionModel, space: Space) -> None:
-        self._model, self._space = model, space
+    def __init__(self, product: Callable[[Tensor], Tensor], space: Space) -> None:
+        self._product, self._space = product, space
         self.shape = (space.n, space.n)
 
     def __call__(self, vector: Tensor) -> Tensor:
@@ -34,7 +36,7 @@ class InverseHessian:
         kind = space.device.type
         exact = torch.autocast(kind, enabled=False) if is_autocast_on(kind) else nullcontext()
         with torch.no_grad(), exact:
-            return self._model.inverse_product(vector).mul_(space.loss_scale)
+            return self._product(vector)
 
     __matmul__ = __call__
 
@@ -48,4 +50,8 @@ class WithInverseHessian(QuasiNewton):
         copy = self._new_solver(plan, solver.state())
         plan.configure(copy, self.param_groups, self._options())
         assert isinstance(copy.model, DirectionModel)
-        return InverseHessian(copy.model, copy.objective.space)
+        return InverseHessian(partial(_in_user_units, copy.model), copy.objective.space)
+
+
+def _in_user_units(model: DirectionModel, vector: Tensor) -> Tensor:
+    return model.inverse_product(vector).mul_(model.space.loss_scale)

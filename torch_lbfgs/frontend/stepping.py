@@ -14,6 +14,7 @@ from torch_lbfgs.closures.randomness import FrozenDraw
 from torch_lbfgs.closures.samples import samples_of
 from torch_lbfgs.closures.shared import SharedClosure
 from torch_lbfgs.distributed.ranks import Ranks, shard_group
+from torch_lbfgs.frontend.bounds import AMBIGUOUS, is_ambiguous
 from torch_lbfgs.frontend.checkpointed import Checkpointed, SolverT
 from torch_lbfgs.frontend.options import COMMON_OPTIONS, merge_groups
 from torch_lbfgs.linalg.space import Space
@@ -54,6 +55,11 @@ class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
     def result(self) -> ResultT | None:
         """What the last ``step`` or ``minimize`` did, and why it stopped."""
         return self._run_state.result
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        super().add_param_group(param_group)
+        if is_ambiguous(bounds := param_group.get("bounds")):
+            self._warn_once(AMBIGUOUS.format(bounds))
 
     @_explains_missing_closure
     def step(self, closure: Callable[..., Any] | None) -> Any:
@@ -101,7 +107,8 @@ class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
                 alone. With neither, the limit is 15,000 iterations.
             tolerance_grad, tolerance_change: Replace the constructor's for this call.
             callback: Gets a ``Result`` at each accepted point, which the parameters then hold.
-                It stops the run by returning True or raising ``StopIteration``.
+                It stops the run by returning True or raising ``StopIteration``. If it changes the
+                parameters, the run goes on from there, at the cost of a closure call.
             progress: Show a progress bar.
         """
         options = self._options()
@@ -122,6 +129,7 @@ class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
             chosen.get("tolerance_change", options["tolerance_change"]),
         )
         wrapped = self._prepare(closure, options)
+        wrapped.has_callback = callback is not None
         bar = self._progress_bar(limits, closure) if progress else None
 
         def report(result: ResultT) -> bool:

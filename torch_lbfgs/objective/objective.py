@@ -168,6 +168,12 @@ class Objective:
         """Whether the closure's last call was at ``point``."""
         return not self._displaced
 
+    def was_moved(self) -> bool:
+        """Whether someone else has changed the parameters since ``point`` was accepted."""
+        self.trial.x.copy_(self.point.x)
+        self.parameters.read(self.trial.x_views)
+        return bool(self.space.measure(max_norms=[self.trial.x.sub_(self.point.x)])[0])
+
     def note_displaced(self) -> None:
         """Someone else is about to move the parameters."""
         self._displaced = True

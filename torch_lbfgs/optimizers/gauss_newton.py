@@ -3,12 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_lbfgs.closures.closure import Closure, Errors
 from torch_lbfgs.closures.residuals import EXAMPLE, Residuals
+from torch_lbfgs.curvature.gauss_newton.covariance import inverse_root
+from torch_lbfgs.curvature.gauss_newton.jacobian import Jacobian
 from torch_lbfgs.curvature.gauss_newton.model import NormalEquations
+from torch_lbfgs.frontend.inverse_hessian import InverseHessian
 from torch_lbfgs.frontend.options import DEFAULT_RECOVER, arguments
 from torch_lbfgs.frontend.quasi_newton import QuasiNewton
 from torch_lbfgs.linalg.space import Space
@@ -31,6 +35,8 @@ class GaussNewton(QuasiNewton):
 
     Args:
         lr: The first damping is divided by it. A group's ``lr`` divides its part of D.
+        bounds: As for ``LBFGS``. A variable that p would take past a bound stops on it, and p is
+            found again for the others.
 
     The other arguments are those of ``LBFGS``.
 
@@ -48,6 +54,7 @@ class GaussNewton(QuasiNewton):
         Journal of the Society for Industrial and Applied Mathematics 11 (1963).
     """
 
+    _optional = ("bounds",)
     _adapts_every = 4  # an iteration costs and gains as much as many of a quasi-Newton method's
 
     def __init__(
@@ -62,8 +69,35 @@ class GaussNewton(QuasiNewton):
         weight_decay: float = 0,
         recover: Errors = DEFAULT_RECOVER,
         freeze_random: bool = False,
+        bounds: tuple[float | Tensor | None, float | Tensor | None] | None = None,
     ) -> None:
-        super().__init__(params, arguments(locals()))
+        # A distributed checkpoint must hold each key of the groups, and older ones lack this.
+        super().__init__(params, arguments(locals(), *["bounds"] * (bounds is None)))
+
+    def inverse_hessian(self, closure: Callable[..., Any] | None = None) -> InverseHessian:
+        """Return H = inv(J'J), with J weighted so that J'J approximates the loss's Hessian.
+
+        For one tensor of m residuals and n parameters, the covariance of a fit is
+        2 loss H / (m - n). Weight decay is included, and bounds are not.
+
+        Args:
+            closure: If given, J is computed from it at the parameters as they stand. Otherwise it
+                is the last iteration's, which serves once a run has converged.
+        """
+        objective = (solver := self._current()[1]).objective
+        jacobian = getattr(solver.model, "jacobian", None)
+        if closure is not None:
+            with torch.enable_grad():
+                (residuals := Residuals()).loss(closure)
+            jacobian = Jacobian(objective.space, residuals, objective.parameters.params)
+        if jacobian is None:
+            raise RuntimeError(
+                "GaussNewton has no Jacobian before its first iteration, and a checkpoint holds "
+                "none. Call inverse_hessian(closure)."
+            )
+        space = objective.space
+        F = inverse_root(jacobian, space.to_small(space.spread(objective.decay.rates)))
+        return InverseHessian(lambda v: (F @ (space.to_small(v) @ F)).to(v), space)
 
     def _check(self, space: Space, options: dict[str, Any]) -> None:
         if any(param.is_complex() for param in self._params):

@@ -8,28 +8,29 @@ and is then corrected with the same factorisation: a closure call costs far less
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_lbfgs.curvature.gauss_newton.model import NormalEquations
 from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.search.base import Failure, Search
+from torch_lbfgs.search.gain import ACCEPTABLE, GOOD, gain_ratio
 from torch_lbfgs.search.line import MAX_TRIALS
 from torch_lbfgs.search.pace import RETREAT
 from torch_lbfgs.search.wolfe import Trial
 from torch_lbfgs.storage.stateful import keys
 
 _FIRST_DAMPING = 1e-3  # as a multiple of the matrix's largest diagonal entry
-_ACCEPTABLE = 1e-4  # the fall in loss over the fall that the model promised
 _PROBE = 0.1  # the part of the step over which the residuals' second derivative is measured
 # If the acceleration is longer than this part of the step, the valley bends too much for it.
 _MOST_BEND = 0.75
-# A step that gains less than this part of its promise is corrected, at most so many times.
-_GOOD, _CORRECTIONS = 0.75, 6
+_CORRECTIONS = 6  # the most that a step gets, while its gain ratio is not good
 _SLOW = (
     "GaussNewton takes a backward pass for each row or column of the Jacobian for the parameters "
-    "of shape {}, which is right but slower. Its fast way needs them to act only as linear layers, "
-    "and each point to reach only its own residuals: no convolution, and no mean over points."
+    "of shape {}, which is right but slower. Its fast way needs them to act by entry or in matrix "
+    "products, and each point to reach only its own residuals: no convolution, and no mean over "
+    "points."
 )
 
 
@@ -74,7 +75,7 @@ class LevenbergMarquardt(Search):
             if not (objective.calls_left and 0 < self.damping < math.inf):
                 break
             try:
-                tried = _try_step(objective, model) if model.factorise(self.damping) else None
+                tried = _try_step(objective, model, self.damping)
             except Exception:
                 self.damping /= RETREAT**2  # or the next step would repeat this trial
                 raise
@@ -84,11 +85,9 @@ class LevenbergMarquardt(Search):
                 if not (fall > 0 and size):
                     break
                 trials.append(Trial(size, change, end_slope / size))
-                if abs(change) <= objective.noise:
-                    if len(trials) > 1 and end_slope < 0.9 * slope:
-                        break  # the step has shrunk until neither loss nor slope changes over it
-                    change = (slope + end_slope) / 2  # as in the line search, go by slopes
-                if trials[-1].finite and (ratio := -change / fall) > _ACCEPTABLE:
+                if (ratio := gain_ratio(trials, slope, fall, objective.noise)) is None:
+                    break
+                if ratio > ACCEPTABLE:
                     self.damping *= max(1 / 3, 1 - (2 * min(ratio, 1) - 1) ** 3)
                     pair = objective.commit(1.0, slope, size)
                     pair.slope, self.pace.promise = end_slope, pair.promise
@@ -99,17 +98,36 @@ class LevenbergMarquardt(Search):
         return Failure(slope, trials)
 
 
-def _try_step(objective: Objective, model: NormalEquations) -> _Tried | None:
+def _damped_step(objective: Objective, model: NormalEquations, damping: float) -> Tensor | None:
+    """A variable that would pass a bound stops on it, and the step is found again for the rest."""
+    if not (box := objective.box):
+        return model.solve(model.r, with_decay=True) if model.factorise(damping) else None
+    small, point = objective.space.to_small, objective.point
+    down, up = small(box.lower) - small(point.x), small(box.upper) - small(point.x)
+    held, fixed = small(point.to_bound) == 0, torch.zeros_like(down)
+    while model.factorise(damping, held):
+        step = fixed + model.solve(model.r + model.jacobian.times(fixed), with_decay=True)
+        crossing = ~held & ((step < down) | (step > up))
+        if not crossing.any():
+            return step
+        # A little past the bound, so that the projection lands on it whatever the rounding.
+        fixed = (step.clamp(down, up) * (1 + 4 * objective.eps)).where(crossing, fixed)
+        held |= crossing
+    return None
+
+
+def _try_step(objective: Objective, model: NormalEquations, damping: float) -> _Tried | None:
     """Propose the damped step, kept on the curve along which the residuals change linearly.
 
     Return None if the model does not reach that far.
     """
     space, point = objective.space, objective.point
-    velocity = model.solve(model.r, with_decay=True)
+    if (velocity := _damped_step(objective, model, damping)) is None:
+        return None
     Jv, step = model.jacobian.times(velocity), velocity.to(point.x)
     slope, size, extent = space.measure([(point.g, step)], [step, point.x])
     fall = -slope - space.loss_scale * model.curvature(velocity, Jv) / 2
-    if not size < objective.parameters.largest / 4:
+    if not size < objective.parameters.largest / 4 or (objective.box and size and fall <= 0):
         return None
 
     def straying(fraction: float) -> Tensor:
@@ -128,7 +146,7 @@ def _try_step(objective: Objective, model: NormalEquations) -> _Tried | None:
         step = (velocity + bend).to(step)
     best = _Tried(step, fall, *objective.propose(step, 1.0))
     for _ in range(_CORRECTIONS if curved else 0):
-        if objective.calls_left < 2 or not -math.inf < -best.change < _GOOD * fall:
+        if objective.calls_left < 2 or not -math.inf < -best.change < GOOD * fall:
             break
         step = best.step + straying(1.0).to(step)
         corrected = _Tried(step, fall, *objective.propose(step, 1.0))

@@ -7,13 +7,13 @@ from torch_lbfgs.linalg.steihaug import steihaug
 from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.search.base import Failure, Search
+from torch_lbfgs.search.gain import ACCEPTABLE, GOOD, gain_ratio
 from torch_lbfgs.search.line import MAX_TRIALS, downhill
 from torch_lbfgs.search.pace import RETREAT
 from torch_lbfgs.search.wolfe import Trial
 from torch_lbfgs.storage.stateful import keys
 
-# Limits on the ratio of the fall in loss to the fall that the model promised.
-_ACCEPTABLE, _POOR, _GOOD = 1e-4, 0.1, 0.75
+_POOR = 0.1  # a gain ratio below this shrinks the region
 # A trial worse than this is too far away to say anything about the curvature here.
 _MISLEADING = -10.0
 
@@ -57,13 +57,10 @@ class TrustRegionSearch(Search):
                 self.radius = RETREAT * length  # or the next step would repeat this trial
                 raise
             trials.append(Trial(length, change, end_slope / length))
-            if abs(change) <= objective.noise:
-                if len(trials) > 1 and end_slope < 0.9 * slope:
-                    break  # the region has shrunk until neither loss nor slope changes in it
-                change = (slope + end_slope) / 2  # as in the line search, go by slopes
-            ratio = -change / fall if trials[-1].finite else -math.inf
+            if (ratio := gain_ratio(trials, slope, fall, objective.noise)) is None:
+                break
             self._resize(ratio, length)
-            if ratio > _ACCEPTABLE:
+            if ratio > ACCEPTABLE:
                 pair = objective.commit(1.0, slope, size)
                 pair.slope, self.pace.promise = end_slope, pair.promise
                 pair.predicted = 2 * (pair.promise - fall)
@@ -83,5 +80,5 @@ class TrustRegionSearch(Search):
     def _resize(self, ratio: float, length: float) -> None:
         if ratio < _POOR:
             self.radius = length * (0.5 if ratio > _MISLEADING else 0.1)
-        elif ratio > _GOOD:
+        elif ratio > GOOD:
             self.radius = max(self.radius, 2 * length)

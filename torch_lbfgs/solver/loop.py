@@ -27,7 +27,7 @@ class Solver(Resumable):
 
     def run(self, limits: Limits, callback: Callable[[Result], bool]) -> Result:
         """Iterate from the objective's start. ``callback`` sees each point, and may stop it."""
-        objective, recovery, n_iter = self.objective, self.recovery, 0
+        objective, recovery, n_iter, stopped = self.objective, self.recovery, 0, False
         recovery.begin(limits)
         status = self.stopping.met(objective, limits) or recovery.verdict
         try:
@@ -39,10 +39,12 @@ class Solver(Resumable):
                     if recovery.admits(outcome):
                         self.model.update(outcome)
                     status = self.stopping.check(objective, outcome, limits)
-                    if callback(self._result(n_iter, Status.RUNNING)):
+                    if stopped := callback(self._result(n_iter, Status.RUNNING)):
                         status = status or Status.CALLBACK
                 recovery.review(outcome)
                 status = status or recovery.verdict
+            if status and not stopped:
+                status = recovery.vouch(status)
         finally:  # also when the closure raises, or on Ctrl-C
             objective.restore()
         spent = Status.MAX_ITER if n_iter >= limits.max_iter else Status.MAX_EVAL

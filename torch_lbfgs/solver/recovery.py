@@ -93,6 +93,14 @@ class Recovery(Stateful):
             return self.at_minimum and not self._limits.grad_goal
         return status in (Status.GRADIENT_TOLERANCE, Status.CHANGE_TOLERANCE)
 
+    def vouch(self, status: Status) -> Status:
+        """Every test of convergence trusts a gradient of 0, which a variable may have by mistake."""
+        if not self.is_converged(status):
+            return status
+        if self.objective.closure.calls > 1 and diagnosis.has_cut_variables(self.objective):
+            self._enter(Phase.ENDED, Status.WRONG_GRADIENT, why="a variable is cut from the graph")
+        return self.cause if self.cause is Status.WRONG_GRADIENT else status
+
     def admits(self, pair: Pair) -> bool:
         """Whether the model may learn from a pair. First resets one that the pair shows stale."""
         changed, self._changed = self._changed, False

@@ -51,7 +51,8 @@ MESSAGES = {
     ),
     Status.WRONG_GRADIENT: (
         "The gradient does not match the loss, and the best point is kept. Look for gradient "
-        "clipping, a detached term, or a closure that returns another loss than it differentiates."
+        "clipping, a detached term, a parameter that passes through .item() or torch.tensor, or a "
+        "closure that returns another loss than it differentiates."
     ),
     Status.RANDOM_LOSS: (
         "The loss is random: the closure gave two values at the same point. The best point is "

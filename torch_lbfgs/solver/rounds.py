@@ -20,13 +20,14 @@ _STALLS = (Status.PRECISION_LIMIT, Status.NOT_SMOOTH, Status.GRADIENT_TOLERANCE)
 def run_in_rounds(solver: Solver, limits: Limits, callback: Callable[[Result], bool]) -> Result:
     """``solver.run``, pausing whenever a change falls due. A stall makes all of them due."""
     objective, closure, done = solver.objective, solver.objective.closure, 0
+    run = _run_with_edits if closure.has_callback else Solver.run
 
     def in_all(result: Result) -> Result:
         return replace(result, n_iter=done + result.n_iter)
 
     while True:
         share = min(limits.max_iter - done, _iterations_to_next_change(closure))
-        result = in_all(solver.run(replace(limits, max_iter=share), lambda r: callback(in_all(r))))
+        result = in_all(run(solver, replace(limits, max_iter=share), lambda r: callback(in_all(r))))
         for change in closure.changes:
             change.age += max(result.n_iter - done, 1)  # steps that cannot move must age it too
         stalled = result.status in _STALLS
@@ -42,6 +43,33 @@ def run_in_rounds(solver: Solver, limits: Limits, callback: Callable[[Result], b
             objective.start(closure, closure(), objective.max_eval)
         elif stalled:
             return replace(result, n_eval=closure.cost)
+
+
+def _run_with_edits(solver: Solver, limits: Limits, callback: Callable[[Result], bool]) -> Result:
+    """``solver.run``, going on from wherever a callback puts the parameters."""
+    objective, closure = solver.objective, solver.objective.closure
+    done, moved, last_loss = 0, False, math.nan
+    ending: Status | None = None
+
+    def watched(result: Result) -> bool:
+        nonlocal ending, moved
+        ending = Status.CALLBACK if callback(replace(result, n_iter=done + result.n_iter)) else None
+        moved = closure.agree(objective.was_moved)
+        return moved or ending is not None
+
+    result = solver.run(limits, watched)
+    while moved:
+        done, moved = done + result.n_iter, False
+        with closure.setting.within_bounds():  # a call is kept for the loss after the last edit
+            objective.start(closure, closure(), limits.max_eval - 1)
+        if (loss := objective.user_loss(objective.point)) == last_loss:
+            ending = ending or Status.NOT_SMOOTH  # each step is undone
+        last_loss = loss
+        if ending:
+            result = solver.run(replace(limits, max_iter=0), watched)
+            return replace(result, n_iter=done, status=ending, converged=False)
+        result = solver.run(replace(limits, max_iter=limits.max_iter - done), watched)
+    return replace(result, n_iter=done + result.n_iter)
 
 
 def make_changes(

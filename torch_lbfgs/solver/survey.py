@@ -53,6 +53,7 @@ class _Surveyor:
         # What the rounding of x can add to the loss: a bound, and an estimate.
         self.floor = self.zero = 0.0
         self._responses = torch.full_like(self.point.x, math.inf)
+        self._felt = torch.ones_like(self.point.x, dtype=torch.bool)
         self.generator = torch.Generator().manual_seed(0)
 
     @property
@@ -65,7 +66,9 @@ class _Surveyor:
         probes = min(BALANCING_PROBES, self.objective.calls_left // 3)
         lengths = self._balance(int(probes))
         saturated = self._responses.mul_(self.point.x.abs()) < self.rise
-        (longest,) = self.space.measure(max_norms=[lengths])
+        # The length of a variable that has no effect has grown without limit.
+        longest, overall = self.space.measure(max_norms=[lengths * self._felt, lengths])
+        lengths.clamp_(max=(longest := longest or overall))
         scales = lengths.div_(longest).square_().clamp_(min=self.space.tiny**0.75)
         step, promise, complete = self._solve(scales, longest)
         loss = abs(self.point.loss)
@@ -98,7 +101,7 @@ class _Surveyor:
             self._responses = (y / lengths).mul_(x.abs()).add_(g.abs())
             if index == 0:  # this probe was in proportion to the rounding of x
                 self.floor, self.zero = eps * total / 4, eps * sy
-            rises.addcmul_(g.abs(), lengths, value=root)
+            self._felt = rises.addcmul_(g.abs(), lengths, value=root) > 0
             ratios = rises.reciprocal_().mul_(self.rise / self.space.dimension)
             lengths.mul_(ratios.sqrt_().clamp_(max=1 / root))
             lengths = torch.maximum(lengths, x.abs().mul_(4 * eps))

@@ -1,23 +1,22 @@
 """The Jacobian of the weighted residuals. No part is used before autograd has confirmed it."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
 
 from torch_lbfgs.closures.residuals import Residuals
-from torch_lbfgs.curvature.gauss_newton.general import Dense, by_columns, by_rows
-from torch_lbfgs.curvature.gauss_newton.layers import Factored, Layers
+from torch_lbfgs.curvature.gauss_newton.general import by_columns, by_rows
+from torch_lbfgs.curvature.gauss_newton.graph import Graph
+from torch_lbfgs.curvature.gauss_newton.groups import groupings
+from torch_lbfgs.curvature.gauss_newton.layers import Layers, Part
 from torch_lbfgs.linalg.space import Space
 from torch_lbfgs.storage.capacity import check_least_squares
 
-Part = Factored | Dense
-
 # So few columns, such as a curve's or a PDE's coefficients, are quick by any means.
 _FEW_COLUMNS = 32
-# A tensor's side up to this long may count outputs or equations, and not points.
-_MOST_OUTPUTS = 16
+_CHUNK_NUMBERS = 2**24  # of J at a time
 
 
 class Jacobian:
@@ -26,6 +25,7 @@ class Jacobian:
     Attributes:
         count: The number of residuals.
         slow: The shapes of the parameters that took the general path, if that matters for speed.
+        has_layers: Whether any weight acts as a matrix, as in a network.
     """
 
     def __init__(self, space: Space, residuals: Residuals, params: Sequence[Tensor]) -> None:
@@ -33,8 +33,14 @@ class Jacobian:
         self._counts = [each.numel() for each in residuals.tensors]
         self.count = sum(self._counts)
         self.slow: list[tuple[int, ...]] = []
+        self.has_layers = False
         self._generator = torch.Generator().manual_seed(0)
         self._parts = [self._parts_for(each) for each in residuals.tensors]
+
+    def chunks(self) -> list[tuple[int, int]]:
+        """Ranges of rows that are small enough to hold."""
+        height = max(_CHUNK_NUMBERS // self.space.n, 1)
+        return [(at, at + height) for at in range(0, self.count, height)]
 
     def rows(self, start: int, stop: int) -> Tensor:
         """Return these rows, in float64."""
@@ -72,6 +78,7 @@ class Jacobian:
     def _widened(self, part: Part) -> Part:
         return type(part)(*map(self.space.to_small, part))
 
+    @torch.no_grad()
     def _parts_for(self, residuals: Tensor) -> dict[int, Part]:
         """Try the fastest way first. One product J'v, for a random v, proves or refutes each."""
         if not residuals.requires_grad:
@@ -85,56 +92,45 @@ class Jacobian:
         }
         parts: dict[int, Part] = {}
 
-        def keep_right_ones(candidates: Sequence[tuple[int, Part]]) -> None:
+        def keep_right_ones(candidates: Iterable[tuple[int, Part]], floor: float = 0.0) -> None:
             for index, part in candidates:
-                if index in wanted and _agrees(part, v, wanted[index]):
+                if index in wanted and _agrees(part, v, wanted[index], floor):
                     parts[index] = part
                     del wanted[index]
 
-        layers = Layers(residuals, self._params)
-        for groups, search in _attempts(residuals):
-            if not any(self._params[index].ndim == 2 for index in wanted):
-                break
-            keep_right_ones(list(layers.factor(groups, search).items()))
+        def columns() -> int:
+            return sum(map(len, wanted.values()))
+
+        graph = Graph(residuals, self._params)
+        self.has_layers |= (has_layers := graph.has_layers)
+        if graph.meetings and columns() > _FEW_COLUMNS:
+            # A network's weights share a unit, so a part may be 0 but for the others' rounding.
+            floor = float(torch.cat(list(wanted.values())).norm()) if has_layers else 0.0
+            layers = Layers(graph, residuals, self._params)
+            for attempt in (
+                (each, search) for each in groupings(residuals) for search in (False, True)
+            ):
+                with contextlib.suppress(RuntimeError):  # an operation cannot be vectorised
+                    keep_right_ones(layers.parts(*attempt, self._reserve).items(), floor)
+                if columns() <= _FEW_COLUMNS:
+                    break
         rest = [self._params[index] for index in wanted]
-        columns = sum(param.numel() for param in rest)
-        if columns > _FEW_COLUMNS or any(param.squeeze().ndim > 1 for param in rest):
+        if columns() > _FEW_COLUMNS:
             self.slow += [tuple(param.shape) for param in rest]
-        check_least_squares(self.space, self.count, columns)
-        if 0 < columns < residuals.numel():
+        self._reserve(columns())
+        if 0 < columns() < residuals.numel():
             with contextlib.suppress(RuntimeError):
-                keep_right_ones(list(zip(wanted, by_columns(residuals, rest), strict=True)))
+                keep_right_ones(zip(list(wanted), by_columns(residuals, rest), strict=True))
         if wanted:
             rest = [self._params[index] for index in wanted]
             parts.update(zip(wanted, by_rows(residuals, rest), strict=True))
         return parts
 
+    def _reserve(self, columns: int) -> None:
+        check_least_squares(self.space, self.count, columns)
 
-def _agrees(part: Part, v: Tensor, product: Tensor) -> bool:
-    if part.rows(slice(1)).shape[1] != len(product):
-        return False
+
+def _agrees(part: Part, v: Tensor, product: Tensor, floor: float) -> bool:
     own = part.transposed_times(v.to(part[0].dtype))
     eps = max(torch.finfo(each.dtype).eps for each in (own, v))
-    return bool((own - product).norm() <= eps**0.6 * part.norm())
-
-
-def _attempts(residuals: Tensor) -> Iterator[tuple[Tensor, bool]]:
-    """Ways to group the residuals so that no two of a group share a point, the likeliest first."""
-    places = torch.arange(residuals.numel(), device=residuals.device)
-    sides = [side for side in residuals.shape if side > 1]
-    groupings = []
-    if len(sides) > 1 and sides[-1] <= _MOST_OUTPUTS:
-        groupings.append(places % sides[-1])
-    if len(sides) > 1 and sides[0] <= _MOST_OUTPUTS:
-        groupings.append(places // (len(places) // sides[0]))
-    node = residuals.grad_fn
-    if node is not None and node.name() == "CatBackward0":  # its gradients show the pieces
-        pieces = node(places.view_as(residuals).to(residuals.dtype))  # type: ignore[operator]
-        groups = torch.zeros_like(places)
-        for index, piece in enumerate(pieces if isinstance(pieces, tuple) else ()):
-            if piece is not None:
-                groups[piece.reshape(-1).long()] = index
-        groupings.append(groups)
-    for groups in [*groupings, torch.zeros_like(places)]:
-        yield groups, False
-        yield groups, True
+    return bool((own - product).norm() <= eps**0.6 * part.norm() + eps**0.8 * floor)

@@ -1,29 +1,28 @@
-"""The Jacobian's columns for linear layers, from a few backward passes in all.
+"""The Jacobian's columns for a network's layers, from a few backward passes in all.
 
-Each use of a weight W is a matrix product in the autograd graph, also within derivatives of any
-order. Row k of that product adds outer(a_k, b_k) to W's gradient, where one factor is its input and
-the other the gradient at its output. If each row reaches only one residual, then one backward pass
-of the residuals' sum gives every factor, and that residual's row of J is the sum of its own terms.
+Each use of a weight W is a matrix product in the autograd graph, or an operation by entry, also
+within derivatives of any order. Row k of it adds outer(a_k, b_k) to W's gradient. In a product, one
+factor is the input and the other the gradient at the output. If each row reaches only one residual,
+then one backward pass of the residuals' sum gives every factor, and that residual's row of J is the
+sum of its own terms. Where W is computed from parameters, the chain rule takes each row on to them.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import GradientEdge
 
+from torch_lbfgs.curvature.gauss_newton.general import Dense
+from torch_lbfgs.curvature.gauss_newton.graph import Edge, Graph, shape
+from torch_lbfgs.curvature.gauss_newton.uses import Terms, read_use
+
+_CHAINED_NUMBERS = 2**19  # of J at a time, so that they stay in the cache
 # To find which residual a row reaches, each is marked with powers of two, which round exactly.
 _MARKS = 16
-
-
-class Terms(NamedTuple):
-    """Row k adds outer(left[k], right[k]) to a gradient. ``flows`` is the one from backward."""
-
-    left: Tensor
-    right: Tensor
-    flows: Tensor
 
 
 class Factored(NamedTuple):
@@ -47,81 +46,66 @@ class Factored(NamedTuple):
         return (self.left.norm(dim=2) * self.right.norm(dim=2)).norm()
 
 
+Part = Factored | Dense
+
+
 class Layers:
-    """The uses of ``params`` as weights and biases in the graph of one tensor of residuals."""
+    """The uses of ``params`` in the graph of one tensor of residuals."""
 
-    def __init__(self, residuals: Tensor, params: Sequence[Tensor]) -> None:
-        self._residuals, self._params = residuals, params
-        self._index = {id(param): index for index, param in enumerate(params)}
-        self._uses: list[tuple[Any, int, Callable[[Tensor], Terms]]] = []
-        nodes: list[Any] = [residuals.grad_fn] if residuals.grad_fn else []
-        seen = set(nodes)
-        for node in nodes:
-            self._note_uses(node)
-            for parent, _ in node.next_functions:
-                if parent is not None and parent not in seen:
-                    seen.add(parent)
-                    nodes.append(parent)
+    def __init__(self, graph: Graph, residuals: Tensor, params: Sequence[Tensor]) -> None:
+        self._graph, self._residuals, self._params = graph, residuals, params
+        self._uses = [read_use(graph, *meeting) for meeting in graph.meetings]
 
-    def factor(self, groups: Tensor, search: bool) -> dict[int, Factored]:
-        """Return each parameter's factors, for the caller to check.
+    def parts(
+        self, groups: Tensor, search: bool, reserve: Callable[[int], None]
+    ) -> dict[int, Part]:
+        """Return each parameter's columns, for the caller to check.
 
         Args:
             groups: Each residual's group. Within one, no two may depend on the same point.
             search: Find out which residual each row reaches. If not, row k is taken to reach the
-                group's k-th, and products with other numbers of rows are left out.
+                group's k-th, and uses with other numbers of rows are left out.
+            reserve: Is told first how many columns will be kept whole.
         """
-        found: dict[int, list[tuple[Terms, Tensor]]] = defaultdict(list)
+        graph, factors = self._graph, self._factors(groups, search)
+        paths = Counter(index for weight, _ in factors for index in graph.sources(weight))
+        parts: dict[int, Part] = {}
+        for weight, factor in factors:
+            if (index := graph.parameter(weight[0])) is not None and paths[index] == 1:
+                parts[index] = factor
+        if rest := [index for index in paths if index not in parts]:
+            chained = [each for each in factors if graph.parameter(each[0][0]) not in parts]
+            params = [self._params[index] for index in rest]
+            reserve(sum(param.numel() for param in params))
+            parts.update(zip(rest, _chain(chained, params, len(groups)), strict=True))
+        return parts
+
+    def _factors(self, groups: Tensor, search: bool) -> list[tuple[Edge, Factored]]:
+        """A weight has two entries if it acts both in products and by entry."""
+        found: dict[tuple[Edge, int], list[tuple[Terms, Tensor]]] = defaultdict(list)
         for group in groups.unique():
             (members,) = (groups == group).nonzero(as_tuple=True)
             terms = self._backward(members, 1.0)
             places = self._search(members, terms) if search else {}
             for use, own in terms.items():
+                key = self._uses[use].weight, own.left.shape[1]
                 if search:
                     reaches = places[use] >= 0
                     own = Terms(*(each[reaches] for each in own))
-                    found[self._uses[use][1]].append((own, members[places[use][reaches]]))
+                    found[key].append((own, members[places[use][reaches]]))
                 elif len(own.left) == len(members):
-                    found[self._uses[use][1]].append((own, members))
-        if not search and not groups.any():  # the terms are in the residuals' order as they stand
-            return {index: _side_by_side(parts) for index, parts in found.items()}
-        return {index: _by_residual(parts, len(groups)) for index, parts in found.items()}
-
-    def _note_uses(self, node: Any) -> None:
-        name, inputs = node.name(), [parent for parent, _ in node.next_functions]
-        if name in ("AddmmBackward0", "AddBackward0"):
-            for parent in inputs[: 1 if name == "AddmmBackward0" else 2]:
-                index, _ = self._parameter(parent)
-                if index is not None:
-                    self._uses.append((node, index, partial(_of_bias, self._params[index].numel())))
-        if name in ("AddmmBackward0", "MmBackward0"):
-            operands = ("_saved_mat1" if name == "AddmmBackward0" else "_saved_self"), "_saved_mat2"
-            for side, parent in enumerate(inputs[-2:]):
-                index, flipped = self._parameter(parent)
-                if index is not None:
-                    other = getattr(node, operands[1 - side]).detach()
-                    self._uses.append((node, index, partial(_of_weight, other, side, flipped)))
-
-    def _parameter(self, node: Any) -> tuple[int | None, bool]:
-        """Which parameter a node is, and whether it is transposed."""
-        flipped = False
-        while node is not None and node.name() in (
-            "TBackward0",
-            "PermuteBackward0",
-            "TransposeBackward0",
-        ):
-            node, flipped = node.next_functions[0][0], not flipped
-        return self._index.get(id(getattr(node, "variable", None))), flipped
+                    found[key].append((own, members))
+        in_order = not search and not groups.any()
+        join = _side_by_side if in_order else partial(_by_residual, count=len(groups))
+        return [(weight, join(terms)) for (weight, _), terms in found.items()]
 
     def _backward(self, members: Tensor, marks: Tensor | float) -> dict[int, Terms]:
-        terms: dict[int, Terms] = {}
+        flows: dict[int, Tensor] = {}
 
         def note(use: int, outputs: tuple[Tensor | None, ...]) -> None:
             if outputs[0] is not None:
-                terms[use] = self._uses[use][2](outputs[0])
+                flows[use] = outputs[0]
 
-        if not self._uses:
-            return terms
         residuals = self._residuals
         seed = residuals.new_zeros(residuals.numel())
         seed[members] = marks
@@ -139,7 +123,8 @@ class Layers:
         finally:
             for hook in hooks:
                 hook.remove()
-        return terms
+        found = {use: self._uses[use].terms(flow) for use, flow in flows.items()}
+        return {use: terms for use, terms in found.items() if terms is not None}
 
     def _search(self, members: Tensor, plain: dict[int, Terms]) -> dict[int, Tensor]:
         """For each row of each use, the place among ``members`` that it reaches, or -1 for none.
@@ -161,16 +146,23 @@ class Layers:
         }
 
 
-def _of_weight(other: Tensor, side: int, flipped: bool, flow: Tensor) -> Terms:
-    """In other @ W the rows are the points. In W @ other, the columns are."""
-    left, right = (other, flow) if side else (flow.T, other.T)
-    flows = right if side else left
-    return Terms(right, left, flows) if flipped else Terms(left, right, flows)
-
-
-def _of_bias(size: int, flow: Tensor) -> Terms:
-    rows = flow.reshape(-1, size)
-    return Terms(rows, torch.ones_like(rows[:, :1]), rows)
+def _chain(factors: list[tuple[Edge, Factored]], params: list[Tensor], count: int) -> list[Dense]:
+    """Take the rows for these weights back to the parameters that they are computed from."""
+    # Autograd cannot batch a pass that starts inside a graph, or through a fused derivative.
+    # Transposing that linear map twice gives the same one, in a graph of plain operations.
+    weights = [GradientEdge(*weight) for weight, _ in factors]
+    u = [each.left.new_zeros(shape(weight)).requires_grad_() for weight, each in factors]
+    moves = [torch.zeros_like(param).requires_grad_() for param in params]
+    pulled = torch.autograd.grad(weights, params, u, create_graph=True)
+    pushed = torch.autograd.grad(pulled, u, moves, create_graph=True)
+    matrices = [param.new_empty(count, param.numel()) for param in params]
+    height = max(_CHAINED_NUMBERS // sum(param.numel() for param in params), 1)
+    for chosen in (slice(at, at + height) for at in range(0, count, height)):
+        rows = [factor.rows(chosen).view(-1, *shape(weight)) for weight, factor in factors]
+        parts = torch.autograd.grad(pushed, moves, rows, retain_graph=True, is_grads_batched=True)
+        for matrix, part in zip(matrices, parts, strict=True):
+            matrix[chosen] = part.reshape(len(part), -1)
+    return [Dense(matrix) for matrix in matrices]
 
 
 def _side_by_side(parts: list[tuple[Terms, Tensor]]) -> Factored:

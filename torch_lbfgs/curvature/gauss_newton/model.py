@@ -14,10 +14,7 @@ from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.storage.capacity import check_least_squares
 from torch_lbfgs.storage.stateful import keys
 
-_CHUNK_NUMBERS = 2**24  # of J at a time
 _BAND = 256  # a symmetric product is built in bands of this width, below its diagonal alone
-# A variable's scale follows its column's norm up at once, and down by this factor an iteration.
-_SCALE_DECAY = 0.5
 # Dampings, as multiples of the matrix's largest diagonal entry. Rounding in J'J hides any below
 # the first, so there a QR factorisation of J takes over, at about twice the cost.
 _NEEDS_QR, _LEAST_FOR_CHOLESKY, _LEAST_FOR_QR = 1e-14, 1e-18, 1e-26
@@ -30,21 +27,23 @@ class NormalEquations(Model):
     than variables, the same step is -J' inv(J J' + damping) r, whose matrix is smaller.
 
     For a network D is the identity, since its weights share a unit. For other variables it is
-    Marquardt's: the squared norms of J's columns. All of this is in float64, and in the units of
-    the user's loss.
+    Moré's: the largest squared norm that each column of J has had. All of this is in float64, and
+    in the units of the user's loss.
 
     Attributes:
+        jacobian: The last J. It outlasts the run, for the sake of ``inverse_hessian``.
         r: The weighted residuals at the accepted point.
         largest: The largest diagonal entry of the matrix, when that was last formed.
     """
 
     saved = keys("norms", "largest")
+    jacobian: Jacobian
 
     def __init__(self, objective: Objective, residuals: Residuals) -> None:
         self.objective, self.space, self._residuals = objective, objective.space, residuals
         self.norms = self.space.small_zeros(self.space.n)
         self.largest = 0.0
-        self._is_network = has_weight_matrices(self.space, spare_images=True)
+        self._has_matrices = has_weight_matrices(self.space, spare_images=True)
         self.release()
 
     def update(self, pair: Pair) -> None:
@@ -55,22 +54,23 @@ class NormalEquations(Model):
 
     def release(self) -> None:
         self._matrix = self._factor = self.r = self.space.small_zeros(0)
-        self.__dict__.pop("jacobian", None)
 
     def linearise(self, damping: float) -> None:
         """Build the matrix from the closure's last call, which was at the accepted point."""
         objective, space, n = self.objective, self.space, self.space.n
         self.r = self.residuals()
         check_least_squares(space, len(self.r), 0)
+        self.__dict__.pop("jacobian", None)  # so that two are never held
         self.jacobian = Jacobian(space, self._residuals, objective.parameters.params)
         self._residuals.release()
-        height = max(_CHUNK_NUMBERS // n, 1)
-        self._chunks = [(at, at + height) for at in range(0, len(self.r), height)]
+        self._is_network = self._has_matrices and self.jacobian.has_layers
+        self._chunks = self.jacobian.chunks()
         decay = space.zeros()
         objective.decay.add_(decay, torch.ones_like(decay), 1.0, objective.point.used)
         self._decay, self._is_dual = space.to_small(decay), len(self.r) < n
         self._units = self._choose_units()
         self._by_qr = not self._is_dual and 0 < damping < _NEEDS_QR * self.largest
+        self._free = self._stretch = torch.ones_like(self._units)
         if not self._by_qr:
             self._matrix = self._dual_matrix() if self._is_dual else self._primal_matrix()
             self.largest = float(self._matrix.diagonal().max())
@@ -82,25 +82,35 @@ class NormalEquations(Model):
     def residuals(self) -> Tensor:
         return self.space.to_small(self._residuals.flat())
 
-    def factorise(self, damping: float) -> bool:
-        """Return whether the damped matrix is positive definite in spite of rounding."""
-        decay = self._decay * self._units**2
-        # The dual form has room for one number, and the largest errs toward short steps.
-        self._shift = damping + (decay.max() if self._is_dual else decay)
+    def factorise(self, damping: float, held: Tensor | None = None) -> bool:
+        """Return whether the damped matrix is positive definite in spite of rounding.
+
+        Variables that are ``held`` are left out of the equations.
+        """
+        self._free = torch.ones_like(self._units) if held is None else (~held).to(self._units)
+        self._shift = damping + self._decay * self._units**2
         if self._by_qr:  # R'R is the damped matrix, with no square ever formed
             R = self._shift.sqrt().diag()
             for chunk in self._chunks:
-                R = torch.linalg.qr(torch.cat([self._rows(chunk), R]), mode="r").R
+                R = torch.linalg.qr(torch.cat([self._rows(chunk).mul_(self._free), R]), mode="r").R
             self._factor = R.T
             return True
+        if self._is_dual:  # it has room for one shift, so stretch the variables until that serves
+            stretch = self._free * (self._shift.min() / self._shift).sqrt()
+            if not stretch.equal(self._stretch):
+                self._stretch, self._matrix = stretch, self.space.small_zeros(0)
+                self._matrix = self._dual_matrix()
+            self._shift = self._shift.min()
         self._factor = self._matrix.clone()
+        if held is not None and not self._is_dual:
+            self._factor.mul_(self._free).mul_(self._free[:, None])
         self._factor.diagonal().add_(self._shift)
         self._factor, failed = torch.linalg.cholesky_ex(self._factor)
         return not failed
 
     def solve(self, r: Tensor, with_decay: bool = False) -> Tensor:
         """Return the step that best cancels the residuals r."""
-        J, units = self.jacobian, self._units
+        J, units = self.jacobian, self._units * self._free * self._stretch
         w = self._decay * self.space.to_small(self.objective.point.x) * units * with_decay
         if not self._is_dual:
             return -units * self._inverse_times(units * J.transposed_times(r) + w)
@@ -130,7 +140,7 @@ class NormalEquations(Model):
         squares = sum(
             (self.jacobian.rows(*chunk).square_().sum(0) for chunk in self._chunks), self._decay
         )
-        torch.maximum(self.norms * _SCALE_DECAY, squares.sqrt().nan_to_num_(0, 0), out=self.norms)
+        torch.maximum(self.norms, squares.sqrt().nan_to_num_(0, 0), out=self.norms)
         return units / self.norms.where(self.norms > 0, math.sqrt(self.space.huge))
 
     def _primal_matrix(self) -> Tensor:
@@ -149,8 +159,8 @@ class NormalEquations(Model):
         return matrix
 
     def _rows(self, chunk: tuple[int, int]) -> Tensor:
-        rows = self.jacobian.rows(*chunk)
-        return rows if self._is_network and not self.space.groups_differ else rows.mul_(self._units)
+        rows, units = self.jacobian.rows(*chunk), self._units * self._stretch
+        return rows if bool((units == 1).all()) else rows.mul_(units)
 
 
 def _add_lower_product(out: Tensor, rows: Tensor) -> None:
