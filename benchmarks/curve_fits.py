@@ -54,6 +54,7 @@ STARTS = {
     "rough": (0.7, False, 0.0),
     "rough, in bounds": (0.7, True, 0.0),
     "on a bound": (0.3, True, 0.5),
+    "heights of 1": (0.3, False, 0.0),  # in the user's units, as curve_fit starts by default
 }
 Answers = tuple[np.ndarray, np.ndarray]  # the parameters in natural units, and "converged"
 
@@ -76,6 +77,8 @@ class Fits:
         by_letter = {"y": y, "t": t, "r": 1 / t, "1": t**0}
         self.units = np.hstack([by_letter[letter] for letter in self.family.units])
         self.start = self.truth * np.exp(spread * draws.standard_normal(shape))
+        if start == "heights of 1":
+            self.start[:, [letter == "y" for letter in self.family.units]] = 1 / y
         self.lower, self.upper = np.full_like(usual, -np.inf, float), usual * np.inf
         if self.bounded:  # what divides has a floor above zero
             self.lower = usual * [1e-3 * (letter == "t") for letter in self.family.units]

@@ -11,8 +11,10 @@ from torch_lbfgs.batched.objective import BatchObjective, Losses
 from torch_lbfgs.batched.problems import CODE, Problems, dot, is_finite, max_norm, scale_for
 from torch_lbfgs.batched.result import BatchedResult
 from torch_lbfgs.batched.survey import STALLED, BatchSurvey
+from torch_lbfgs.batched.vouching import Vouching
 from torch_lbfgs.closures.closure import Closure
 from torch_lbfgs.curvature.lbfgs.bounded import OVERSHOOT
+from torch_lbfgs.curvature.lbfgs.typical import typical_scales
 from torch_lbfgs.objective.box import Box
 from torch_lbfgs.objective.objective import NO_GRADIENT, relative_noise
 from torch_lbfgs.search.pace import FIRST_SHARE, RETREAT, SearchOptions
@@ -60,7 +62,7 @@ class BatchSolver(Resumable):
         p.set(new, loss_scale=scale)
         p.x, p.loss, p.g, last_grad = x, loss * p.loss_scale, g * p.loss_scale, p.grad_norm
         p.grad_norm = stopping.measure_gradient(p)
-        self._guess_lengths(new)
+        self._guess_lengths(p, new)
         stopping.restart(p, ~(same & (p.grad_norm <= 4 * last_grad)))
         by_tolerance = p.status <= CODE[Status.CHANGE_TOLERANCE]  # this run's may be others
         p.set(by_tolerance, status=_RUNNING)
@@ -72,7 +74,7 @@ class BatchSolver(Resumable):
     ) -> BatchedResult:
         objective, closure, stopped = self.objective, self.objective.closure, False
         everyone = p = self.problems
-        survey = BatchSurvey(p.x, objective.eps)
+        survey, vouching = BatchSurvey(p.x, objective.eps), Vouching(p.x, objective.eps, limits)
         try:
             while closure.calls < limits.max_eval and not stopped:
                 running = (p.status == _RUNNING) & (p.n_iter < limits.max_iter)
@@ -83,7 +85,7 @@ class BatchSolver(Resumable):
                 if 2 * len(active) <= len(running):  # so that stragglers cost only their own rows
                     everyone.put(p)
                     p, running = p.take(active), running[active]
-                self._advance(p, running, indices, survey, limits)
+                self._advance(p, running, indices, survey, vouching, limits)
                 if callback:
                     self._publish(p)
                     stopped = callback(self._result(limits, Status.RUNNING))
@@ -92,12 +94,20 @@ class BatchSolver(Resumable):
         return self._result(limits, Status.CALLBACK if stopped else Status.MAX_EVAL)
 
     def _advance(
-        self, p: Problems, running: Tensor, indices: Tensor, survey: BatchSurvey, limits: Limits
+        self,
+        p: Problems,
+        running: Tensor,
+        indices: Tensor,
+        survey: BatchSurvey,
+        vouching: Vouching,
+        limits: Limits,
     ) -> None:
-        any_surveyed, most = torch.stack([(p.stage * running).abs().max(), p.count.max()]).tolist()
+        searching, vouched = running & (p.stage == 0), running & (p.stage < STALLED)
+        surveyed = running & ~searching & ~vouched
+        counts = torch.stack([surveyed.sum(), vouched.sum(), p.count.max()])
+        any_surveyed, any_vouched, most = counts.tolist()
         if any_surveyed:
             survey.begin(p)
-        searching = running & (p.stage == 0)
         self._aim(p, running, min(most, p.S.shape[1]), survey if any_surveyed else None)
 
         wanted = torch.addcmul(p.x, p.step, p.direction)
@@ -124,13 +134,19 @@ class BatchSolver(Resumable):
         H0 = self._scaling(p, s, free_y, sy)
         p.set(learns & is_finite(max_norm(H0)), diagonal=H0)
         if any_surveyed:
-            learns |= survey.advance(p, running & ~searching, s, y)
+            learns |= survey.advance(p, surveyed, s, y)
         history.push(p, learns, s, y, sy)
 
+        if any_vouched:
+            moved |= (left := vouching.advance(p, vouched, loss - p.loss, g))
         fall, p.n_iter = p.loss - loss, p.n_iter + moved
         p.set(moved, x=x, loss=loss, g=g, needs_direction=True)
         stopping.check(p, moved, size, fall, limits, eps)
         p.set(failed, stage=STALLED)
+        if any_vouched:
+            self._guess_lengths(p, left)
+            stopping.restart(p, left)
+        vouching.begin(p, running & ~vouched & stopping.is_converged(p, limits))
 
     def _aim(self, p: Problems, running: Tensor, depth: int, survey: BatchSurvey | None) -> None:
         """Give a new direction to each problem that needs one."""
@@ -155,11 +171,11 @@ class BatchSolver(Resumable):
         found = self.objective.evaluate(self.problems.x.index_copy(0, p.rows, x), indices)
         return tuple(each.index_select(0, p.rows) for each in found)
 
-    def _guess_lengths(self, chosen: Tensor) -> None:
+    def _guess_lengths(self, p: Problems, chosen: Tensor) -> None:
         """Set H0 so that the first trial is that of ``Pace.first_trial``."""
-        p, eps = self.problems, self.objective.eps
+        eps = self.objective.eps
         weights, g, extent = (
-            self.objective.by_variable(self.space.weights),
+            self.objective.by_variable(self.space.weights) * typical_scales(p.x, p.g),
             p.free(p.g),
             max_norm(p.x),
         )
@@ -194,13 +210,11 @@ class BatchSolver(Resumable):
         p = self.problems
         spent = torch.where(p.n_iter >= limits.max_iter, CODE[Status.MAX_ITER], CODE[otherwise])
         status = p.status.where(p.status != _RUNNING, spent)
-        met = (status > _RUNNING) & (status <= CODE[Status.CHANGE_TOLERANCE])
-        converged = met if limits.grad_goal else met | p.at_minimum
         columns = (
             self.objective.sign * p.loss / p.loss_scale,
             p.grad_norm,
             p.n_iter,
-            converged,
+            stopping.is_converged(p, limits),
             status,
         )
         loss, grad_norm, n_iter, converged, status = (each[:, 0].clone() for each in columns)

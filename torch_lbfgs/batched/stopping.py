@@ -15,6 +15,11 @@ def measure_gradient(p: Problems) -> Tensor:
     return max_norm(p.free(p.g)) / p.loss_scale
 
 
+def is_converged(p: Problems, limits: Limits) -> Tensor:
+    met = (p.status > CODE[Status.RUNNING]) & (p.status <= CODE[Status.CHANGE_TOLERANCE])
+    return met if limits.grad_goal else met | p.at_minimum
+
+
 def restart(p: Problems, chosen: Tensor) -> None:
     """Measure progress from the present point, where the objective is new."""
     p.set(chosen, best_loss=p.loss / p.loss_scale, best_grad=p.grad_norm, idle=0, change=math.inf)

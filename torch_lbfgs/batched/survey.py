@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_lbfgs.batched import wolfe
 from torch_lbfgs.batched.problems import CODE, Problems, dot, is_finite, max_norm, scale_for
 from torch_lbfgs.solver.result import Status
-from torch_lbfgs.solver.survey import ATTEMPTS, BALANCING_PROBES, DIRECTIONS, jitter
+from torch_lbfgs.solver.survey import ATTEMPTS, BALANCING_PROBES, DIRECTIONS, jitter, slight_share
 
 STALLED = -1  # the stage of a problem whose survey has yet to begin
 
@@ -95,8 +95,8 @@ class BatchSurvey:
     def _conclude(self, p: Problems, chosen: Tensor) -> None:
         loss = p.loss.abs()
         scatter = (p.rounding * loss).sqrt().minimum(loss / 1000)
-        negligible = scatter.maximum(loss * max(self.root / 30, 10 * self.eps)) + 10 * p.rounding
-        at_minimum = p.gain <= negligible
+        negligible = scatter.maximum(loss * slight_share(self.eps)) + 10 * p.rounding
+        at_minimum = (p.gain <= negligible) | (loss <= 10 * p.rounding)
         futile = (
             p.surveyed_loss * p.loss_scale - p.loss <= negligible
         )  # the last Newton step failed

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.objective.point import Pair
+from torch_lbfgs.solver import unfelt
 from torch_lbfgs.solver.result import Status
 from torch_lbfgs.solver.stopping import StoppingTests
 from torch_lbfgs.solver.survey import jitter
@@ -59,21 +60,19 @@ def gradient_is_wrong(objective: Objective, direction: Tensor) -> bool:
 
 def has_cut_variables(objective: Objective) -> bool:
     """Whether the loss changes smoothly with variables whose gradient is exactly 0 all the while."""
-    point, space = objective.point, objective.space
-    sizes = point.x.abs().masked_fill_(point.x == 0, objective.extent or 1.0)
-    move = jitter(point.x, torch.Generator()).mul_(sizes).masked_fill_(point.g != 0, 0)
-    step = objective.parameters.coarsest_eps**0.25
+    point, eps = objective.point, objective.parameters.coarsest_eps
+    move = unfelt.along_zero_slopes(point.x, point.g, jitter(point.x, torch.Generator()), eps)
     changes: list[float] = []
     while len(changes) < 2:
-        if not (point.loss and objective.calls_left and space.measure(max_norms=[move])[0]):
+        if not (objective.calls_left and objective.space.measure(max_norms=[move])[0]):
             return False
-        change, slope = objective.propose(move, step)
+        change, slope = objective.propose(move, 0.5 ** len(changes))
         if not objective.clear_change < abs(change) < math.inf:
             return False
         if slope:  # some of them are simply at their best
             move.masked_fill_(objective.trial.g != 0, 0)
         else:
-            step, changes = step / 2, [*changes, change]
+            changes.append(change)
     return 1.5 < changes[0] / changes[1] < 5  # a jump or a drift would not halve
 
 

@@ -6,7 +6,8 @@ from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.search.line import along
 from torch_lbfgs.search.pace import Pace
-from torch_lbfgs.solver.survey import Survey
+from torch_lbfgs.solver import unfelt
+from torch_lbfgs.solver.survey import Survey, slight_share
 
 
 def try_steps(objective: Objective, found: Survey) -> Pair | None:
@@ -34,6 +35,21 @@ def _try_leaving_plateau(objective: Objective, found: Survey) -> Pair | None:
             return objective.commit(step, slope, size)
         if not change <= found.negligible:
             break
+    return None
+
+
+def try_leaving_bounds(objective: Objective) -> Pair | None:
+    if not (box := objective.box):
+        return None
+    point, slight = objective.point, slight_share(objective.eps) * abs(objective.point.loss)
+    move = unfelt.off_bounds(point.x, point.g, box.lower, box.upper, slight)
+    slope, size = objective.space.measure([(point.g, move)], [move])
+    for step in unfelt.OFF_BOUNDS_STEPS if size else ():
+        if not objective.calls_left:
+            break
+        change, end_slope = objective.propose(move, step)
+        if -math.inf < change < -max(slight, objective.noise) and math.isfinite(end_slope):
+            return objective.commit(step, slope, size)
     return None
 
 

@@ -29,7 +29,7 @@ class Solver(Resumable):
         """Iterate from the objective's start. ``callback`` sees each point, and may stop it."""
         objective, recovery, n_iter, stopped = self.objective, self.recovery, 0, False
         recovery.begin(limits)
-        status = self.stopping.met(objective, limits) or recovery.verdict
+        status = recovery.vouch(self.stopping.met(objective, limits) or recovery.verdict)
         try:
             while status is None and n_iter < limits.max_iter and objective.calls_left:
                 searching = recovery.phase is Phase.SEARCHING
@@ -42,9 +42,7 @@ class Solver(Resumable):
                     if stopped := callback(self._result(n_iter, Status.RUNNING)):
                         status = status or Status.CALLBACK
                 recovery.review(outcome)
-                status = status or recovery.verdict
-            if status and not stopped:
-                status = recovery.vouch(status)
+                status = status if stopped else recovery.vouch(status or recovery.verdict)
         finally:  # also when the closure raises, or on Ctrl-C
             objective.restore()
         spent = Status.MAX_ITER if n_iter >= limits.max_iter else Status.MAX_EVAL

@@ -93,12 +93,17 @@ class Recovery(Stateful):
             return self.at_minimum and not self._limits.grad_goal
         return status in (Status.GRADIENT_TOLERANCE, Status.CHANGE_TOLERANCE)
 
-    def vouch(self, status: Status) -> Status:
-        """Every test of convergence trusts a gradient of 0, which a variable may have by mistake."""
-        if not self.is_converged(status):
+    def vouch(self, status: Status | None) -> Status | None:
+        """Every test of convergence trusts a slope of 0. Try such variables before the run ends."""
+        objective = self.objective
+        if not (status and self.is_converged(status)):
             return status
-        if self.objective.closure.calls > 1 and diagnosis.has_cut_variables(self.objective):
-            self._enter(Phase.ENDED, Status.WRONG_GRADIENT, why="a variable is cut from the graph")
+        if objective.closure.calls > 1 and objective.point.loss:
+            if escape.try_leaving_bounds(objective):
+                self._start_afresh("the loss is lower off a bound")
+                return None
+            if diagnosis.has_cut_variables(objective):
+                self._enter(Phase.ENDED, Status.WRONG_GRADIENT, why="a variable has no gradient")
         return self.cause if self.cause is Status.WRONG_GRADIENT else status
 
     def admits(self, pair: Pair) -> bool:
@@ -201,9 +206,7 @@ class Recovery(Stateful):
             self._enter(Phase.ENDED, Status.WRONG_GRADIENT, why="the slopes are wrong")
         elif pair and fall > found.negligible:
             objective.set_scales(found.scales)
-            self._reset_model("the variables were badly scaled", lengths_too=True)
-            self.stopping.restart(objective)
-            self._enter(Phase.SEARCHING)
+            self._start_afresh("the variables were badly scaled")
             pair.moved_yy = None
             (pair.yy,) = objective.space.measure([(pair.y, objective.space.weighed(pair.y))])
         elif found.at_minimum:
@@ -218,6 +221,11 @@ class Recovery(Stateful):
     def _keep_in_range(self, is_new: bool) -> None:
         if self.objective.rescale(is_new) and not is_new:
             self._reset_model("the loss was rescaled to stay within its dtype", lengths_too=True)
+
+    def _start_afresh(self, why: str) -> None:
+        self._reset_model(why, lengths_too=True)
+        self.stopping.restart(self.objective)
+        self._enter(Phase.SEARCHING)
 
     def _reset_model(self, why: str, lengths_too: bool = False) -> None:
         log.info("The curvature is forgotten: %s.", why)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_lbfgs.objective.objective import Objective
+from torch_lbfgs.objective.objective import Objective, relative_noise
 
 BALANCING_PROBES = 7  # each halves the logarithm of the imbalance between the variables
 DIRECTIONS = 16
@@ -43,6 +43,11 @@ class Survey:
     at_minimum: bool
 
 
+def slight_share(eps: float) -> float:
+    """The share of the loss that is not worth going on for."""
+    return max(math.sqrt(eps) / 30, relative_noise(eps))
+
+
 def survey(objective: Objective) -> Survey:
     return _Surveyor(objective).run()
 
@@ -68,15 +73,16 @@ class _Surveyor:
         saturated = self._responses.mul_(self.point.x.abs()) < self.rise
         # The length of a variable that has no effect has grown without limit.
         longest, overall = self.space.measure(max_norms=[lengths * self._felt, lengths])
-        lengths.clamp_(max=(longest := longest or overall))
-        scales = lengths.div_(longest).square_().clamp_(min=self.space.tiny**0.75)
-        step, promise, complete = self._solve(scales, longest)
+        longest = longest or overall
+        shares = lengths.div_(longest).clamp_(max=1)
+        step, promise, complete = self._solve(shares, longest)
+        scales = shares.square_().clamp_(min=self.space.tiny**0.75)
         loss = abs(self.point.loss)
-        tolerance = max(math.sqrt(self.objective.eps) * loss / 30, self.objective.resolution)
+        tolerance = slight_share(self.objective.eps) * loss
         negligible = tolerance + 10 * self.floor
         # Where there are too many directions to measure, the floor may hide a long descent.
         sure = self.space.dimension <= DIRECTIONS or loss <= self.zero or promise <= tolerance
-        at_minimum = complete and sure and promise <= negligible
+        at_minimum = complete and sure and (promise <= negligible or loss <= 10 * self.floor)
         return Survey(step, promise, negligible, scales, saturated, complete, at_minimum)
 
     def _balance(self, probes: int) -> Tensor:
@@ -107,7 +113,7 @@ class _Surveyor:
             lengths = torch.maximum(lengths, x.abs().mul_(4 * eps))
         return lengths.masked_fill_(lengths == 0, from_zero)
 
-    def _solve(self, scales: Tensor, longest: float) -> tuple[Tensor, float, bool]:
+    def _solve(self, shares: Tensor, longest: float) -> tuple[Tensor, float, bool]:
         """Preconditioned conjugate directions on B step = -g, one probe for each."""
         space = self.space
         wanted = min(space.dimension, DIRECTIONS)
@@ -116,10 +122,10 @@ class _Surveyor:
         residual, step = self.point.free_g.neg(), space.zeros()
         promise, found = 0.0, 0
         while found < wanted:
-            (largest,) = space.measure(max_norms=[p := residual * scales.sqrt()])
+            (largest,) = space.measure(max_norms=[p := residual * shares])
             if not largest:
                 break
-            p.div_(largest).mul_(scales.sqrt()).mul_(longest)
+            p.div_(largest).mul_(shares).mul_(longest)
             space.combine(1.0, p, -space.dots(Y, p), S, p)
             measured = self._measure(p, residual, S, Y)
             if measured is None:

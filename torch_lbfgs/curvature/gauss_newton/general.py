@@ -1,10 +1,13 @@
 """Columns of the Jacobian for any differentiable code."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from torch_lbfgs.closures.residuals import Residuals
 
 _BATCH = 32  # backward passes that are vectorised at once
 
@@ -41,6 +44,24 @@ def by_columns(residuals: Tensor, params: Sequence[Tensor]) -> list[Dense]:
     with torch.enable_grad():
         products = torch.autograd.grad(residuals, params, u, create_graph=True)
     return [Dense(_derivatives(product, [u])[0].T) for product in products]
+
+
+def second_order_diagonal(residuals: Residuals, params: Sequence[Tensor]) -> Tensor:
+    """The diagonal of the part of the Hessian that J'J lacks: the derivative of J'r with r fixed.
+
+    It is 0 wherever the residuals cannot be differentiated twice.
+    """
+    found = [param.new_zeros(param.numel()) for param in params]
+    parts = zip(residuals.tensors, residuals.weights, strict=True)
+    with torch.enable_grad(), contextlib.suppress(RuntimeError):
+        total = sum((r * (weight**2 * r.detach())).sum() for r, weight in parts)
+        products = torch.autograd.grad(total, params, create_graph=True, allow_unused=True)
+        for at, (param, product) in enumerate(zip(params, products, strict=True)):
+            with contextlib.suppress(RuntimeError):  # as when they are linear in this parameter
+                found[at] = (
+                    found[at] if product is None else _derivatives(product, [param])[0].diag()
+                )
+    return torch.cat(found)
 
 
 def _derivatives(output: Tensor, inputs: Sequence[Tensor]) -> list[Tensor]:

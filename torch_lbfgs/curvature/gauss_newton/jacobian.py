@@ -15,7 +15,7 @@ from torch_lbfgs.linalg.space import Space
 from torch_lbfgs.storage.capacity import check_least_squares
 
 # So few columns, such as a curve's or a PDE's coefficients, are quick by any means.
-_FEW_COLUMNS = 32
+FEW_COLUMNS = 32
 _CHUNK_NUMBERS = 2**24  # of J at a time
 
 
@@ -103,7 +103,7 @@ class Jacobian:
 
         graph = Graph(residuals, self._params)
         self.has_layers |= (has_layers := graph.has_layers)
-        if graph.meetings and columns() > _FEW_COLUMNS:
+        if graph.meetings and columns() > FEW_COLUMNS:
             # A network's weights share a unit, so a part may be 0 but for the others' rounding.
             floor = float(torch.cat(list(wanted.values())).norm()) if has_layers else 0.0
             layers = Layers(graph, residuals, self._params)
@@ -112,10 +112,10 @@ class Jacobian:
             ):
                 with contextlib.suppress(RuntimeError):  # an operation cannot be vectorised
                     keep_right_ones(layers.parts(*attempt, self._reserve).items(), floor)
-                if columns() <= _FEW_COLUMNS:
+                if columns() <= FEW_COLUMNS:
                     break
         rest = [self._params[index] for index in wanted]
-        if columns() > _FEW_COLUMNS:
+        if columns() > FEW_COLUMNS:
             self.slow += [tuple(param.shape) for param in rest]
         self._reserve(columns())
         if 0 < columns() < residuals.numel():

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_lbfgs.closures.residuals import Residuals
-from torch_lbfgs.curvature.gauss_newton.jacobian import Jacobian
+from torch_lbfgs.curvature.gauss_newton.jacobian import FEW_COLUMNS, Jacobian
+from torch_lbfgs.curvature.gauss_newton.general import second_order_diagonal
 from torch_lbfgs.curvature.learned.layout import has_weight_matrices
 from torch_lbfgs.curvature.model import Model
 from torch_lbfgs.objective.objective import Objective
@@ -15,6 +16,9 @@ from torch_lbfgs.storage.capacity import check_least_squares
 from torch_lbfgs.storage.stateful import keys
 
 _BAND = 256  # a symmetric product is built in bands of this width, below its diagonal alone
+# A variable's scale follows its curvature up at once, and down by this factor an iteration.
+_SCALE_DECAY = 0.5
+_NONLINEAR = 30  # curvature that the model lacks counts so many times in the scale
 # Dampings, as multiples of the matrix's largest diagonal entry. Rounding in J'J hides any below
 # the first, so there a QR factorisation of J takes over, at about twice the cost.
 _NEEDS_QR, _LEAST_FOR_CHOLESKY, _LEAST_FOR_QR = 1e-14, 1e-18, 1e-26
@@ -27,8 +31,9 @@ class NormalEquations(Model):
     than variables, the same step is -J' inv(J J' + damping) r, whose matrix is smaller.
 
     For a network D is the identity, since its weights share a unit. For other variables it is
-    Moré's: the largest squared norm that each column of J has had. All of this is in float64, and
-    in the units of the user's loss.
+    Marquardt's, the diagonal of J'J. If they are few, the rest of the Hessian's diagonal is added:
+    far from a fit, that holds back rates and widths while heights find their size. All of this is
+    in float64, and in the units of the user's loss.
 
     Attributes:
         jacobian: The last J. It outlasts the run, for the sake of ``inverse_hessian``.
@@ -62,13 +67,13 @@ class NormalEquations(Model):
         check_least_squares(space, len(self.r), 0)
         self.__dict__.pop("jacobian", None)  # so that two are never held
         self.jacobian = Jacobian(space, self._residuals, objective.parameters.params)
-        self._residuals.release()
         self._is_network = self._has_matrices and self.jacobian.has_layers
         self._chunks = self.jacobian.chunks()
         decay = space.zeros()
         objective.decay.add_(decay, torch.ones_like(decay), 1.0, objective.point.used)
         self._decay, self._is_dual = space.to_small(decay), len(self.r) < n
         self._units = self._choose_units()
+        self._residuals.release()
         self._by_qr = not self._is_dual and 0 < damping < _NEEDS_QR * self.largest
         self._free = self._stretch = torch.ones_like(self._units)
         if not self._by_qr:
@@ -140,7 +145,10 @@ class NormalEquations(Model):
         squares = sum(
             (self.jacobian.rows(*chunk).square_().sum(0) for chunk in self._chunks), self._decay
         )
-        torch.maximum(self.norms, squares.sqrt().nan_to_num_(0, 0), out=self.norms)
+        if space.n <= FEW_COLUMNS:
+            lacking = second_order_diagonal(self._residuals, self.objective.parameters.params)
+            squares = squares + _NONLINEAR * space.to_small(lacking).abs_().nan_to_num_(0, 0, 0)
+        torch.maximum(self.norms * _SCALE_DECAY, squares.sqrt().nan_to_num_(0, 0), out=self.norms)
         return units / self.norms.where(self.norms > 0, math.sqrt(self.space.huge))
 
     def _primal_matrix(self) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_lbfgs.curvature.lbfgs.history import CompactForm, History
 from torch_lbfgs.curvature.lbfgs.scaling import Scaling
-from torch_lbfgs.curvature.lbfgs.typical import typical_scales
+from torch_lbfgs.curvature.lbfgs.typical import FEW, typical_scales
 from torch_lbfgs.curvature.model import DirectionModel
 from torch_lbfgs.linalg.space import Space
 from torch_lbfgs.objective.point import Pair, Point
@@ -46,7 +46,10 @@ class TwoLoop(DirectionModel):
         return self.history.count > 0 or self.scaling.knows_length
 
     def first_scales(self, point: Point) -> Tensor | None:
-        return typical_scales(self.space, point) if self.scaling.is_learned else None
+        if not (self.scaling.is_learned and self.space.n == self.space.dimension <= FEW):
+            return None
+        scales = typical_scales(point.x, point.g)
+        return scales if scales.min() < 1 else None
 
     def note_drift(self) -> None:
         self.scaling.note_drift()
