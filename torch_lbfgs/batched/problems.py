@@ -1,6 +1,5 @@
 """What is known of each problem."""
 
-import copy
 import math
 
 import torch
@@ -92,9 +91,11 @@ class Problems(Stateful):
         for name, value in values.items():
             setattr(self, name, torch.where(chosen, value, getattr(self, name)))
 
-    def take(self, rows: Tensor) -> "Problems":
-        part = copy.copy(self)
-        for name, value in vars(self).items():
+    def take(self, rows: Tensor, *names: str) -> "Problems":
+        """Return a copy of these rows, in the named tensors or else in all."""
+        part = Problems.__new__(Problems)
+        for name in names or vars(self):
+            value = getattr(self, name)
             setattr(part, name, None if value is None else value.index_select(0, rows))
         return part
 

@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torch_lbfgs.batched.problems import CODE, Problems, max_norm
+from torch_lbfgs.batched.problems import CODE, Problems, dot, max_norm
 from torch_lbfgs.batched.survey import STALLED
+from torch_lbfgs.solver.probes import FLAT, LEVEL, MARGIN, NEAR
 from torch_lbfgs.solver.result import Status
 from torch_lbfgs.solver.stopping import CLEARLY_LOWER, PATIENCE, Limits
 
@@ -47,4 +48,14 @@ def check(
     apply_tolerances(p, moved, limits)
     settled = size <= eps * p.extent
     vanished = (size <= eps**2 * p.extent) | (grad <= (not limits.grad_goal) * eps * p.first_grad)
-    p.set(moved & ((p.idle >= PATIENCE) | settled & (vanished | (p.idle >= 2))), stage=STALLED)
+    stalled = (p.idle >= PATIENCE) | settled & (vanished | (p.idle >= 2))
+    if not limits.grad_goal:
+        stalled |= _seems_converged(p, fall, eps)
+    p.set(moved & stalled, stage=STALLED)
+
+
+def _seems_converged(p: Problems, fall: Tensor, eps: float) -> Tensor:
+    """As ``probes.seems_converged``, with H0 for the curvature."""
+    move = (g := p.free(p.g)) * p.diagonal
+    is_near = (p.grad_norm <= FLAT) | (max_norm(move) <= NEAR * eps * p.extent)
+    return is_near & (fall.maximum(MARGIN * dot(move, g)) <= LEVEL * p.loss.abs())

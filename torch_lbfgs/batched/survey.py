@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_lbfgs.batched import wolfe
 from torch_lbfgs.batched.problems import CODE, Problems, dot, is_finite, max_norm, scale_for
+from torch_lbfgs.solver.probes import CANCELLING, LEVEL, MARGIN
 from torch_lbfgs.solver.result import Status
 from torch_lbfgs.solver.survey import ATTEMPTS, BALANCING_PROBES, DIRECTIONS, jitter, slight_share
 
@@ -43,10 +44,26 @@ class BatchSurvey:
     def advance(self, p: Problems, chosen: Tensor, s: Tensor, y: Tensor) -> Tensor:
         """Take in each problem's probe. Return which have a pair for the history."""
         y, balancing = p.free(y), chosen & self._balancing(p)
+        confirmed = chosen & (p.stage == 1) & self._is_ordinary_minimum(p, s, y)
+        p.set(confirmed, status=CODE[Status.PRECISION_LIMIT], at_minimum=True, stage=0)
+        balancing &= ~confirmed
         measured = self._measure(p, chosen & (p.stage > BALANCING_PROBES), s, y)
         self._balance(p, balancing, y.abs())
         self._conclude(p, chosen & (p.stage > self._last_stage))
         return measured
+
+    def _is_ordinary_minimum(self, p: Problems, s: Tensor, y: Tensor) -> Tensor:
+        """As ``probes.excess_gain``. The first probe then spares all the others."""
+        g, loss = p.free(p.g), p.loss.abs()
+        diagonal = y * (y / (sy := dot(s, y))) * y.shape[1]
+        gain, xDx = dot(g, (g / diagonal).where(g != 0, 0)), dot(p.x, diagonal * p.x)
+        saturated = (g != 0) & (p.x * diagonal * p.x < self._rise(p))
+        return (
+            (sy > 0)
+            & ~saturated.any(1, keepdim=True)
+            & (xDx < CANCELLING * loss)
+            & (MARGIN * gain <= LEVEL * loss)
+        )
 
     def _balance(self, p: Problems, chosen: Tensor, y: Tensor) -> None:
         lengths, g, near = p.scales, p.free(p.g).abs(), self._near(p)
@@ -94,8 +111,7 @@ class BatchSurvey:
 
     def _conclude(self, p: Problems, chosen: Tensor) -> None:
         loss = p.loss.abs()
-        scatter = (p.rounding * loss).sqrt().minimum(loss / 1000)
-        negligible = scatter.maximum(loss * slight_share(self.eps)) + 10 * p.rounding
+        negligible = slight_share(self.eps) * loss + 10 * p.rounding
         at_minimum = (p.gain <= negligible) | (loss <= 10 * p.rounding)
         futile = (
             p.surveyed_loss * p.loss_scale - p.loss <= negligible

@@ -1,5 +1,7 @@
 """The trials of ``solver/unfelt.py``, for each problem that has just been found converged."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -8,54 +10,68 @@ from torch_lbfgs.batched.problems import CODE, Problems, is_finite, max_norm
 from torch_lbfgs.solver import unfelt
 from torch_lbfgs.solver.result import Status
 from torch_lbfgs.solver.stopping import Limits
-from torch_lbfgs.solver.survey import jitter, slight_share
+from torch_lbfgs.solver.survey import jitter
 
-OFF_BOUNDS, ZERO_SLOPES = -2, -3  # stages, in the order that they are tried
+OFF_BOUNDS, OFF_PLATEAU, ZERO_SLOPES = -2, -3, -4  # stages, in the order that they are tried
 
 
 class Vouching:
+    """A problem's ``trials`` counts those of its present stage."""
+
     def __init__(self, like: Tensor, eps: float, limits: Limits) -> None:
         self._eps, self._limits = eps, limits
         self._jitters = jitter(like[0], torch.Generator().manual_seed(0))
+        # Each list ends with a trial that does not move, and so ends its stage.
         self._steps = like.new_tensor([*unfelt.OFF_BOUNDS_STEPS, 0])
+        self._factors = like.new_tensor([*unfelt.PLATEAU_FACTORS, 1])
 
     def begin(self, p: Problems, chosen: Tensor) -> None:
         """Keep those running that have such variables. Few do, so only their rows are read."""
-        (rows,) = chosen[:, 0].nonzero(as_tuple=True)
-        x, g = p.x[rows], p.g[rows]
-        doubted = (g == 0).any(1, keepdim=True)
-        if p.lower is not None and p.upper is not None:
-            move = unfelt.off_bounds(x, g, p.lower[rows], p.upper[rows], self._slight(p)[rows])
-            doubted |= max_norm(move) > 0
-        if not (doubted := doubted & (p.loss[rows] != 0)).any():
+        (rows,) = (chosen & (p.loss != 0))[:, 0].nonzero(as_tuple=True)
+        if not len(rows):
             return
-        chosen = chosen.index_copy(0, rows, doubted)
-        p.set(chosen, status=CODE[Status.RUNNING], at_minimum=False, needs_direction=False)
-        p.set(chosen, stage=OFF_BOUNDS, trials=0, step=self._steps[0], direction=0.0)
-        if p.lower is not None:
-            p.direction = p.direction.index_copy(0, rows, move.where(doubted, p.direction[rows]))
-        self._move_on(p, chosen & (max_norm(p.direction) == 0))
+        few = p.take(rows, "x", "g", "loss", "diagonal", "lower", "upper")
+        doubts = sum(max_norm(move) for move in self._moves(few, rows[:, None] * 0))
+        if (chosen := torch.zeros_like(chosen).index_copy_(0, rows, doubts > 0)).any():
+            p.set(chosen, status=CODE[Status.RUNNING], at_minimum=False, needs_direction=False)
+            p.set(chosen, stage=OFF_BOUNDS, trials=0, step=1.0)
+            self._aim(p, chosen)
 
     def advance(self, p: Problems, chosen: Tensor, change: Tensor, g: Tensor) -> Tensor:
         """Take in each problem's trial, with its gradient. Return which have found a way on."""
-        leaving, probing = chosen & (p.stage == OFF_BOUNDS), chosen & (p.stage == ZERO_SLOPES)
+        probing, leaving = chosen & (p.stage == ZERO_SLOPES), chosen & (p.stage > ZERO_SLOPES)
         is_clear = (change.abs() > self._slight(p)) & is_finite(change + max_norm(g))
-        left = leaving & is_clear & (change < 0)
         # Variables that have a slope now were simply at their best. The others get another trial.
         rest = p.direction.masked_fill(g != 0, 0)
         is_cut = is_clear & (rest == p.direction).all(1, keepdim=True)
         p.set(probing, direction=rest)
         self._end(p, probing & (is_cut | ~is_clear | (max_norm(rest) == 0)), ~is_cut)
+
+        left = leaving & is_clear & (change < 0)
         p.set(leaving, trials=p.trials + 1)
-        p.set(leaving, step=self._steps[p.trials.clamp(max=len(self._steps) - 1)])
-        self._move_on(p, leaving & ~left & (p.step == 0))
+        p.set(leaving & is_clear & (p.stage == OFF_PLATEAU), stage=ZERO_SLOPES)
+        self._aim(p, leaving & ~left)
         return left
 
-    def _move_on(self, p: Problems, chosen: Tensor) -> None:
-        move = unfelt.along_zero_slopes(p.x, p.g, self._jitters, self._eps)
-        move = p.projected(p.x + move) - p.x
-        p.set(chosen, stage=ZERO_SLOPES, direction=move, step=1.0)
-        self._end(p, chosen & (max_norm(move) == 0), chosen)
+    def _aim(self, p: Problems, chosen: Tensor) -> None:
+        """Set the next trial, passing over the stages that have none."""
+        for place, stage in enumerate([OFF_BOUNDS, OFF_PLATEAU, ZERO_SLOPES]):
+            move, here = self._moves(p, p.trials)[place], chosen & (p.stage == stage)
+            p.set(here, direction=move)
+            p.set(here & (max_norm(move) == 0), stage=stage - 1, trials=0)
+        self._end(p, chosen & (p.stage < ZERO_SLOPES), chosen)
+
+    def _moves(self, p: Problems, trials: Tensor) -> list[Tensor]:
+        inward = outward = torch.zeros_like(p.x)
+        if p.lower is not None and p.upper is not None:
+            step = self._steps[trials.clamp(max=len(self._steps) - 1)]
+            inward = step * unfelt.off_bounds(p.x, p.g, p.lower, p.upper, self._slight(p))
+        if not self._limits.grad_goal:
+            saturated = p.x * (p.x / p.diagonal) < self._slight(p)
+            factor = self._factors[trials.clamp(max=len(self._factors) - 1)]
+            outward = unfelt.off_plateau(p.x, p.free(p.g), saturated, factor)
+        aside = unfelt.along_zero_slopes(p.x, p.g, self._jitters, self._eps)
+        return [inward, outward, p.projected(p.x + aside) - p.x]
 
     def _end(self, p: Problems, chosen: Tensor, converged: Tensor) -> None:
         p.set(chosen, status=CODE[Status.PRECISION_LIMIT], at_minimum=converged)
@@ -63,4 +79,4 @@ class Vouching:
         stopping.apply_tolerances(p, chosen & converged, self._limits)
 
     def _slight(self, p: Problems) -> Tensor:
-        return slight_share(self._eps) * p.loss.abs()
+        return math.sqrt(self._eps) * p.loss.abs()

@@ -28,6 +28,10 @@ class Model(Stateful, ABC):
     def set_damped(self, damped: bool) -> None:
         """Say whether short steps are meant to keep each mini-batch from being fitted closely."""
 
+    def doubts_minimum(self) -> bool:
+        """Whether the model sees a descent that is too flat for probes of the gradient to find."""
+        return False
+
     def first_scales(self, point: Point) -> Tensor | None:
         """Return weights for the variables, if the method guesses any from the start of a run."""
         return None

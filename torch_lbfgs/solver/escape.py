@@ -7,7 +7,7 @@ from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.search.line import along
 from torch_lbfgs.search.pace import Pace
 from torch_lbfgs.solver import unfelt
-from torch_lbfgs.solver.survey import Survey, slight_share
+from torch_lbfgs.solver.survey import Survey
 
 
 def try_steps(objective: Objective, found: Survey) -> Pair | None:
@@ -23,16 +23,15 @@ def try_steps(objective: Objective, found: Survey) -> Pair | None:
 
 
 def _try_leaving_plateau(objective: Objective, found: Survey) -> Pair | None:
-    """Where an exponential has saturated, only the signs of the slopes are left to go by."""
     point = objective.point
-    move = point.x.abs().mul_(point.free_g.sign()).mul_(found.saturated).neg_()
-    slope, size = objective.space.measure([(point.g, move)], [move])
-    for step in (1 / 2, 3 / 4, 7 / 8) if slope < 0 else ():
-        if not objective.calls_left:
+    for factor in unfelt.PLATEAU_FACTORS:
+        move = unfelt.off_plateau(point.x, point.free_g, found.saturated, factor)
+        slope, size = objective.space.measure([(point.g, move)], [move])
+        if not (0 < size < objective.parameters.largest / 4 and objective.calls_left):
             break
-        change, end_slope = objective.propose(move, step)
+        change, end_slope = objective.propose(move, 1.0)
         if change < -found.negligible and math.isfinite(end_slope):
-            return objective.commit(step, slope, size)
+            return objective.commit(1.0, slope, size)
         if not change <= found.negligible:
             break
     return None
@@ -41,7 +40,7 @@ def _try_leaving_plateau(objective: Objective, found: Survey) -> Pair | None:
 def try_leaving_bounds(objective: Objective) -> Pair | None:
     if not (box := objective.box):
         return None
-    point, slight = objective.point, slight_share(objective.eps) * abs(objective.point.loss)
+    point, slight = objective.point, math.sqrt(objective.eps) * abs(objective.point.loss)
     move = unfelt.off_bounds(point.x, point.g, box.lower, box.upper, slight)
     slope, size = objective.space.measure([(point.g, move)], [move])
     for step in unfelt.OFF_BOUNDS_STEPS if size else ():

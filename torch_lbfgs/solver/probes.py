@@ -16,11 +16,11 @@ _SAMPLES = 3
 _MOST_SCATTER = 0.01  # so that no search takes a doubled loss for rounding
 # A run is level once a step gains less than rounding, or than this share of the loss. An estimate
 # of what is left must be so many times smaller still, since it sees nothing of ill conditioning.
-_LEVEL, _MARGIN = 5e-11, 1000
+LEVEL, MARGIN = 5e-11, 1000
 # Beneath a large constant in the loss, x may still have far to go. So the gradient must also meet
 # torch's default tolerance, or the next step must change only so many units in the last place.
-_FLAT, _NEAR = 1e-7, 3000
-_CANCELLING = 1e8  # x'Dx so far above the loss suggests worse conditioning than that margin allows
+FLAT, NEAR = 1e-7, 3000
+CANCELLING = 1e8  # x'Dx so far above the loss suggests worse conditioning than that margin allows
 
 
 class Repeat(Enum):
@@ -77,11 +77,11 @@ def seems_converged(objective: Objective, pair: Pair, first_grad: float) -> bool
     if not (gamma := pair.gamma) > 0:
         return False
     grad = point.grad_norm / objective.space.loss_scale
-    has_fallen = grad <= max(_FLAT, _MARGIN * objective.eps * first_grad)
+    has_fallen = grad <= max(FLAT, MARGIN * objective.eps * first_grad)
     if has_fallen and gamma * abs(point.loss) <= objective.space.dimension * ulp**2:
         return True  # the whole loss is what the rounding of x would leave
-    is_near = grad <= _FLAT or gamma * point.grad_norm <= _NEAR * ulp
-    return is_near and max(pair.promise, _MARGIN * gamma * point.gg) <= _level(objective)
+    is_near = grad <= FLAT or gamma * point.grad_norm <= NEAR * ulp
+    return is_near and max(pair.promise, MARGIN * gamma * point.gg) <= _level(objective)
 
 
 def excess_gain(objective: Objective) -> float:
@@ -104,9 +104,9 @@ def excess_gain(objective: Objective) -> float:
         if loss <= 4 * objective.eps**2 * xDx:  # the loss may be zero, but xDx can be far too high
             floor = _loss_of_rounding(objective)
             return max(loss, gain) / floor if floor > 0 else math.inf
-        if xDx >= _CANCELLING * loss or not _level(objective):
+        if xDx >= CANCELLING * loss or not _level(objective):
             break
-        if (excess := _MARGIN * gain / _level(objective)) <= 1:
+        if (excess := MARGIN * gain / _level(objective)) <= 1:
             break
     return excess
 
@@ -121,4 +121,4 @@ def _loss_of_rounding(objective: Objective) -> float:
 
 
 def _level(objective: Objective) -> float:
-    return max(objective.resolution, _LEVEL * abs(objective.point.loss))
+    return max(objective.resolution, LEVEL * abs(objective.point.loss))

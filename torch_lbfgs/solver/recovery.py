@@ -104,6 +104,8 @@ class Recovery(Stateful):
                 return None
             if diagnosis.has_cut_variables(objective):
                 self._enter(Phase.ENDED, Status.WRONG_GRADIENT, why="a variable has no gradient")
+            elif status is Status.PRECISION_LIMIT and self.search.model.doubts_minimum():
+                self._enter(Phase.ENDED, status, why="the parameters are running off")
         return self.cause if self.cause is Status.WRONG_GRADIENT else status
 
     def admits(self, pair: Pair) -> bool:

@@ -9,19 +9,28 @@ import torch
 from torch import Tensor
 
 OFF_BOUNDS_STEPS = (1 / 2, 1 / 16, 1 / 128)
+PLATEAU_FACTORS = (2.0, 4.0, 8.0, 2.0**6, 2.0**12, 2.0**18)  # tried until the loss changes
 
 
 def off_bounds(
     x: Tensor, g: Tensor, lower: Tensor, upper: Tensor, slight: Tensor | float
 ) -> Tensor:
-    """Across the box, for each variable that is on a bound and is only ``slight``ly pressed to it.
+    """Across the box, for each variable at a bound whose own size is worth only a ``slight`` loss.
 
     Two such variables can make a saddle, and one may be where an exponential has saturated.
     """
     width = upper - lower
     width = width.where(width < math.inf, _sizes(x))
-    move = width * (x == lower) - width * (x == upper)
-    return move.masked_fill_((move * g).abs() > slight, 0)
+    near = torch.minimum(x.abs() / 10, width / 1000)  # as above a floor that guards a division
+    way = (x - lower <= near).to(x.dtype) - (upper - x <= near).to(x.dtype)
+    is_pressed = way * g * x.abs().where(x != 0, width) > slight
+    return (way * width).masked_fill_(is_pressed, 0)
+
+
+def off_plateau(x: Tensor, g: Tensor, saturated: Tensor, factor: Tensor | float) -> Tensor:
+    """Multiply or divide each saturated variable. Only the sign of its slope is left to go by."""
+    downhill = (x.sign() * g.sign()).neg_().mul_(saturated)
+    return x * (factor**downhill - 1)
 
 
 def along_zero_slopes(x: Tensor, g: Tensor, jitters: Tensor, eps: float) -> Tensor:

@@ -1,7 +1,7 @@
 """The Gauss-Newton model J'J, with J the Jacobian of the residuals.
 
 model       the damped normal equations, or their dual if that is smaller
-covariance  the inverse of the undamped matrix
+undamped    the covariance of a fit, and what a full step would gain
 jacobian    J, put together from the two kinds of part below, and checked
 layers      the fast parts: a network's columns, from a few backward passes in all
 graph       where weights meet points in the autograd graph

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_lbfgs.closures.residuals import Residuals
 from torch_lbfgs.curvature.gauss_newton.jacobian import FEW_COLUMNS, Jacobian
 from torch_lbfgs.curvature.gauss_newton.general import second_order_diagonal
+from torch_lbfgs.curvature.gauss_newton.undamped import promised_share
 from torch_lbfgs.curvature.learned.layout import has_weight_matrices
 from torch_lbfgs.curvature.model import Model
 from torch_lbfgs.objective.objective import Objective
@@ -19,6 +20,8 @@ _BAND = 256  # a symmetric product is built in bands of this width, below its di
 # A variable's scale follows its curvature up at once, and down by this factor an iteration.
 _SCALE_DECAY = 0.5
 _NONLINEAR = 30  # curvature that the model lacks counts so many times in the scale
+# A fit is doubted if its terms are so many times their sum, and J promises this share of the loss.
+_CANCELLING, _WORTH = 100, 1e-3
 # Dampings, as multiples of the matrix's largest diagonal entry. Rounding in J'J hides any below
 # the first, so there a QR factorisation of J takes over, at about twice the cost.
 _NEEDS_QR, _LEAST_FOR_CHOLESKY, _LEAST_FOR_QR = 1e-14, 1e-18, 1e-26
@@ -124,6 +127,26 @@ class NormalEquations(Model):
             r = r - J.times(units * w)
         return -units * (units * J.transposed_times(self._inverse_times(r)) + w)
 
+    def doubts_minimum(self) -> bool:
+        """Terms that grow and cancel, as a exp(-bt) + c does toward a line, never reach their best.
+
+        The loss levels out, but J still promises a gain. It may also at a true minimum with a
+        singular J, so that alone proves nothing.
+        """
+        objective, point, small = self.objective, self.objective.point, self.space.to_small
+        if not hasattr(self, "jacobian") or self._is_network or objective.decay:
+            return False
+        x, size = small(point.x), math.sqrt(2 * abs(objective.user_loss(point)))
+        terms, total = float((self._columns * x).norm()), float(self.jacobian.times(x).norm())
+        cancels = terms > _CANCELLING * max(total, size)
+        if not (cancels and size > 3 * objective.eps * terms and objective.calls_left):
+            return False
+        objective.reevaluate()
+        r = self.residuals()
+        self.jacobian = Jacobian(self.space, self._residuals, objective.parameters.params)
+        free = point.to_bound != 0 if objective.box else torch.ones_like(x, dtype=torch.bool)
+        return promised_share(self.jacobian, r, (self._columns > 0) & free.to(x.device)) > _WORTH
+
     def length(self, step: Tensor) -> float:
         """In the norm that the damping penalises."""
         return float((step / self._units).norm())
@@ -145,6 +168,7 @@ class NormalEquations(Model):
         squares = sum(
             (self.jacobian.rows(*chunk).square_().sum(0) for chunk in self._chunks), self._decay
         )
+        self._columns = squares.sqrt()
         if space.n <= FEW_COLUMNS:
             lacking = second_order_diagonal(self._residuals, self.objective.parameters.params)
             squares = squares + _NONLINEAR * space.to_small(lacking).abs_().nan_to_num_(0, 0, 0)
