@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 
 import torch
@@ -59,7 +60,7 @@ LAYERS: dict[str, Layer] = {
     "random weight factorisation": Factorised,
     "LayerNorm": lambda *sides: nn.Sequential(nn.Linear(*sides), nn.LayerNorm(sides[1])),
     "a slope for each layer": Sloped,
-    "a slope for each unit": lambda *sides: Sloped(*sides, by_unit=True),
+    "a slope for each unit": partial(Sloped, by_unit=True),
     "Kolmogorov-Arnold": Chebyshev,
 }
 # Each takes the residuals inside and on the boundary, and the points inside.
@@ -71,7 +72,9 @@ ARRANGEMENTS: dict[str, Callable[[Tensor, Tensor, Tensor], Tensor | list[Tensor]
 }
 
 
-def problem(layer: Layer, arrangement: str, width: int, points: int, dtype: torch.dtype):
+def problem(
+    layer: Layer, arrangement: str, width: int, points: int, dtype: torch.dtype
+) -> tuple[nn.Module, Callable[[], Tensor | list[Tensor]]]:
     """Return a network with two outputs, and the residuals of a system of second order."""
     torch.manual_seed(0)
     hidden = (

@@ -10,6 +10,7 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
+from benchmarks import jacobians
 from tests.helpers import flat, through_a_file, variable
 from torch_lbfgs import LBFGS, GaussNewton, Status
 from torch_lbfgs.closures.residuals import Residuals
@@ -79,20 +80,23 @@ GENERAL = {
 }
 
 
+def with_autograds(params, closure):
+    """Our Jacobian, and the matrix from a backward pass for each residual."""
+    (residuals := Residuals()).loss(closure)
+    rows = [
+        weight * flat(torch.autograd.grad(r, params, retain_graph=True, materialize_grads=True))
+        for tensor, weight in zip(residuals.tensors, residuals.weights, strict=True)
+        for r in tensor.flatten()
+    ]
+    return Jacobian(Parameters(params, params).space, residuals, params), torch.stack(rows)
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("name", FAST | GENERAL)
 def test_the_jacobian_is_autograds(name, dtype):
     net, x = network(2, dtype), variable(torch.randn(40, 2), dtype)
-    params, residuals = [*net.parameters(), k := variable(0.7, dtype)], Residuals()
-    residuals.loss(lambda: (FAST | GENERAL)[name](net, x, k))
-    J = Jacobian(Parameters(params, params).space, residuals, params)
-    expected = torch.stack(
-        [
-            weight * flat(torch.autograd.grad(r, params, retain_graph=True, materialize_grads=True))
-            for tensor, weight in zip(residuals.tensors, residuals.weights, strict=True)
-            for r in tensor.flatten()
-        ]
-    )
+    params = [*net.parameters(), k := variable(0.7, dtype)]
+    J, expected = with_autograds(params, lambda: (FAST | GENERAL)[name](net, x, k))
     assert_close(torch.cat([J.rows(0, 7), J.rows(7, 999)]).to(dtype), expected)
     v = torch.randn(expected.shape[1]).double()
     assert_close(
@@ -102,6 +106,23 @@ def test_the_jacobian_is_autograds(name, dtype):
         rtol=1e-4,
     )
     assert bool(J.slow) == (name in GENERAL)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("arrangement", ["10 * torch.cat", "masked"])
+@pytest.mark.parametrize("layer", jacobians.LAYERS)
+def test_other_layers_keep_the_fast_jacobian(layer, arrangement, dtype):
+    net, closure = jacobians.problem(jacobians.LAYERS[layer], arrangement, 12, 20, dtype)
+    J, expected = with_autograds(list(net.parameters()), closure)
+    assert (J.rows(0, 999) - expected).norm() < 1e3 * torch.finfo(dtype).eps * expected.norm()
+    assert not J.slow
+
+
+def test_weights_whose_gradient_is_only_rounding_keep_the_fast_jacobian():
+    """With one input, weight norm leaves each row nothing but its sign."""
+    first = nn.utils.parametrizations.weight_norm(nn.Linear(1, 40))
+    net, x = nn.Sequential(first, nn.Tanh(), nn.Linear(40, 1)), torch.randn(50, 1)
+    assert not with_autograds(list(net.parameters()), lambda: net(x) - 1)[0].slow
 
 
 def test_the_slow_way_is_announced_once_and_still_arrives():

@@ -75,6 +75,7 @@ class BatchSolver(Resumable):
         objective, closure, stopped = self.objective, self.objective.closure, False
         everyone = p = self.problems
         survey, vouching = BatchSurvey(p.x, objective.eps), Vouching(p.x, objective.eps, limits)
+        self._count(p, p.at_minimum)
         try:
             while closure.calls < limits.max_eval and not stopped:
                 running = (p.status == _RUNNING) & (p.n_iter < limits.max_iter)
@@ -104,8 +105,7 @@ class BatchSolver(Resumable):
     ) -> None:
         searching, vouched = running & (p.stage == 0), running & (p.stage < STALLED)
         surveyed = running & ~searching & ~vouched
-        counts = torch.stack([surveyed.sum(), vouched.sum(), p.count.max()])
-        any_surveyed, any_vouched, most = counts.tolist()
+        any_surveyed, any_vouched, most = self._counts
         if any_surveyed:
             survey.begin(p)
         self._aim(p, running, min(most, p.S.shape[1]), survey if any_surveyed else None)
@@ -126,6 +126,8 @@ class BatchSolver(Resumable):
             tangent, bent = tangent.masked_fill(clipped, 0), clipped.any(1, keepdim=True)
         noise, promise, size = relative_noise(eps) * p.loss.abs(), -p.step * p.slope, max_norm(s)
         moved, failed = wolfe.advance(p, searching, loss - p.loss, dot(g, tangent), noise, bent)
+        # A bracket may narrow until no number of the dtype lies within it.
+        failed |= searching & ~moved & (size == 0) & is_finite(p.high[:, :1])
         # H0 acts on the free variables, so it must not be fitted to the y of the held ones.
         sy, free_y = dot(s, y), y if p.lower is None else y * s.sign().abs_()
         # The y of a move that is lost in rounding says nothing of the curvature.
@@ -146,7 +148,17 @@ class BatchSolver(Resumable):
         if any_vouched:
             self._guess_lengths(p, left)
             stopping.restart(p, left)
-        vouching.begin(p, running & ~vouched & stopping.is_converged(p, limits))
+        ended = running & ~vouched & stopping.is_converged(p, limits)
+        if self._count(p, ended):
+            vouching.begin(p, ended)
+            self._count(p, ended)
+
+    def _count(self, p: Problems, chosen: Tensor) -> int:
+        """Return how many are chosen. The same wait tells what work the next call will need."""
+        stage = p.stage * (p.status == _RUNNING)
+        flags = [chosen, (stage > 0) | (stage == STALLED), stage < STALLED]
+        found, *self._counts = torch.stack([*map(torch.sum, flags), p.count.max()]).tolist()
+        return found
 
     def _aim(self, p: Problems, running: Tensor, depth: int, survey: BatchSurvey | None) -> None:
         """Give a new direction to each problem that needs one."""

@@ -58,4 +58,5 @@ def _seems_converged(p: Problems, fall: Tensor, eps: float) -> Tensor:
     """As ``probes.seems_converged``, with H0 for the curvature."""
     move = (g := p.free(p.g)) * p.diagonal
     is_near = (p.grad_norm <= FLAT) | (max_norm(move) <= NEAR * eps * p.extent)
-    return is_near & (fall.maximum(MARGIN * dot(move, g)) <= LEVEL * p.loss.abs())
+    # Ten times stricter than the probe that follows, whose estimate is rough.
+    return is_near & (fall.maximum(10 * MARGIN * dot(move, g)) <= LEVEL * p.loss.abs())

@@ -28,9 +28,10 @@ class BatchSurvey:
 
     def begin(self, p: Problems) -> None:
         """Start on the stalled problems. While balancing, ``scales`` holds the lengths."""
-        stalled = p.stage == STALLED
+        stalled = (p.stage == STALLED) & (p.status == CODE[Status.RUNNING])
         factor = scale_for(p.loss / p.loss_scale, p.g / p.loss_scale) / p.loss_scale
         p.set(stalled, loss=p.loss * factor, g=p.g * factor, loss_scale=p.loss_scale * factor)
+        p.set(stalled, diagonal=p.diagonal / factor)
         p.set(stalled, stage=1, count=0, scales=p.x.abs() * self.root, rounding=0.0, gain=0.0)
         p.set(stalled, residual=p.free(p.g), newton=0.0, trials=0, needs_direction=False)
         probes = self._jitters[(p.stage[:, 0] - 1).clamp(0, BALANCING_PROBES - 1)]
@@ -44,7 +45,7 @@ class BatchSurvey:
     def advance(self, p: Problems, chosen: Tensor, s: Tensor, y: Tensor) -> Tensor:
         """Take in each problem's probe. Return which have a pair for the history."""
         y, balancing = p.free(y), chosen & self._balancing(p)
-        confirmed = chosen & (p.stage == 1) & self._is_ordinary_minimum(p, s, y)
+        confirmed = balancing & (p.stage <= 2) & self._is_ordinary_minimum(p, s, y)
         p.set(confirmed, status=CODE[Status.PRECISION_LIMIT], at_minimum=True, stage=0)
         balancing &= ~confirmed
         measured = self._measure(p, chosen & (p.stage > BALANCING_PROBES), s, y)
@@ -53,7 +54,7 @@ class BatchSurvey:
         return measured
 
     def _is_ordinary_minimum(self, p: Problems, s: Tensor, y: Tensor) -> Tensor:
-        """As ``probes.excess_gain``. The first probe then spares all the others."""
+        """As ``probes.excess_gain``. A probe or two then spare all the others."""
         g, loss = p.free(p.g), p.loss.abs()
         diagonal = y * (y / (sy := dot(s, y))) * y.shape[1]
         gain, xDx = dot(g, (g / diagonal).where(g != 0, 0)), dot(p.x, diagonal * p.x)

@@ -31,7 +31,7 @@ class Vouching:
         if not len(rows):
             return
         few = p.take(rows, "x", "g", "loss", "diagonal", "lower", "upper")
-        doubts = sum(max_norm(move) for move in self._moves(few, rows[:, None] * 0))
+        doubts = max_norm(torch.cat(self._moves(few, rows[:, None] * 0), 1))
         if (chosen := torch.zeros_like(chosen).index_copy_(0, rows, doubts > 0)).any():
             p.set(chosen, status=CODE[Status.RUNNING], at_minimum=False, needs_direction=False)
             p.set(chosen, stage=OFF_BOUNDS, trials=0, step=1.0)
@@ -47,16 +47,22 @@ class Vouching:
         p.set(probing, direction=rest)
         self._end(p, probing & (is_cut | ~is_clear | (max_norm(rest) == 0)), ~is_cut)
 
-        left = leaving & is_clear & (change < 0)
-        p.set(leaving, trials=p.trials + 1)
-        p.set(leaving & is_clear & (p.stage == OFF_PLATEAU), stage=ZERO_SLOPES)
-        self._aim(p, leaving & ~left)
+        # A move that gains is tried again without the variables that played no part in it.
+        gains, felt = leaving & is_clear & (change < 0), p.direction.masked_fill(g == 0, 0)
+        left = gains & (felt == p.direction).all(1, keepdim=True)
+        p.set(gains, direction=felt)
+        p.set(leaving & ~gains & is_clear, direction=rest)
+        is_over = (p.stage == OFF_BOUNDS) & (change.abs() <= self._slight(p))
+        p.set(leaving & ~gains, trials=(p.trials + 1) * ~is_over, stage=p.stage - is_over.long())
+        self._aim(p, leaving & ~gains)
         return left
 
     def _aim(self, p: Problems, chosen: Tensor) -> None:
         """Set the next trial, passing over the stages that have none."""
         for place, stage in enumerate([OFF_BOUNDS, OFF_PLATEAU, ZERO_SLOPES]):
             move, here = self._moves(p, p.trials)[place], chosen & (p.stage == stage)
+            if stage == OFF_PLATEAU:  # only those that the last trial kept
+                move = move.masked_fill((p.trials > 0) & (p.direction == 0), 0)
             p.set(here, direction=move)
             p.set(here & (max_norm(move) == 0), stage=stage - 1, trials=0)
         self._end(p, chosen & (p.stage < ZERO_SLOPES), chosen)
@@ -67,9 +73,10 @@ class Vouching:
             step = self._steps[trials.clamp(max=len(self._steps) - 1)]
             inward = step * unfelt.off_bounds(p.x, p.g, p.lower, p.upper, self._slight(p))
         if not self._limits.grad_goal:
-            saturated = p.x * (p.x / p.diagonal) < self._slight(p)
+            is_weak = p.x * (p.x / p.diagonal) < self._slight(p)
+            saturated = (p.g == 0) | is_weak & (p.free(p.g) != 0)
             factor = self._factors[trials.clamp(max=len(self._factors) - 1)]
-            outward = unfelt.off_plateau(p.x, p.free(p.g), saturated, factor)
+            outward = unfelt.off_plateau(p.x, p.g, saturated, factor)
         aside = unfelt.along_zero_slopes(p.x, p.g, self._jitters, self._eps)
         return [inward, outward, p.projected(p.x + aside) - p.x]
 

@@ -76,6 +76,7 @@ class QuasiNewton(Stepping[Solver, Result]):
                 try:
                     if not is_step:
                         redraw_if_random(closure)
+                        closure.has_callback = closure.agree(lambda: closure.has_callback)
                     result = run_in_rounds(started, limits, count_and_report)
                 finally:
                     del started.objective.closure  # or the last batch and graph would stay alive

@@ -9,9 +9,9 @@ from torch.optim.optimizer import ParamsT
 
 from torch_lbfgs.closures.closure import Closure, Errors
 from torch_lbfgs.closures.residuals import EXAMPLE, Residuals
-from torch_lbfgs.curvature.gauss_newton.undamped import inverse_root
 from torch_lbfgs.curvature.gauss_newton.jacobian import Jacobian
 from torch_lbfgs.curvature.gauss_newton.model import NormalEquations
+from torch_lbfgs.curvature.gauss_newton.undamped import inverse_root
 from torch_lbfgs.frontend.inverse_hessian import InverseHessian
 from torch_lbfgs.frontend.options import DEFAULT_RECOVER, arguments
 from torch_lbfgs.frontend.quasi_newton import QuasiNewton

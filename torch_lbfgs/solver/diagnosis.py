@@ -59,7 +59,7 @@ def gradient_is_wrong(objective: Objective, direction: Tensor) -> bool:
 
 
 def has_cut_variables(objective: Objective) -> bool:
-    """Whether the loss changes smoothly with variables whose gradient is exactly 0 all the while."""
+    """Whether the loss changes smoothly with variables whose gradient stays exactly 0."""
     point, eps = objective.point, objective.parameters.coarsest_eps
     move = unfelt.along_zero_slopes(point.x, point.g, jitter(point.x, torch.Generator()), eps)
     changes: list[float] = []

@@ -2,6 +2,8 @@
 
 import math
 
+from torch import Tensor
+
 from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.search.line import along
@@ -19,37 +21,52 @@ def try_steps(objective: Objective, found: Survey) -> Pair | None:
         pair = outcome if isinstance(outcome, Pair) else None
     if loss - objective.point.loss > found.negligible:
         return pair
-    return _try_leaving_plateau(objective, found) or pair
+    saturated = found.saturated & (objective.point.free_g != 0)
+    return _try_leaving_plateau(objective, saturated, found.negligible) or pair
 
 
-def _try_leaving_plateau(objective: Objective, found: Survey) -> Pair | None:
-    point = objective.point
-    for factor in unfelt.PLATEAU_FACTORS:
-        move = unfelt.off_plateau(point.x, point.free_g, found.saturated, factor)
-        slope, size = objective.space.measure([(point.g, move)], [move])
-        if not (0 < size < objective.parameters.largest / 4 and objective.calls_left):
-            break
-        change, end_slope = objective.propose(move, 1.0)
-        if change < -found.negligible and math.isfinite(end_slope):
-            return objective.commit(1.0, slope, size)
-        if not change <= found.negligible:
-            break
-    return None
-
-
-def try_leaving_bounds(objective: Objective) -> Pair | None:
-    if not (box := objective.box):
-        return None
+def try_unfelt(objective: Objective) -> Pair | None:
+    """Move the variables that rest on a bound, and then those that have no slope at all."""
     point, slight = objective.point, math.sqrt(objective.eps) * abs(objective.point.loss)
-    move = unfelt.off_bounds(point.x, point.g, box.lower, box.upper, slight)
-    slope, size = objective.space.measure([(point.g, move)], [move])
-    for step in unfelt.OFF_BOUNDS_STEPS if size else ():
-        if not objective.calls_left:
-            break
-        change, end_slope = objective.propose(move, step)
-        if -math.inf < change < -max(slight, objective.noise) and math.isfinite(end_slope):
-            return objective.commit(step, slope, size)
+    if box := objective.box:
+        move = unfelt.off_bounds(point.x, point.g, box.lower, box.upper, slight)
+        for step in unfelt.OFF_BOUNDS_STEPS:
+            pair, change = _try_move(objective, step * move, slight)
+            if pair:
+                return pair
+            if change is None or abs(change) <= slight:
+                break
+    return _try_leaving_plateau(objective, point.g == 0, slight)
+
+
+def _try_leaving_plateau(objective: Objective, saturated: Tensor, slight: float) -> Pair | None:
+    for factor in unfelt.PLATEAU_FACTORS:
+        move = unfelt.off_plateau(objective.point.x, objective.point.g, saturated, factor)
+        pair, change = _try_move(objective, move, slight)
+        if pair or change is None:
+            return pair
+        if not abs(change) <= slight:  # those that feel it were at their best
+            saturated = saturated & (objective.trial.g == 0)
     return None
+
+
+def _try_move(
+    objective: Objective, move: Tensor, slight: float
+) -> tuple[Pair | None, float | None]:
+    """Take it if the loss falls clearly, but leave the variables that play no part in that.
+
+    Also return the change in loss, or None if no trial was made.
+    """
+    slope, size = objective.space.measure([(objective.point.g, move)], [move])
+    if not (0 < size < objective.parameters.largest / 4 and objective.calls_left):
+        return None, None
+    change, end_slope = objective.propose(move, 1.0)
+    if not (change < -max(slight, objective.noise) and math.isfinite(change + end_slope)):
+        return None, change
+    felt = move.masked_fill(objective.trial.g == 0, 0)
+    if objective.space.measure(max_norms=[felt - move])[0]:
+        return _try_move(objective, felt, slight)[0], change
+    return objective.commit(1.0, slope, size), change
 
 
 def try_origin(objective: Objective, extent: float) -> Pair | None:

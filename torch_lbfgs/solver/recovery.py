@@ -99,8 +99,8 @@ class Recovery(Stateful):
         if not (status and self.is_converged(status)):
             return status
         if objective.closure.calls > 1 and objective.point.loss:
-            if escape.try_leaving_bounds(objective):
-                self._start_afresh("the loss is lower off a bound")
+            if escape.try_unfelt(objective):
+                self._start_afresh("the loss is lower off a bound or a plateau")
                 return None
             if diagnosis.has_cut_variables(objective):
                 self._enter(Phase.ENDED, Status.WRONG_GRADIENT, why="a variable has no gradient")

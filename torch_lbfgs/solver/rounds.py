@@ -10,7 +10,7 @@ from dataclasses import replace
 from torch_lbfgs.closures.closure import Closure
 from torch_lbfgs.solver.loop import Solver
 from torch_lbfgs.solver.result import Result, Status
-from torch_lbfgs.solver.stopping import Limits
+from torch_lbfgs.solver.stopping import PATIENCE, Limits
 
 _ITERATIONS_A_DRAW = 5
 # These may hold only for the closure as it stands.
@@ -48,23 +48,25 @@ def run_in_rounds(solver: Solver, limits: Limits, callback: Callable[[Result], b
 def _run_with_edits(solver: Solver, limits: Limits, callback: Callable[[Result], bool]) -> Result:
     """``solver.run``, going on from wherever a callback puts the parameters."""
     objective, closure = solver.objective, solver.objective.closure
-    done, moved, last_loss = 0, False, math.nan
+    done, moved, best, futile = 0, False, math.inf, 0
     ending: Status | None = None
 
     def watched(result: Result) -> bool:
         nonlocal ending, moved
         ending = Status.CALLBACK if callback(replace(result, n_iter=done + result.n_iter)) else None
-        moved = closure.agree(objective.was_moved)
+        moved_here = objective.was_moved()
+        moved = closure.agree(lambda: moved_here)
         return moved or ending is not None
 
     result = solver.run(limits, watched)
     while moved:
         done, moved = done + result.n_iter, False
         with closure.setting.within_bounds():  # a call is kept for the loss after the last edit
-            objective.start(closure, closure(), limits.max_eval - 1)
-        if (loss := objective.user_loss(objective.point)) == last_loss:
-            ending = ending or Status.NOT_SMOOTH  # each step is undone
-        last_loss = loss
+            objective.start(closure, closure(), max(limits.max_eval - 1, closure.cost))
+        loss = objective.sign * objective.user_loss(objective.point)
+        best, futile = min(best, loss), 0 if loss < best else futile + 1
+        if futile >= PATIENCE:  # the edits undo the steps
+            ending = ending or Status.NOT_SMOOTH
         if ending:
             result = solver.run(replace(limits, max_iter=0), watched)
             return replace(result, n_iter=done, status=ending, converged=False)

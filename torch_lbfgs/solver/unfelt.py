@@ -7,9 +7,11 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-OFF_BOUNDS_STEPS = (1 / 2, 1 / 16, 1 / 128)
-PLATEAU_FACTORS = (2.0, 4.0, 8.0, 2.0**6, 2.0**12, 2.0**18)  # tried until the loss changes
+# The first are tried while the loss rises, and the second until it changes.
+OFF_BOUNDS_STEPS = tuple(8.0**-power / 2 for power in range(9))
+PLATEAU_FACTORS = (2.0, 4.0, 8.0, 2.0**6, 2.0**12, 2.0**18)
 
 
 def off_bounds(
@@ -20,7 +22,7 @@ def off_bounds(
     Two such variables can make a saddle, and one may be where an exponential has saturated.
     """
     width = upper - lower
-    width = width.where(width < math.inf, _sizes(x))
+    width = width.where(width < math.inf, _largest(x))
     near = torch.minimum(x.abs() / 10, width / 1000)  # as above a floor that guards a division
     way = (x - lower <= near).to(x.dtype) - (upper - x <= near).to(x.dtype)
     is_pressed = way * g * x.abs().where(x != 0, width) > slight
@@ -28,16 +30,16 @@ def off_bounds(
 
 
 def off_plateau(x: Tensor, g: Tensor, saturated: Tensor, factor: Tensor | float) -> Tensor:
-    """Multiply or divide each saturated variable. Only the sign of its slope is left to go by."""
-    downhill = (x.sign() * g.sign()).neg_().mul_(saturated)
+    """Multiply or divide each saturated variable, by the sign of its slope, or else toward 0."""
+    downhill = (x.sign() * g.sign()).neg_().masked_fill_(g == 0, -1).mul_(saturated)
     return x * (factor**downhill - 1)
 
 
 def along_zero_slopes(x: Tensor, g: Tensor, jitters: Tensor, eps: float) -> Tensor:
     """A short move of the variables whose gradient is exactly 0, as if cut from the graph."""
-    return (jitters * _sizes(x)).mul_(eps**0.25).masked_fill_(g != 0, 0)
+    return (jitters * x.abs().where(x != 0, _largest(x))).mul_(eps**0.25).masked_fill_(g != 0, 0)
 
 
-def _sizes(x: Tensor) -> Tensor:
-    largest = x.abs().amax(-1, keepdim=True)
-    return torch.where(x != 0, x.abs(), largest.masked_fill_(largest == 0, 1))
+def _largest(x: Tensor) -> Tensor:
+    largest = pad(x.abs(), (0, 1)).amax(-1, keepdim=True)  # a rank's shard may be empty
+    return largest.masked_fill_(largest == 0, 1)

@@ -54,7 +54,7 @@ def second_order_diagonal(residuals: Residuals, params: Sequence[Tensor]) -> Ten
     found = [param.new_zeros(param.numel()) for param in params]
     parts = zip(residuals.tensors, residuals.weights, strict=True)
     with torch.enable_grad(), contextlib.suppress(RuntimeError):
-        total = sum((r * (weight**2 * r.detach())).sum() for r, weight in parts)
+        total = torch.stack([(r * (weight**2 * r.detach())).sum() for r, weight in parts]).sum()
         products = torch.autograd.grad(total, params, create_graph=True, allow_unused=True)
         for at, (param, product) in enumerate(zip(params, products, strict=True)):
             with contextlib.suppress(RuntimeError):  # as when they are linear in this parameter

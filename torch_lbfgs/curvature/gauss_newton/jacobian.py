@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_lbfgs.closures.residuals import Residuals
-from torch_lbfgs.curvature.gauss_newton.general import by_columns, by_rows
+from torch_lbfgs.curvature.gauss_newton.general import Dense, by_columns, by_rows
 from torch_lbfgs.curvature.gauss_newton.graph import Graph
 from torch_lbfgs.curvature.gauss_newton.groups import groupings
 from torch_lbfgs.curvature.gauss_newton.layers import Layers, Part
@@ -102,10 +102,10 @@ class Jacobian:
             return sum(map(len, wanted.values()))
 
         graph = Graph(residuals, self._params)
-        self.has_layers |= (has_layers := graph.has_layers)
+        self.has_layers |= graph.has_layers
         if graph.meetings and columns() > FEW_COLUMNS:
-            # A network's weights share a unit, so a part may be 0 but for the others' rounding.
-            floor = float(torch.cat(list(wanted.values())).norm()) if has_layers else 0.0
+            # After the chain rule, a part may be 0 but for the rounding of larger terms.
+            floor = float(torch.cat(list(wanted.values())).norm())
             layers = Layers(graph, residuals, self._params)
             for attempt in (
                 (each, search) for each in groupings(residuals) for search in (False, True)
@@ -133,4 +133,7 @@ class Jacobian:
 def _agrees(part: Part, v: Tensor, product: Tensor, floor: float) -> bool:
     own = part.transposed_times(v.to(part[0].dtype))
     eps = max(torch.finfo(each.dtype).eps for each in (own, v))
-    return bool((own - product).norm() <= eps**0.6 * part.norm() + eps**0.8 * floor)
+    return bool(
+        (own - product).norm()
+        <= eps**0.6 * part.norm() + eps**0.8 * floor * isinstance(part, Dense)
+    )

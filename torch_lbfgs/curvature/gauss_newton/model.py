@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_lbfgs.closures.residuals import Residuals
-from torch_lbfgs.curvature.gauss_newton.jacobian import FEW_COLUMNS, Jacobian
 from torch_lbfgs.curvature.gauss_newton.general import second_order_diagonal
+from torch_lbfgs.curvature.gauss_newton.jacobian import FEW_COLUMNS, Jacobian
 from torch_lbfgs.curvature.gauss_newton.undamped import promised_share
 from torch_lbfgs.curvature.learned.layout import has_weight_matrices
 from torch_lbfgs.curvature.model import Model

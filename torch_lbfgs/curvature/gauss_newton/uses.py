@@ -51,7 +51,7 @@ def _of_factor(other: Tensor, on_right: bool, flipped: bool, flow: Tensor) -> Te
 
 
 def _by_entry(node: Node, place: int, flow: Tensor) -> Terms | None:
-    """The weight is broadcast. Its gradient is a sum over those dimensions, which hold the points."""
+    """The weight is broadcast. Its gradient sums over those dimensions, which hold the points."""
     own, entries = shape(node.next_functions[place]), _before_summing(node, place, flow)
     if entries is None or entries.shape != flow.shape or len(own) > flow.ndim:
         return None

@@ -1,5 +1,7 @@
 """A first guess at the variables' scales, from the starting point."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -18,8 +20,20 @@ def typical_scales(x: Tensor, g: Tensor) -> Tensor:
     """
     if not 1 < x.shape[-1] <= FEW:
         return torch.ones_like(x)
-    shares, slopes = x.abs() / x.abs().amax(-1, keepdim=True), g.abs().log()
-    is_wide = shares.amin(-1, keepdim=True) < 1 / _WIDE
-    # A size or a slope of 0 gives NaN here, which says no.
-    evens_out = (slopes + shares.log()).var(-1, keepdim=True) < slopes.var(-1, keepdim=True)
-    return shares.square().clamp(min=torch.finfo(x.dtype).tiny ** 0.6).where(is_wide & evens_out, 1)
+    sizes, slopes = x.abs().log(), g.abs().log()
+    known = (sizes + slopes).isfinite()
+    products, slopes_known = (
+        (sizes + slopes).where(known, math.nan),
+        slopes.where(known, math.nan),
+    )
+    evens_out = _spread(products) < _spread(slopes_known)
+    # A start of 0 shows no unit, so it gets the one that would give the usual product.
+    sizes = sizes.where(x != 0, products.nanmean(-1, keepdim=True) - slopes)
+    largest = sizes.nan_to_num(-math.inf, -math.inf, -math.inf).amax(-1, keepdim=True)
+    shares = (sizes - largest).exp().nan_to_num(1).clamp(torch.finfo(x.dtype).tiny ** 0.3, 1)
+    is_wide = ((x != 0) & (x.abs() * _WIDE < x.abs().amax(-1, keepdim=True))).any(-1, keepdim=True)
+    return shares.square().where(is_wide & evens_out, 1)
+
+
+def _spread(values: Tensor) -> Tensor:
+    return (values - values.nanmean(-1, keepdim=True)).square().nanmean(-1, keepdim=True)
