@@ -136,7 +136,10 @@ def one_by_one(fits: Fits, gauss_newton: bool) -> Answers:
         p, bounds, residuals = fits.as_posed(row)
         optimizer = (GaussNewton if gauss_newton else LBFGS)([p], bounds=bounds)
         closure = residuals if gauss_newton else lambda: residuals().square().mean()
-        converged = optimizer.minimize(closure, max_eval=CALLS).converged
+        try:
+            converged = optimizer.minimize(closure, max_eval=CALLS).converged
+        except ValueError:  # the start overflows float32, which counts as a failure
+            converged = False
         return p.detach().numpy() / fits.units[row], converged
 
     points, converged = zip(*map(solve, range(fits.count)), strict=True)

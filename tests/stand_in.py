@@ -2,13 +2,16 @@
 
 A launch is an operation that runs a kernel. A wait is one that blocks the host: a copy in either
 direction, or a result that the host must read. Its tensors claim to be on "meta", the one other
-device that every build of torch can differentiate on.
+device that every build of torch can differentiate on. It can also keep MPS's rules, or round as TF32.
 """
 
 from collections import Counter
 from contextlib import contextmanager
+from functools import cache
+from importlib.resources import files
 
 import torch
+import yaml
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -23,6 +26,15 @@ READ_BY_HOST = {
     *("_linalg_eigh", "linalg_pinv", "_linalg_check_errors", "_linalg_svd"),
 }
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
+PRODUCTS = {"mm", "bmm", "addmm", "baddbmm"}
+WITH_SCALARS = {"addmv", "addmm", "baddbmm", "addbmm", "addr"}
+
+
+class Rules:
+    """``graphs`` holds what MPS would compile and keep: a product for each alpha and beta."""
+
+    kind = "cuda"
+    graphs = set()  # noqa: RUF012
 
 
 class Costs:
@@ -93,12 +105,18 @@ def _run(operation, args, kwargs):
     else:
         crosses = False
         _refuse_mixing(name, args, ours, theirs)
+    if Rules.kind == "mps" and not (name in ("_to_copy", "copy_") and crosses):
+        _check_for_mps(operation, name, kwargs)
+    if Rules.kind == "tf32" and name.rstrip("_") in PRODUCTS:
+        host_args = (*host_args[:-2], *map(_as_tf32, host_args[-2:]))
     if Costs.counting:
         Costs.waits[name] += crosses or name in READ_BY_HOST
         Costs.launches[name] += _launches(operation, name, args)
     if target is not None:
         host_kwargs["device"] = CPU
     result = operation(*host_args, **host_kwargs)
+    if Rules.kind == "mps" and stays and not name.endswith("_"):
+        _map(_refuse_float64, result)
     if name.endswith("_"):
         return None if result is None else args[0]
     if "out" in kwargs:
@@ -111,6 +129,44 @@ def _refuse_mixing(name, args, ours, theirs):
     written = name.endswith("_") and theirs and args[0] is theirs[0]
     if ours and theirs and (written or name in ("cat", "stack") or any(t.ndim for t in theirs)):
         raise RuntimeError(f"Expected all tensors to be on the same device, in {name}")
+
+
+def _refuse_float64(tensor):
+    if tensor.dtype in (torch.float64, torch.complex128):
+        raise TypeError("MPS has no float64.")
+
+
+def _check_for_mps(operation, name, kwargs):
+    if operation.name().removeprefix("aten::") in _missing_on_mps():
+        raise NotImplementedError(f"{operation.name()} is not implemented for MPS.")
+    if name.rstrip("_") in WITH_SCALARS:
+        Rules.graphs.add((name, kwargs.get("alpha", 1), kwargs.get("beta", 1)))
+
+
+@cache
+def _missing_on_mps():
+    """The operations that the installed torch's own table gives to CUDA, and not to MPS."""
+    text = (files("torchgen") / "packaged/ATen/native/native_functions.yaml").read_text()
+    loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+    entries = {each["func"].split("(")[0]: each for each in yaml.load(text, loader)}
+
+    def backends(name):
+        entry = entries[name]
+        own = {key for keys in entry.get("dispatch", ()) for key in keys.split(", ")}
+        return own | backends(delegate) if (delegate := entry.get("structured_delegate")) else own
+
+    def is_missing(keys):
+        return "CUDA" in keys and not any(k == "MPS" or k.startswith("Composite") for k in keys)
+
+    # frexp is written once for all devices, but ends in its out= form, which is not.
+    return {name for name in entries if is_missing(backends(name))} | {"frexp.Tensor"}
+
+
+def _as_tf32(tensor):
+    """Keep ten bits of the mantissa."""
+    if tensor.dtype != torch.float32:
+        return tensor
+    return ((tensor.contiguous().view(torch.int32) + 2**12) & -(2**13)).view(torch.float32)
 
 
 def _launches(operation, name, args):
@@ -154,6 +210,10 @@ class _PythonValues(TorchFunctionMode):
 
 
 @contextmanager
-def available():
-    with _PythonValues(), _Factories():
-        yield
+def available(kind="cuda"):
+    Rules.kind, Rules.graphs = kind, set()
+    try:
+        with _PythonValues(), _Factories():
+            yield
+    finally:
+        Rules.kind = "cuda"

@@ -13,7 +13,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_lbfgs.closures.samples import Samples
 from torch_lbfgs.distributed.ranks import Ranks, as_ddp, shard_group
-from torch_lbfgs.linalg.tensors import leaves, real_view
+from torch_lbfgs.linalg.tensors import are_finite, leaves, real_view
 
 
 def full_batch(
@@ -172,7 +172,7 @@ class _FullBatch:
                 "not dropped its only batch, and that it can be read more than once."
             )
         totals = [*sums.values(), *outside.values()]
-        finite = scale == 1 or all(real_view(each).isfinite().all() for each in totals)
+        finite = scale == 1 or are_finite(totals)
         total = sum(map(operator.mul, weights, torch.stack(losses).tolist()))
         return [total, sum(weights), len(weights), max(weights), not finite]
 

@@ -22,6 +22,7 @@ _NUMBERS = (
     *("best_loss", "best_grad", "first_grad", "extent", "change"),
 )
 _COUNTS = ("count", "trials", "stage", "idle", "status")
+_EXPONENTS = {torch.float32: (torch.int32, 0xFF << 23), torch.float64: (torch.int64, 0x7FF << 52)}
 _FLAGS = ("needs_direction", "at_minimum", "met_nan")
 
 
@@ -135,4 +136,5 @@ def scale_for(loss: Tensor, g: Tensor) -> Tensor:
     """The power of two that brings the gradient near 1, short of overflowing the loss."""
     info = torch.finfo(g.dtype)
     size = torch.maximum(max_norm(g), loss.abs() * info.eps**2).clamp(info.tiny * 4, info.max / 4)
-    return (torch.frexp(size).mantissa / size).nan_to_num_(1)
+    whole, exponent_bits = _EXPONENTS[g.dtype]  # MPS has no frexp
+    return 0.5 / (size.nan_to_num_(0.5).view(whole) & exponent_bits).view(g.dtype)

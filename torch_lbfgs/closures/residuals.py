@@ -39,7 +39,6 @@ class Residuals(Returns):
         # A compiled graph hides its layers, and may allow only one backward pass.
         with torch.compiler.set_stance("force_eager"):
             given = function.residuals() if isinstance(function, Adaptive) else _read(function())
-        # The weights stay out of the graph, whose last node tells the Jacobian its layout.
         self.tensors = [real_view(r) for r in given.tensors]
         self.weights = [(2 * weight / r.numel()) ** 0.5 for r, weight in zip(*given, strict=True)]
         return given.loss()

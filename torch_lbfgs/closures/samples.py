@@ -1,10 +1,14 @@
 """Samples of a dataset's chunks, on which a closure can be called for a part of the cost."""
 
+import copy
 import random
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from itertools import islice
 from typing import Any
+
+from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
 
 class Samples:
@@ -40,7 +44,8 @@ class Samples:
         """
         parts = min(parts, self.count)
         filled = enumerate(filter(self._size, self._chunks))
-        return self._keeping_to([chunk for at, chunk in filled if (at - turn) % parts == 0])
+        sample = (chunk for at, chunk in filled if (at - turn) % parts == 0)
+        return self._keeping_to(list(map(self._unshared, sample)))
 
     def one_by_one(self, seed: int) -> AbstractContextManager[None]:
         """Keep to the chunk that ``move_on`` reads. A list is shuffled, and a loader is not."""
@@ -49,6 +54,16 @@ class Samples:
 
     def move_on(self) -> None:
         self._sample = list(islice(self._stream, 1))
+
+    def _unshared(self, chunk: Any) -> Any:
+        """Each tensor from a loader's worker holds a file open, and a copy does not."""
+        if isinstance(self._chunks, Sequence):
+            return chunk
+        tensors = (each for each in tree_leaves(chunk) if isinstance(each, Tensor))
+        is_shared = any(each.is_cpu and each.is_shared() for each in tensors)
+        return (
+            copy.deepcopy(chunk) if is_shared or getattr(self._chunks, "num_workers", 0) else chunk
+        )
 
     def _endless(self, generator: random.Random) -> Iterator[Any]:
         chunks, has_data = self._chunks, True

@@ -13,7 +13,13 @@ from torch.nn.parameter import is_lazy
 
 from torch_lbfgs.frontend.plan import find_active, has_bounds
 from torch_lbfgs.linalg.space import Space
-from torch_lbfgs.linalg.tensors import as_flags, is_sharded, real_view, which_are_nonzero
+from torch_lbfgs.linalg.tensors import (
+    as_flags,
+    has_float64,
+    is_sharded,
+    real_view,
+    which_are_nonzero,
+)
 from torch_lbfgs.objective.box import Box, Sides
 
 # Errors, each with a flag that says whether to raise it. All flags are read in one wait.
@@ -118,7 +124,7 @@ def _given_sides(param: Tensor, bounds: Any, owner: str) -> tuple[Tensor, Tensor
 def _in_dtype(lower: Tensor, upper: Tensor, param: Tensor, owner: str, faults: Faults) -> Sides:
     """Round the sides to the parameter's dtype, and add checks of their values to ``faults``."""
     # Numbers stay on the host, and so do all sides for MPS, which has no float64.
-    on_host = param.is_mps or all(side.device.type == "cpu" for side in (lower, upper))
+    on_host = all(side.is_cpu for side in (lower, upper)) or not has_float64(param.device)
     lower, upper = (
         _exact(side, torch.device("cpu") if on_host else param.device) for side in (lower, upper)
     )

@@ -9,7 +9,9 @@ lacks. So no key may be added. Format 3 keeps the loss's measured scatter under 
 where format 2 had an unused 1.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from itertools import islice
 from typing import Any
 
 import torch
@@ -20,6 +22,8 @@ from torch_lbfgs.frontend.defaults import DEFAULT_SEARCH, DefaultSearch, as_give
 from torch_lbfgs.frontend.migration import migrate
 from torch_lbfgs.frontend.plan import Plan
 from torch_lbfgs.solver.resumable import Resumable
+from torch_lbfgs.storage.memory import is_out_of_memory
+from torch_lbfgs.storage.stateful import damaged, entry_like
 
 FORMAT_VERSION = 3
 # Stands for an option that is a function, which a checkpoint cannot hold.
@@ -27,6 +31,17 @@ _FUNCTION = "<function>"
 _DEFAULT_SEARCH = "<default>"
 NOT_A_CHECKPOINT = "This is not an optimizer's checkpoint. Pass what state_dict() returned."
 _COUNTERS = ("n_iter", "func_evals")
+
+
+@contextmanager
+def reading() -> Iterator[None]:
+    """Reading only builds new objects, so whatever trips it is the checkpoint's fault."""
+    try:
+        yield
+    except (LookupError, TypeError, AttributeError, RuntimeError) as error:
+        if is_out_of_memory(error):
+            raise
+        raise damaged(f"reading it gave {error!r}") from error
 
 
 def load_solver(solver: Resumable, state: dict[str, Any], version: int) -> None:
@@ -58,7 +73,7 @@ def pack(packed: dict[str, Any], method: str, plan: Plan, solver: Resumable) -> 
             *([-1] if is_lazy(param) else [param.ndim, *param.shape]),
         )
     ]
-    values = solver.state(full_size=True)
+    values, live = solver.state(full_size=True), solver.state()
     state[keys[holder(plan.params)]]["solver"] = {
         "format_version": FORMAT_VERSION,
         "method": {method: values.pop("scatter", 0.0)},
@@ -67,7 +82,7 @@ def pack(packed: dict[str, Any], method: str, plan: Plan, solver: Resumable) -> 
         # Under its own name, each rank's shard is kept apart by torch.distributed.checkpoint.
         "values": {
             solver.space.shard_name: {
-                key: value.clone() if isinstance(value, Tensor) else value
+                key: value.clone() if isinstance(value, Tensor) and value is live[key] else value
                 for key, value in values.items()
             }
         },
@@ -130,6 +145,8 @@ def read_solver(
     entry = find_entry(state_dict)
     assert entry is not None
     active, shapes = _read_layout(entry)
+    if len(shapes) != len(params):
+        raise damaged(f"it lists {len(shapes)} shapes for {len(params)} parameters")
     for index, (shape, param) in enumerate(zip(shapes, params, strict=True)):
         if shape is not None and is_lazy(param):
             raise ValueError(f"Parameter {index} is still lazy. Load the model's state_dict first.")
@@ -160,14 +177,17 @@ def torch_part(state_dict: Mapping[str, Any], groups: list[dict[str, Any]]) -> d
     """Return what ``Optimizer.load_state_dict`` may see: the options and the counts."""
     keys = [group["params"] for group in state_dict["param_groups"]]
     ids = [key for group in keys for key in group]
-    entry = find_entry(state_dict)
-    state = {key: value for key, value in state_dict["state"].items() if key not in ids}
+    entry, known = find_entry(state_dict), set(ids)
+    state = {key: value for key, value in state_dict["state"].items() if key not in known}
     for key in ids if entry else []:  # what scripts and hooks have put there
         if own := _without_solver(state_dict["state"].get(key, {})):
             state[key] = own
     for first in ids[:1]:
-        counters = entry["counters"] if entry else state_dict["state"].get(first, {})
-        state[first] = state.get(first, {}) | {name: counters.get(name, 0) for name in _COUNTERS}
+        counters = state_dict["state"].get(first, {})
+        state[first] = state.get(first, {}) | {
+            name: entry_like(0, entry["counters"], name) if entry else counters.get(name, 0)
+            for name in _COUNTERS
+        }
     return {
         "state": state,
         # torch copies the groups deeply, and a function must stay the same object.
@@ -207,9 +227,11 @@ def _read_layout(entry: dict[str, Any]) -> tuple[list[int], list[list[int] | Non
         return entry["active"], entry["shapes"]
     numbers, active = iter(entry["layout"].tolist()), []
     shapes: list[list[int] | None] = []
-    for moves, ndim in zip(numbers, numbers, strict=True):
+    for moves, ndim in zip(numbers, numbers, strict=False):
         active += [len(shapes)] * moves
-        shapes.append(None if ndim < 0 else [next(numbers) for _ in range(ndim)])
+        shapes.append(None if ndim < 0 else list(islice(numbers, ndim)))
+    if len(entry["layout"]) != sum(2 + len(shape or ()) for shape in shapes):
+        raise damaged("its list of shapes is cut short")
     return active, shapes
 
 

@@ -40,6 +40,7 @@ class _RunState:
     warned: set[str] = field(default_factory=set)
     process_group: "torch.distributed.ProcessGroup | None" = None
     recover: Errors = DEFAULT_RECOVER
+    is_built: bool = True
 
 
 class Checkpointed(Optimizer, Generic[SolverT]):
@@ -58,7 +59,11 @@ class Checkpointed(Optimizer, Generic[SolverT]):
         self._run_state = _RunState(recover=as_errors(options.pop("recover", DEFAULT_RECOVER)))
         self._structure = structure  # indices that describe the Hessian, kept out of the groups
         merge_groups([options], options, {**COMMON_OPTIONS, **self._method_options})
+        # To check each group against the earlier ones, as torch does, would take quadratic time.
+        self._run_state.is_built = False
         Optimizer.__init__(self, params, options)
+        self._run_state.is_built = True
+        self._check_groups()
         self._counters()
         self._name_solver_entry(lasting=False)
 
@@ -105,17 +110,28 @@ class Checkpointed(Optimizer, Generic[SolverT]):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group. The curvature is forgotten, since the vector that it described has grown."""
         check_spelling(param_group, dict.fromkeys([*self.defaults, *self._optional]))
+        if not self._run_state.is_built:
+            earlier, self.param_groups = self.param_groups, []
+            Optimizer.add_param_group(self, param_group)
+            earlier.extend(self.param_groups)
+            self.param_groups = earlier
+            return
         Optimizer.add_param_group(self, param_group)
         try:
-            check_supported(self._params)
-            if shard_group(self._params) and not self._distributed:
-                raise ValueError(f"{self._name()} does not support sharded parameters. Use LBFGS.")
-            plan = self._plan(self.param_groups, self._options())
-            Bounds(self.param_groups)  # raises if they are bad
-            self._check(space := plan.parameters().space, plan.method)
+            self._check_groups()
         except Exception:
             self.param_groups.pop()
             raise
+
+    def _check_groups(self) -> None:
+        check_supported(self._params)
+        if sum(len(set(group["params"])) for group in self.param_groups) > len(set(self._params)):
+            raise ValueError("A tensor may not appear in more than one parameter group.")
+        if shard_group(self._params) and not self._distributed:
+            raise ValueError(f"{self._name()} does not support sharded parameters. Use LBFGS.")
+        plan = self._plan(self.param_groups, self._options())
+        Bounds(self.param_groups)  # raises if they are bad
+        self._check(space := plan.parameters().space, plan.method)
         self._show_defaults(self._options(), space)
 
     def state_dict(self) -> dict[str, Any]:
@@ -135,6 +151,7 @@ class Checkpointed(Optimizer, Generic[SolverT]):
         groups: list[dict[str, Any]] = []
         unpacked: tuple[Plan, SolverT] | tuple[None, None] = None, None
 
+        @checkpoint.reading()
         def read(_: Optimizer, adapted: dict[str, Any]) -> dict[str, Any]:
             nonlocal groups, unpacked
             groups = checkpoint.read_groups(adapted, self.param_groups, self._name())

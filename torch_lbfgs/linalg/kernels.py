@@ -21,10 +21,10 @@ class Kernels:
     ) -> None:
         """Set ``out = scale * vector + weights @ rows``."""
         weights = weights.to(rows)
-        if rows.numel() <= _MOST_ENTRIES:
-            torch.addmv(vector, rows.t(), weights, beta=scale, out=out)
+        if scale == 1 and rows.numel() <= _MOST_ENTRIES:
+            torch.addmv(vector, rows.t(), weights, out=out)
             return
-        torch.mul(vector, scale, out=out)
+        torch.mul(vector, scale, out=out)  # as addmv's beta, MPS would compile for each value
         for part, own in zip(_split(rows, len(out)), _split(weights, len(out)), strict=True):
             out.addmv_(part.t(), own)
 
@@ -37,4 +37,4 @@ class Kernels:
 
 
 def _split(by_row: Tensor, length: int) -> tuple[Tensor, ...]:
-    return by_row.split(max(_MOST_ENTRIES // length, 1))
+    return by_row.split(max(_MOST_ENTRIES // max(length, 1), 1))

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_lbfgs.linalg.kernels import Kernels
+from torch_lbfgs.linalg.tensors import has_float64
 
 Shape = tuple[int, ...]
 
@@ -41,7 +42,7 @@ class Space:
         self.loss_scale = 1.0
         self._kernels = _kernels_for(self.n, device)
         # Algebra on m numbers is done in float64, which MPS lacks.
-        self._small_device = torch.device("cpu") if device.type == "mps" else device
+        self._small_device = device if has_float64(device) else torch.device("cpu")
 
     def zeros(self, *rows: int) -> Tensor:
         """Return a zero vector, or ``rows`` of them."""
@@ -56,7 +57,7 @@ class Space:
         return torch.zeros(shape, dtype=torch.float64, device=self._small_device)
 
     def to_small(self, tensor: Tensor) -> Tensor:
-        return (tensor.cpu() if tensor.is_mps else tensor).double()
+        return tensor.to(self._small_device).double()
 
     def scalar(self) -> Tensor:
         """Return a zero that stays on the device, so that using it costs no transfer."""
@@ -88,6 +89,8 @@ class Space:
     def set_weights(self, weights: list[float]) -> None:
         self.weights = weights
         self.groups_differ = any(weight != 1 for weight in weights)
+        runs = groupby(zip(weights, self.sizes, strict=True), lambda part: part[0])
+        self._runs = [(weight, sum(size for _, size in run)) for weight, run in runs]
 
     @property
     def weighted(self) -> bool:
@@ -102,7 +105,8 @@ class Space:
     def weigh_groups_(self, vector: Tensor, power: float) -> Tensor:
         """The same without ``scales``."""
         if self.groups_differ:
-            torch._foreach_mul_(self.views(vector), [weight**power for weight in self.weights])
+            parts = vector.split_with_sizes([size for _, size in self._runs])
+            torch._foreach_mul_(parts, [weight**power for weight, _ in self._runs])
         return vector
 
     def weighed(self, vector: Tensor) -> Tensor:

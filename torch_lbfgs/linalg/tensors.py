@@ -9,6 +9,14 @@ from torch import Tensor
 _PLAIN = (Tensor, torch.nn.Parameter)
 
 
+def has_float64(device: torch.device) -> bool:
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except TypeError:  # MPS
+        return False
+    return True
+
+
 def is_sharded(tensor: Tensor) -> bool:
     return hasattr(tensor, "device_mesh")  # a DTensor, without the cost of importing it
 
@@ -23,6 +31,11 @@ def real_view(tensor: Tensor) -> Tensor:
 def which_are_nonzero(tensors: Sequence[Tensor]) -> list[bool]:
     """Whether each has an entry that is not zero, for one wait on the device."""
     return as_flags(magnitudes(tensors))
+
+
+def are_finite(tensors: Sequence[Tensor]) -> bool:
+    """For one wait on the device."""
+    return not tensors or not any(as_flags(torch._foreach_mul(list(magnitudes(tensors)), 0)))
 
 
 def magnitudes(tensors: Sequence[Tensor]) -> Sequence[Tensor]:

@@ -14,6 +14,7 @@ from torch_lbfgs.objective.decay import WeightDecay
 from torch_lbfgs.objective.loss_scale import rescaling
 from torch_lbfgs.objective.parameters import Parameters
 from torch_lbfgs.objective.point import Pair, Point
+from torch_lbfgs.storage.stateful import copy_entry, damaged, entry_like
 
 _serials = itertools.count(1)
 # Accepted points are the lucky low ones, so the noise is taken as many times its usual scatter.
@@ -208,10 +209,14 @@ class Objective:
         }
 
     def load(self, state: Mapping[str, Any]) -> None:
-        self.space.loss_scale, self.scatter = state["unit"], state.get("scatter", 0.0)
-        self.space.scales = self.space.zeros().copy_(state["scales"]) if state["rescaled"] else None
-        if state["master"].shape == self.point.x.shape:
-            self.point.x.copy_(state["master"])
+        space, x = self.space, self.point.x
+        space.loss_scale, self.scatter = entry_like(1.0, state, "unit"), state.get("scatter", 0.0)
+        if not (0 < space.loss_scale < math.inf and 0 <= self.scatter <= 1):
+            raise damaged(f"its loss has the scale {space.loss_scale} and scatter {self.scatter}")
+        scales = copy_entry(space.zeros(), entry_like(x, state, "scales"), "scales")
+        space.scales = scales if entry_like(False, state, "rescaled") else None
+        if (master := entry_like(x, state, "master")).shape != (0,):
+            copy_entry(x, master, "master")
 
     def _measure(self, point: Point, *dots: tuple[Tensor, Tensor]) -> list[float]:
         """Fill in the gradient's norms, and return other inner products from the same transfer."""

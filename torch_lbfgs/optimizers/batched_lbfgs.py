@@ -19,7 +19,7 @@ from torch_lbfgs.frontend.stepping import Stepping
 from torch_lbfgs.linalg.space import Space
 from torch_lbfgs.solver.result import Status
 from torch_lbfgs.solver.stopping import Limits
-from torch_lbfgs.storage.capacity import check_history
+from torch_lbfgs.storage.capacity import check_batch
 
 
 class BatchedLBFGS(Stepping[BatchSolver, BatchedResult]):
@@ -92,7 +92,7 @@ class BatchedLBFGS(Stepping[BatchSolver, BatchedResult]):
             raise ValueError(
                 f"BatchedLBFGS takes float32 and float64, but was given {others.pop()}."
             )
-        check_history(space, options["history"])
+        check_batch(space, options["history"])
 
     def _make_solver(self, plan: Plan) -> BatchSolver:
         parameters = plan.parameters()

@@ -43,7 +43,13 @@ def repeat(objective: Objective, failure: Failure, known_to_drift: bool) -> Repe
     found, loss = Repeat.JITTERS, abs(objective.point.loss)
     if abs(levels[0]) > max(objective.clear_change, math.sqrt(objective.eps) * loss / 10):
         if objective.closure.agree(lambda: generators.moved_since(before)):
-            return Repeat.RANDOM
+            if objective.calls_left < 2:
+                return Repeat.RANDOM
+            # Numbers may be drawn and play no part, as a DataLoader's seed does.
+            generators.load(before)
+            replayed, redrawn = objective.reevaluate(), objective.reevaluate()
+            if not abs(redrawn - replayed) <= 4 * abs(replayed - levels[0]) + objective.resolution:
+                return Repeat.RANDOM
         if not known_to_drift and objective.calls_left > _SAMPLES:
             levels += [objective.reevaluate() for _ in range(_SAMPLES + 1)]
             changes = [b - a for a, b in pairwise(levels[1:])]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from functools import reduce
+from numbers import Integral, Real
 from typing import Any
 
 from torch import Tensor
@@ -10,6 +11,33 @@ from torch import Tensor
 def keys(*plain: str, **renamed: str) -> Mapping[str, str]:
     """Map checkpoint keys to attributes: ``plain`` ones share a name, others are key=attribute."""
     return {**{name: name for name in plain}, **renamed}
+
+
+def damaged(why: str) -> ValueError:
+    return ValueError(f"The checkpoint is damaged: {why}. Load an earlier one, or only the model.")
+
+
+def entry_like(own: Any, state: Mapping[str, Any], key: str) -> Any:
+    """Return a checkpoint's entry, if it is the same kind of thing as ``own``."""
+    if key not in state:
+        raise damaged(f"it has no entry {key!r}")
+    value = state[key]
+    if isinstance(own, Tensor):
+        fits = isinstance(value, Tensor) and value.is_floating_point() == own.is_floating_point()
+    else:
+        fits = isinstance(value, Integral if isinstance(own, int) else Real)
+    if not fits:
+        raise damaged(f"its entry {key!r} is a {getattr(value, 'dtype', type(value).__name__)}")
+    return value
+
+
+def copy_entry(own: Tensor, value: Tensor, key: str) -> Tensor:
+    if value.shape != own.shape:
+        raise ValueError(
+            f"The checkpoint does not fit: {key!r} should be a tensor of shape "
+            f"{tuple(own.shape)}. Build the optimizer as it was built when it was saved."
+        )
+    return own.copy_(value)
 
 
 class Stateful:
@@ -30,19 +58,15 @@ class Stateful:
 
     def load(self, state: Mapping[str, Any]) -> None:
         """Copy in what ``state()`` returned, keeping this part's own device and dtype."""
-        for key, owner, name in self._leaves(""):
-            if key not in state:
-                raise ValueError(f"The checkpoint is damaged: it has no entry {key!r}.")
-            own, value = getattr(owner, name), owner._import(name, state[key])
-            if not isinstance(own, Tensor):
+        for key, owner, name in self._leaves("", state):
+            value = owner._import(name, entry_like(getattr(owner, name), state, key))
+            if not isinstance(own := getattr(owner, name), Tensor):
                 setattr(owner, name, value)
-            elif isinstance(value, Tensor) and value.shape == own.shape:
-                own.copy_(value)
             else:
-                raise ValueError(
-                    f"The checkpoint does not fit: {key!r} should be a tensor of shape "
-                    f"{tuple(own.shape)}. Build the optimizer as it was built when it was saved."
-                )
+                copy_entry(own, value, key)
+
+    def _before_load(self, state: Mapping[str, Any], prefix: str) -> None:
+        """Get ready to load the entries that begin with ``prefix``."""
 
     def _export(self, name: str, full_size: bool) -> Any:
         return getattr(self, name)
@@ -50,15 +74,19 @@ class Stateful:
     def _import(self, name: str, value: Any) -> Any:
         return value
 
-    def _leaves(self, prefix: str) -> Iterator[tuple[str, "Stateful", str]]:
+    def _leaves(
+        self, prefix: str, incoming: Mapping[str, Any] | None = None
+    ) -> Iterator[tuple[str, "Stateful", str]]:
+        if incoming is not None:
+            self._before_load(incoming, prefix)
         for key, path in self.saved.items():
             *parents, name = path.split(".")
             owner = reduce(getattr, parents, self)
             value = getattr(owner, name)
             if isinstance(value, Stateful):
-                yield from value._leaves(f"{prefix}{key}.")
+                yield from value._leaves(f"{prefix}{key}.", incoming)
             elif isinstance(value, list):
                 for index, part in enumerate(value):
-                    yield from part._leaves(f"{prefix}{key}.{index}.")
+                    yield from part._leaves(f"{prefix}{key}.{index}.", incoming)
             else:
                 yield prefix + key, owner, name

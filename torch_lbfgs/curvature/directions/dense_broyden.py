@@ -101,7 +101,9 @@ class DenseInverse(DirectionModel):
         v = (s * (yHy / sy) - Hy) * math.sqrt(abs(phi) / (yHy * tau))
         terms = torch.stack([s / math.sqrt(sy), Hy / math.sqrt(yHy * tau), v])
         signs = terms.new_tensor([[1], [-1], [math.copysign(1, phi)]])
-        self.H.addmm_(terms.T, terms * signs, beta=1 / tau)
+        if tau != 1:  # as addmm's beta, MPS would compile for each value
+            self.H.div_(tau)
+        self.H.addmm_(terms.T, terms * signs)
 
     def reset(self) -> None:
         self.started, self.step_length = False, 1.0

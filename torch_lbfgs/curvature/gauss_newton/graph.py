@@ -22,6 +22,10 @@ RESHAPES = (
     *("Squeeze", "Unsqueeze", "Clone", "Alias"),
 )
 _LAYERS = (*PRODUCTS, "Convolution")
+_REENTRANT = (
+    "GaussNewton cannot find the Jacobian through a reentrant checkpoint, which hides its weights "
+    "from autograd. Pass use_reentrant=False to torch.utils.checkpoint.checkpoint."
+)
 
 
 def kind(node: Node) -> str:
@@ -51,6 +55,8 @@ class Graph:
         self._sources: dict[Node, set[int]] = {}
         self.meetings: list[tuple[Node, int]] = []
         for node in _inputs_first(residuals.grad_fn):
+            if kind(node) == "CheckpointFunction":
+                raise ValueError(_REENTRANT)
             if (index := self.parameter(node)) is not None:
                 self._sources[node] = {index}
             elif self._gives_weight(node):

@@ -1,13 +1,14 @@
 """The Jacobian of the weighted residuals. No part is used before autograd has confirmed it."""
 
 import contextlib
+import functools
 from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
 
 from torch_lbfgs.closures.residuals import Residuals
-from torch_lbfgs.curvature.gauss_newton.general import Dense, by_columns, by_rows
+from torch_lbfgs.curvature.gauss_newton.general import by_columns, by_rows
 from torch_lbfgs.curvature.gauss_newton.graph import Graph
 from torch_lbfgs.curvature.gauss_newton.groups import groupings
 from torch_lbfgs.curvature.gauss_newton.layers import Layers, Part
@@ -17,6 +18,7 @@ from torch_lbfgs.storage.capacity import check_least_squares
 # So few columns, such as a curve's or a PDE's coefficients, are quick by any means.
 FEW_COLUMNS = 32
 _CHUNK_NUMBERS = 2**24  # of J at a time
+_SCATTER = 8  # a part may be out by so many times the rounding of the answer that checks it
 
 
 class Jacobian:
@@ -34,6 +36,7 @@ class Jacobian:
         self.count = sum(self._counts)
         self.slow: list[tuple[int, ...]] = []
         self.has_layers = False
+        self._reserve(0)
         self._generator = torch.Generator().manual_seed(0)
         self._parts = [self._parts_for(each) for each in residuals.tensors]
 
@@ -83,35 +86,38 @@ class Jacobian:
         """Try the fastest way first. One product J'v, for a random v, proves or refutes each."""
         if not residuals.requires_grad:
             return {}
+        graph = Graph(residuals, self._params)
         v = torch.randn(residuals.numel(), generator=self._generator, device="cpu").to(residuals)
-        products = torch.autograd.grad(
-            residuals, self._params, v.view_as(residuals), retain_graph=True, allow_unused=True
-        )
-        wanted = {
-            at: each.to_dense().reshape(-1) for at, each in enumerate(products) if each is not None
-        }
+        wanted = self._pulled_back(residuals, v)
         parts: dict[int, Part] = {}
 
-        def keep_right_ones(candidates: Iterable[tuple[int, Part]], floor: float = 0.0) -> None:
+        @functools.cache
+        def rounding() -> dict[int, Tensor]:
+            """How far autograd's answer scatters, as under TF32 or where its terms cancel."""
+            again = self._pulled_back(residuals, 3 * v)
+            return {index: (again[index] / 3 - each).norm() for index, each in wanted.items()}
+
+        def keep_right_ones(candidates: Iterable[tuple[int, Part]]) -> None:
+            eps = torch.finfo(torch.promote_types(v.dtype, torch.float32)).eps
             for index, part in candidates:
-                if index in wanted and _agrees(part, v, wanted[index], floor):
+                if index not in wanted:
+                    continue
+                error = (part.transposed_times(v.to(part[0].dtype)) - wanted[index]).norm()
+                if error <= eps**0.6 * part.norm() or error <= _SCATTER * rounding()[index]:
                     parts[index] = part
                     del wanted[index]
 
         def columns() -> int:
             return sum(map(len, wanted.values()))
 
-        graph = Graph(residuals, self._params)
         self.has_layers |= graph.has_layers
         if graph.meetings and columns() > FEW_COLUMNS:
-            # After the chain rule, a part may be 0 but for the rounding of larger terms.
-            floor = float(torch.cat(list(wanted.values())).norm())
             layers = Layers(graph, residuals, self._params)
             for attempt in (
                 (each, search) for each in groupings(residuals) for search in (False, True)
             ):
                 with contextlib.suppress(RuntimeError):  # an operation cannot be vectorised
-                    keep_right_ones(layers.parts(*attempt, self._reserve).items(), floor)
+                    keep_right_ones(layers.parts(*attempt, self._reserve).items())
                 if columns() <= FEW_COLUMNS:
                     break
         rest = [self._params[index] for index in wanted]
@@ -127,13 +133,11 @@ class Jacobian:
         return parts
 
     def _reserve(self, columns: int) -> None:
-        check_least_squares(self.space, self.count, columns)
+        check_least_squares(self.space, self.count, columns, _CHUNK_NUMBERS)
 
-
-def _agrees(part: Part, v: Tensor, product: Tensor, floor: float) -> bool:
-    own = part.transposed_times(v.to(part[0].dtype))
-    eps = max(torch.finfo(each.dtype).eps for each in (own, v))
-    return bool(
-        (own - product).norm()
-        <= eps**0.6 * part.norm() + eps**0.8 * floor * isinstance(part, Dense)
-    )
+    def _pulled_back(self, residuals: Tensor, v: Tensor) -> dict[int, Tensor]:
+        """J'v by autograd, for the parameters that these residuals depend on."""
+        products = torch.autograd.grad(
+            residuals, self._params, v.view_as(residuals), retain_graph=True, allow_unused=True
+        )
+        return {at: p.to_dense().reshape(-1) for at, p in enumerate(products) if p is not None}

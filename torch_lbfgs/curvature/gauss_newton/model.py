@@ -13,7 +13,6 @@ from torch_lbfgs.curvature.learned.layout import has_weight_matrices
 from torch_lbfgs.curvature.model import Model
 from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.objective.point import Pair
-from torch_lbfgs.storage.capacity import check_least_squares
 from torch_lbfgs.storage.stateful import keys
 
 _BAND = 256  # a symmetric product is built in bands of this width, below its diagonal alone
@@ -67,7 +66,6 @@ class NormalEquations(Model):
         """Build the matrix from the closure's last call, which was at the accepted point."""
         objective, space, n = self.objective, self.space, self.space.n
         self.r = self.residuals()
-        check_least_squares(space, len(self.r), 0)
         self.__dict__.pop("jacobian", None)  # so that two are never held
         self.jacobian = Jacobian(space, self._residuals, objective.parameters.params)
         self._is_network = self._has_matrices and self.jacobian.has_layers

@@ -1,5 +1,6 @@
 """The last m pairs, and the small matrix that ties them together."""
 
+import logging
 import weakref
 from typing import Any, NamedTuple
 
@@ -8,8 +9,11 @@ from torch import Tensor
 
 from torch_lbfgs.linalg.space import Space
 from torch_lbfgs.objective.point import Pair, Point
-from torch_lbfgs.storage.capacity import check_history, fits
-from torch_lbfgs.storage.stateful import Stateful, keys
+from torch_lbfgs.storage.capacity import check_growth, could_ever_hold
+from torch_lbfgs.storage.memory import is_out_of_memory
+from torch_lbfgs.storage.stateful import Stateful, damaged, keys
+
+log = logging.getLogger(__name__)
 
 # S y may be taken as S g_new - S g_old while y is at least this fraction of g. The
 # difference then loses about one digit; for a smaller y it would cancel.
@@ -58,6 +62,12 @@ class Ring(Stateful):
         self.count = max(self.count, row + 1)
         self.head = (row + 1) % self.size
         return row
+
+    def _import(self, name: str, value: Any) -> Any:
+        most = {"count": self.size, "head": min(self.count, self.size - 1)}.get(name)
+        if most is not None and not 0 <= value <= most:
+            raise damaged(f"the history's {name} is {value}")
+        return value
 
 
 class RowProducts:
@@ -129,7 +139,7 @@ class History(Ring):
         self._by_pair = {"S": 1, "Y": 1, "R_inverse": 2, "sy": 1}
         if with_products:
             self.SY, self._by_pair["SY"] = space.small_zeros(rows, rows), 2
-        self.S_times = RowProducts(self, "S")
+        self.S_times, self._is_cramped = RowProducts(self, "S"), False
 
     def clear(self) -> None:
         super().clear()
@@ -145,7 +155,7 @@ class History(Ring):
     def push(self, pair: Pair) -> Tensor:
         """Store a pair. Return S y, whose entry for that pair is not to be used."""
         if self.head == len(self.S):
-            self._make_room(self.head + 1)
+            self._grow_or_wrap()
         row = self.store(pair)
         *_, R_inverse, sy = self.active()
         column = R_inverse.select(1, row).zero_()
@@ -159,14 +169,34 @@ class History(Ring):
             self.SY[row, row].fill_(pair.sy)
         return Sy
 
+    def _grow_or_wrap(self) -> None:
+        """With no memory for more pairs, the newest overwrites the oldest, as in a full ring."""
+        try:
+            self._make_room(self.head + 1)
+        except (MemoryError, RuntimeError) as error:
+            if not is_out_of_memory(error):
+                raise
+            if not self._is_cramped:
+                log.warning("The history stays at %d pairs, for lack of memory.", self.count)
+            self.head, self._is_cramped = 0, True
+
     def _make_room(self, count: int) -> None:
+        """If this fails, the pairs stay as they were."""
         rows = rows_for(count, self.size, self.space.dimension)
-        if rows != len(self.S):
-            check_history(self.space, rows)
-            for name in self._by_pair:
-                # By way of the host, so that a device never holds the old and the new at once.
-                setattr(self, name, getattr(self, name).cpu())
+        if rows == len(self.S):
+            return
+        check_growth(self.space, rows - len(self.S))
+        homes = {name: getattr(self, name).device for name in self._by_pair}
+        # By way of the host, so that a device never holds the old and the new at once.
+        old = {name: getattr(self, name).cpu() for name in homes}
+        vars(self).update(old)
+        try:
+            for name in homes:
                 setattr(self, name, self._resized(name, rows))
+        except BaseException:
+            vars(self).update(old)
+            vars(self).update({name: old[name].to(home) for name, home in homes.items()})
+            raise
 
     def _resized(self, name: str, rows: int) -> Tensor:
         old, dims = getattr(self, name), self._by_pair[name]
@@ -179,13 +209,14 @@ class History(Ring):
     def _export(self, name: str, full_size: bool) -> Any:
         value = getattr(self, name)
         short = full_size and name in self._by_pair and len(value) < self.size <= _MOST_PADDING
-        if short and fits(self.space, 2 * self.size * self.space.dimension):
+        if short and could_ever_hold(self.space, 2 * self.size * self.space.dimension):
             return self._resized(name, self.size)
         return value
 
     def _import(self, name: str, value: Any) -> Any:
+        value, dims = super()._import(name, value), self._by_pair.get(name, 0)
         if name == "count":  # it comes first
             self._make_room(value)
-        elif isinstance(value, Tensor) and value.ndim >= self._by_pair[name]:
-            return value[(slice(len(self.S)),) * self._by_pair[name]]
+        elif dims and value.shape[:dims] == (self.size,) * dims:
+            return value[(slice(len(self.S)),) * dims]
         return value

@@ -14,6 +14,9 @@ from torch import Tensor
 from torch_lbfgs.linalg.space import Space
 from torch_lbfgs.storage.stateful import Stateful, keys
 
+# CUDA decomposes larger matrices one at a time, and each takes longer there than on the host.
+_BATCHED_SIDE = 32
+
 
 class Basis(Stateful):
     """The coordinate axes, which cost nothing and learn nothing.
@@ -54,9 +57,10 @@ class FullBasis(Basis):
         super().__init__(space, sizes)
         self.F, self.Q = (space.matrix(len(sizes), self.size, self.size) for _ in range(2))
         # An eigenvalue of -1 keeps the padding on its own axes, and sorts them first.
-        padding = [[-float(at < self.size - size) for at in range(self.size)] for size in sizes]
+        lengths = torch.tensor(self.sizes, device="cpu")[:, None]
+        is_padding = torch.arange(self.size, device="cpu") < self.size - lengths
         self._shift = space.small_zeros(len(sizes), self.size)
-        self._shift.copy_(torch.tensor(padding, device="cpu"))
+        self._shift.copy_(is_padding).neg_()
         self.reset()
 
     def reset(self) -> None:
@@ -159,11 +163,19 @@ def _eigen(matrices: Tensor, shift: Tensor | None = None) -> tuple[Tensor, Tenso
         diagonals.add_(shift)
     axes = torch.eye(matrices.shape[1], dtype=matrices.dtype, device=matrices.device)
     try:
-        values, vectors = torch.linalg.eigh(matrices)
+        values, vectors = _eigh(matrices)
     except torch.linalg.LinAlgError:
         values, vectors = diagonals * math.nan, matrices
     sound = vectors.sum(1).add_(values).sum().abs() < math.inf
     return values.where(sound, diagonals).clamp_(min=0)[:, None], vectors.where(sound, axes)
+
+
+def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    if matrices.is_cpu or matrices.shape[1] <= _BATCHED_SIDE:
+        return torch.linalg.eigh(matrices)
+    values, vectors = torch.linalg.eigh(matrices.cpu())
+    both = torch.cat([values[:, None], vectors], 1).to(matrices.device)  # in one transfer
+    return both[:, 0], both[:, 1:]
 
 
 def _sharpening(eigenvalues: Tensor, variance: Tensor, trust: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 from torch_lbfgs.curvature.learned.bases import Basis, FullBasis, LeadingBasis
 from torch_lbfgs.curvature.learned.packing import Cut
@@ -16,8 +17,11 @@ _ALLOWANCE = 2_000_000
 _LONGEST_SIDE = 8192
 # No convolution kernel is this wide, so a tensor that is must be an image or a field.
 _IMAGE_SIDE = 32
-# Padding may double a matrix, or bring it to this many entries, which cost less than a launch.
-_FREE_ENTRIES = 5000
+_SLIGHT = 1.25  # padding that adds no more than this factor is not worth saving
+# Padding may multiply a matrix's entries by the first number, or bring them to the second, which
+# cost less than a launch. The first pair is used that keeps H0 within one of the limits below.
+_PADDINGS = ((2.0, 5000), (2.0, 0), (_SLIGHT, 0), (1.0, 0))
+_MEMORY_VECTORS, _MEMORY_BYTES = 8, 64_000_000
 # Past this many entries a stack's arithmetic hides its launches, and its temporaries matter.
 _LARGEST_STACK = 2**23
 
@@ -30,36 +34,29 @@ def diagonal_stacks(space: Space) -> list[Stack]:
     return [_stack(space, {0: Cut(1, [slice(0, space.n)])}, [0, 0])]
 
 
-def kronecker_stacks(space: Space, spare_images: bool) -> list[Stack]:
+def kronecker_stacks(space: Space, spare_images: bool, entries: int | None = None) -> list[Stack]:
     """A matrix for each weight with its bias, and one for all other small parameters.
 
     Args:
         spare_images: Keep large images and fields diagonal. Their closures cost a few
             operations an entry, far less than a change of basis.
+        entries: Pad so that the stacks have so many in all, as in a checkpoint, if that can be.
     """
     cuts = _cut(space.shapes, spare_images)
     allowance = max(space.n, _ALLOWANCE)
     for tier in _TIERS:
         ranks = [_ranks(cut, *tier) for cut in cuts]
-        held = sum(
-            (2 * size if rank is None else 3 * rank) * size
-            for cut, pair in zip(cuts, ranks, strict=True)
-            for size, rank in zip((cut.rows, cut.columns), pair, strict=True)
-        )
+        held = sum(map(_basis_numbers, ((cut.rows, cut.columns) for cut in cuts), ranks))
         if held <= allowance:
             break
-    groups: list[list[int]] = []
-    for index in sorted(range(len(cuts)), key=lambda at: -cuts[at].rows * cuts[at].columns):
-        for group in groups:
-            if ranks[group[0]] == ranks[index] and _can_stack(
-                [cuts[at] for at in (*group, index)], ranks[index]
-            ):
-                group.append(index)
-                break
-        else:
-            groups.append([index])
+    limit = max(_MEMORY_VECTORS * space.n, _MEMORY_BYTES // space.dtype.itemsize)
+    choices = [_group(cuts, ranks, *padding) for padding in _PADDINGS]
+    most = max(limit, _SLIGHT * _memory(choices[-1]))
+    groups = next(each for each in choices if _memory(each) <= most)
+    groups = next((each for each in choices if sum(g.entries for g in each) == entries), groups)
     stacks = [
-        _stack(space, {at: cuts[at] for at in sorted(group)}, ranks[group[0]]) for group in groups
+        _stack(space, {at: cuts[at] for at in sorted(group.members)}, group.ranks)
+        for group in groups
     ]
     return stacks if any(stack.learns for stack in stacks) else diagonal_stacks(space)
 
@@ -118,14 +115,67 @@ def _ranks(cut: Cut, longest_full: int, rank: int) -> Ranks:
     ]
 
 
-def _can_stack(cuts: list[Cut], ranks: Ranks) -> bool:
-    sides = [cut.rows for cut in cuts], [cut.columns for cut in cuts]
-    if any(
-        rank is not None and len(set(side)) > 1 for side, rank in zip(sides, ranks, strict=True)
-    ):
-        return False  # only a full basis can be padded
-    padded, least = math.prod(map(max, sides)), min(cut.rows * cut.columns for cut in cuts)
-    return padded <= max(2 * least, _FREE_ENTRIES) and padded * len(cuts) <= _LARGEST_STACK
+@dataclass
+class _Group:
+    """Matrices that will share a stack, and the sides that they are padded to."""
+
+    ranks: Ranks
+    sides: tuple[int, ...]
+    members: list[int] = field(default_factory=list)
+
+    @property
+    def entries(self) -> int:
+        widths = (side + (rank or 0) for side, rank in zip(self.sides, self.ranks, strict=True))
+        return len(self.members) * math.prod(widths)
+
+    @property
+    def bases(self) -> int:
+        return len(self.members) * _basis_numbers(self.sides, self.ranks)
+
+    def take(self, index: int, sides: tuple[int, ...], largest: float) -> bool:
+        """Add a matrix, unless that would pad it to more than ``largest`` entries."""
+        both = list(zip(self.sides, sides, self.ranks, strict=True))
+        if any(rank is not None and own != other for own, other, rank in both):
+            return False  # only a full basis can be padded
+        padded = tuple(max(own, other) for own, other, _ in both)
+        if math.prod(padded) > min(largest, _LARGEST_STACK / (len(self.members) + 1)):
+            return False
+        self.sides = padded
+        self.members.append(index)
+        return True
+
+
+def _group(cuts: list[Cut], ranks: list[Ranks], factor: float, free: int) -> list[_Group]:
+    """From the largest down, each matrix joins the first group that will take it."""
+    shapes = [(cut.rows, cut.columns) for cut in cuts]
+    groups: list[_Group] = []
+    # Groups only grow and matrices only shrink, so one that has refused a shape need not be asked.
+    first_open, asked = 0, dict.fromkeys(shapes, 0)
+    for index in sorted(range(len(cuts)), key=lambda at: -math.prod(shapes[at])):
+        sides, own = shapes[index], ranks[index]
+        largest = max(factor * math.prod(sides), free)
+        while first_open < len(groups) and math.prod(groups[first_open].sides) > largest:
+            first_open += 1
+        at = max(first_open, asked[sides])
+        while at < len(groups) and not (
+            groups[at].ranks == own and groups[at].take(index, sides, largest)
+        ):
+            at += 1
+        if at == len(groups):
+            groups.append(_Group(own, sides, [index]))
+        asked[sides] = at
+    return groups
+
+
+def _memory(groups: list[_Group]) -> int:
+    """Three vectors of coordinates, the bases, and two temporaries of the largest stack."""
+    sizes = [group.entries for group in groups]
+    return 3 * sum(sizes) + sum(group.bases for group in groups) + 2 * max(sizes, default=0)
+
+
+def _basis_numbers(sides: Sequence[int], ranks: Ranks) -> int:
+    pairs = zip(sides, ranks, strict=True)
+    return sum((2 * side if rank is None else 3 * rank) * side for side, rank in pairs)
 
 
 def _stack(space: Space, cuts: dict[int, Cut], ranks: Ranks) -> Stack:

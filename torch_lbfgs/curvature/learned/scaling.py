@@ -1,7 +1,9 @@
 """The learned H0: how it multiplies a vector, and how a pair updates it."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +13,7 @@ from torch_lbfgs.curvature.learned import layout
 from torch_lbfgs.curvature.learned.floor import Floor
 from torch_lbfgs.linalg.space import Space
 from torch_lbfgs.objective.point import Pair
-from torch_lbfgs.storage.stateful import keys
+from torch_lbfgs.storage.stateful import entry_like, keys
 
 # No direction is taken to be flatter than this multiple of the curvature along the last step.
 _FLATTEST = 3.0
@@ -54,13 +56,17 @@ class Learned(Scaling):
     def __init__(self, space: Space, kind: str) -> None:
         super().__init__(space)
         factored, spare_images = kind != "diagonal", kind == "auto"
+        self._is_default, self._is_factored = kind == "auto", factored
+        self._has_matrices = factored and layout.has_weight_matrices(space, spare_images)
+        self._lay_out()
+
+    def _lay_out(self, entries: int | None = None) -> None:
+        space = self.space
         self.stacks = (
-            layout.kronecker_stacks(space, spare_images)
-            if factored
+            layout.kronecker_stacks(space, self._is_default, entries)
+            if self._is_factored
             else layout.diagonal_stacks(space)
         )
-        self._is_default = kind == "auto"
-        self._has_matrices = factored and layout.has_weight_matrices(space, spare_images)
         self._mixes = any(stack.learns for stack in self.stacks)
         self._sizes = [math.prod(stack.shape) for stack in self.stacks]
         self._padding = sum(stack.padding for stack in self.stacks)
@@ -85,6 +91,12 @@ class Learned(Scaling):
         for stack in self.stacks:
             stack.left.reset()
             stack.right.reset()
+
+    def _before_load(self, state: Mapping[str, Any], prefix: str) -> None:
+        """Take the padding of the checkpoint, which may be from another dtype or release."""
+        saved = entry_like(self.variance, state, prefix + "variance")
+        if saved.shape != self.variance.shape:
+            self._lay_out(saved.numel())
 
     def apply_(self, vector: Tensor) -> Tensor:
         if self.damped and self._is_default:  # it would fit a batch closely, even by short steps
@@ -131,7 +143,8 @@ class Learned(Scaling):
 
     @property
     def _decay(self) -> float:
-        memory = min(max(self.count / 4, _SHORTEST_MEMORY), _LONGEST_MEMORY)
+        # In steps of ten, since MPS compiles a product anew for each value of its beta.
+        memory = min(max(round(self.count / 4, -1), _SHORTEST_MEMORY), _LONGEST_MEMORY)
         return 1 - 1 / min(memory, max(self.space.dimension, 10))  # n pairs already span the space
 
     def _square(self, vector: Tensor, sy: float, out: Tensor, decay: float | None = None) -> Tensor:
