@@ -14,6 +14,7 @@ TESTS = [
     "tests/test_learned.py",
     "tests/test_bounds.py",
     "tests/test_batched.py",
+    "tests/test_gauss_newton.py",
 ]
 
 

@@ -2,7 +2,8 @@
 
 A launch is an operation that runs a kernel. A wait is one that blocks the host: a copy in either
 direction, or a result that the host must read. Its tensors claim to be on "meta", the one other
-device that every build of torch can differentiate on. It can also keep MPS's rules, or round as TF32.
+device that every build of torch can differentiate on. It can also keep MPS's rules, or round
+products as TF32 does.
 """
 
 from collections import Counter

@@ -8,6 +8,9 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch.distributed import checkpoint as distributed_checkpoint
+from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 from torch.testing import assert_close
 from torch.utils._pytree import tree_flatten_with_path
 
@@ -122,6 +125,31 @@ def test_a_new_optimizer_has_no_key_that_format_2_lacks(name, saved):
         for each in (RUNS[name]()[2].state_dict(), saved["optimizer"])
     )
     assert new <= old
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is:UserWarning", "ignore::FutureWarning")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_distributed_folder_of_each_released_format_loads_as_the_docs_say(version, tmp_path):
+    """That release wrote it after one step on this problem, and where two more iterations led."""
+    layers = torch.nn.Linear(2, 3), torch.nn.Tanh(), torch.nn.Linear(3, 1)
+    model, x = torch.nn.Sequential(*layers).double(), torch.linspace(-1, 1, 20, dtype=torch.float64)
+    optimizer, folder = LBFGS(model.parameters(), history=3), FOLDER / f"format-{version}-folder"
+    if version == 1:
+        dcp_to_torch_save(folder, tmp_path / "converted.pt")
+        state = torch.load(tmp_path / "converted.pt")
+    else:
+        state = dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True))
+        distributed_checkpoint.load(state, checkpoint_id=folder)
+    set_state_dict(
+        model,
+        optimizer,
+        model_state_dict=state["model"],
+        optim_state_dict=state["optimizer"],
+        options=StateDictOptions(strict=version > 1),
+    )
+    x = x.view(10, 2)
+    optimizer.minimize(lambda: (model(x) - (3 * x[:, :1]).sin()).square().mean(), max_iter=2)
+    assert_close(flat(model.parameters()), torch.load(folder / "next.pt"))
 
 
 @pytest.mark.parametrize("asks", [False, True])

@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 from tests.helpers import as_matrix, flat, regression, rosenbrock, variable
 from torch_lbfgs import LBFGS, Status
+from torch_lbfgs.storage.memory import Limit
 
 
 @pytest.mark.parametrize("scaling", ["auto", "scalar"])
@@ -358,6 +359,6 @@ def test_a_bad_group_is_refused_and_not_added(options, words):
 
 
 def test_a_history_that_outgrows_the_device_is_refused_with_its_size(monkeypatch):
-    monkeypatch.setattr("torch_lbfgs.storage.capacity._capacity", lambda device: 1e7)
+    monkeypatch.setattr("torch_lbfgs.storage.capacity.limits", lambda _: [Limit(1e7, 0, "here")])
     with pytest.raises(MemoryError, match=r"needs \d{9} bytes.*smaller history"):
         LBFGS([torch.zeros(10**6, requires_grad=True)], history=10**5)

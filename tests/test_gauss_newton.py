@@ -9,6 +9,7 @@ import scipy.optimize
 import torch
 from torch import nn
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
 from benchmarks import jacobians
 from tests.helpers import flat, through_a_file, variable
@@ -271,6 +272,27 @@ def test_short_steps_keep_their_budget_and_arrive(budget):
         assert optimizer.result.n_eval <= budget
     assert x.tolist() == pytest.approx([1, 1])
     assert optimizer.result.status is not Status.MAX_ITER
+
+
+def test_joined_residuals_under_autocast_keep_the_fast_jacobian():
+    """bfloat16 would round the index 999 to 1000."""
+    net, x = network(dtype=torch.float32), torch.rand(500, 2)
+    with torch.autocast("cpu", torch.bfloat16):
+        optimizer = GaussNewton(net.parameters(), max_iter=2)
+        assert optimizer.step(lambda: torch.cat([net(x), net(-x)])) > optimizer.result.loss
+
+
+def test_checkpointed_layers_work_unless_they_are_reentrant():
+    net, x = network(), variable(torch.randn(40, 2))
+
+    def fit(reentrant):
+        return GaussNewton(net.parameters()).minimize(
+            lambda: checkpoint(net, x, use_reentrant=reentrant) - x[:, :1].detach(), max_iter=20
+        )
+
+    with pytest.raises(ValueError, match="use_reentrant=False"):
+        fit(reentrant=True)
+    assert fit(reentrant=False).loss < 1e-4
 
 
 def test_mistakes_are_named_and_change_nothing():

@@ -61,9 +61,8 @@ class Samples:
             return chunk
         tensors = (each for each in tree_leaves(chunk) if isinstance(each, Tensor))
         is_shared = any(each.is_cpu and each.is_shared() for each in tensors)
-        return (
-            copy.deepcopy(chunk) if is_shared or getattr(self._chunks, "num_workers", 0) else chunk
-        )
+        has_workers = bool(getattr(self._chunks, "num_workers", False))  # whatever holds them
+        return copy.deepcopy(chunk) if is_shared or has_workers else chunk
 
     def _endless(self, generator: random.Random) -> Iterator[Any]:
         chunks, has_data = self._chunks, True

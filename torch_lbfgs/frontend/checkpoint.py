@@ -157,7 +157,7 @@ def read_solver(
                 "it was saved with."
             )
     version = entry["format_version"]
-    (scatter,) = entry["method"].values() if version >= 3 else [0.0]
+    scatter = _method(entry)[1] if version >= 3 else 0.0
     return active, {k: {**v, "scatter": scatter} for k, v in entry["values"].items()}, version
 
 
@@ -213,12 +213,18 @@ def _check_origin(entry: dict[str, Any] | None, method: str) -> None:
             " To switch optimizers, load only the model's state_dict."
         )
     check_version(entry["format_version"])
-    (saver,) = [entry["method"]] if entry["format_version"] == 1 else entry["method"]
+    saver = entry["method"] if entry["format_version"] == 1 else _method(entry)[0]
     if saver != method:
         raise ValueError(
             f"The checkpoint was saved by {saver}, not by {method}. To switch "
             "optimizers, load only the model's state_dict."
         )
+
+
+def _method(entry: dict[str, Any]) -> tuple[str, float]:
+    """The class that saved the checkpoint, and the number that is kept under its name."""
+    name = next(iter(entry["method"].keys()), "method")
+    return name, entry_like(0.0, entry["method"], name)
 
 
 def _read_layout(entry: dict[str, Any]) -> tuple[list[int], list[list[int] | None]]:

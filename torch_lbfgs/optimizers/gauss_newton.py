@@ -97,7 +97,7 @@ class GaussNewton(QuasiNewton):
             )
         space = objective.space
         F = inverse_root(jacobian, space.to_small(space.spread(objective.decay.rates)))
-        return InverseHessian(lambda v: (F @ (space.to_small(v) @ F)).to(v), space)
+        return InverseHessian(lambda v: F.mv(F.T.mv(space.to_small(v))).to(v), space)
 
     def _check(self, space: Space, options: dict[str, Any]) -> None:
         if any(param.is_complex() for param in self._params):

@@ -35,7 +35,7 @@ def limits(device: torch.device) -> list[Limit]:
 
     page = os.sysconf("SC_PAGE_SIZE")
     mapped, resident, of_files, _, _, data, *_ = (
-        page * int(pages) for pages in _read(_PROC / "statm").split() or [0] * 6
+        page * int(pages) for pages in _read(_PROC / "statm").split() or ["0"] * 6
     )
     held = resident - of_files  # pages of files can be dropped
     found = [Limit(page * os.sysconf("SC_PHYS_PAGES"), held, "this machine")]
