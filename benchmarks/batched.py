@@ -8,8 +8,8 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
-from benchmarks import report, runners
-from benchmarks.memory import in_new_process, peak_bytes
+from benchmarks.harness import report, runners
+from benchmarks.harness.peaks import in_new_process, peak_bytes
 from torch_lbfgs import LBFGS, BatchedLBFGS
 
 TOLERANCE, BUDGET = 1e-6, 1000

@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad, softplus
 
-from benchmarks import classic, published, report, runners
-from benchmarks.classic import Problem
-from benchmarks.counting import Goal, count_calls
+from benchmarks import published
+from benchmarks.harness import report, runners
+from benchmarks.harness.counting import Goal, count_calls
 from benchmarks.methods import BUDGET, ratio_to
+from benchmarks.problems import classic
+from benchmarks.problems.classic import Problem
 from torch_lbfgs import LBFGS
 
 

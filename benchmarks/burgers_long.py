@@ -7,9 +7,9 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from benchmarks import report
-from benchmarks.hard_burgers import collocation_points, predict, residual
-from benchmarks.task import relative_error
+from benchmarks.harness import report
+from benchmarks.problems.hard_burgers import collocation_points, predict, residual
+from benchmarks.problems.task import relative_error
 from examples.burgers import exact_solution, network
 from torch_lbfgs import LBFGS, GaussNewton
 

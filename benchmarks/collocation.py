@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import torch
 
-from benchmarks import report, solving
-from benchmarks.equations import EQUATIONS, HELD_OUT
-from benchmarks.runners import climb
+from benchmarks.harness import report, solving
+from benchmarks.harness.runners import climb
+from benchmarks.problems.equations import EQUATIONS, HELD_OUT
 
 OURS, STOCK = "LBFGS", "torch.optim.LBFGS"
 COUNTS = [128, 256, 512, 1024, 2048, 4096, 8192]
@@ -68,6 +68,14 @@ def compare_closures(args: Any, counts: dict[str, int]) -> None:
     print(f"\nThe median is {statistics.median(ratios):.3g} times lower.")
 
 
+def compare_scalings(args: Any) -> None:
+    """What is left with the textbook's scalar in place of the learned initial matrix."""
+    report.print_header("problem", "collocation, scalar")
+    for name in args.problems:
+        runs = (Run(name, f"{OURS} scalar", None, seed) for seed in range(args.seeds))
+        report.print_row(name, f"{statistics.median(measure(args, True, run) for run in runs):.1e}")
+
+
 def optimizers_on(args: Any, problem: str, points: int | None) -> list[str]:
     """On seed 0: torch's error, SOAP's with its best rate, and ours from the first table."""
 
@@ -101,6 +109,7 @@ def main() -> None:
     parser.add_argument("--hidden", nargs="+", type=int, default=[32, 32, 32], help="the widths")
     parser.add_argument("--dtype", choices=["float32", "float64"], default="float64")
     parser.add_argument("--no-peers", action="store_true", help="leave out torch and SOAP")
+    parser.add_argument("--scalar", action="store_true", help='run only scaling="scalar"')
     parser.add_argument("--jobs", type=int, default=1, help="cores, for all but the first table")
     parser.add_argument("--out", type=Path, default=Path("out/collocation"), help="a folder")
     parser.add_argument("--resume", action="store_true", help="keep the runs already in --out")
@@ -108,6 +117,8 @@ def main() -> None:
     torch.set_num_threads(1)
     report.print_machine(args.device)
     args.out.mkdir(parents=True, exist_ok=True)
+    if args.scalar:
+        return compare_scalings(args)
     with multiprocessing.get_context("spawn").Pool(args.jobs) as pool:
         best = pool.map(partial(best_count, args), args.problems, chunksize=1)
         counts = dict(zip(args.problems, best, strict=True))

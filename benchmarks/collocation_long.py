@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from benchmarks import equations, report
-from benchmarks.solving import Attempt, attempt, by_ours
+from benchmarks.harness import report
+from benchmarks.harness.solving import Attempt, attempt, by_ours
+from benchmarks.problems import equations
 from examples.burgers import network
 from torch_lbfgs import LBFGS, GaussNewton, collocation
 

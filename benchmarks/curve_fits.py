@@ -15,7 +15,7 @@ import torch
 from scipy.optimize import least_squares
 from torch import Tensor
 
-from benchmarks import report
+from benchmarks.harness import report
 from torch_lbfgs import LBFGS, BatchedLBFGS, GaussNewton
 
 POINTS, CALLS = 32, 1000

@@ -7,14 +7,15 @@ from importlib.metadata import version
 
 import torch
 
-from benchmarks import network_overhead, report
+from benchmarks import network_overhead
+from benchmarks.harness import report
 
 TESTS = [
-    "tests/test_contract.py",
-    "tests/test_learned.py",
-    "tests/test_bounds.py",
-    "tests/test_batched.py",
-    "tests/test_gauss_newton.py",
+    "tests/robustness/test_every_optimizer.py",
+    "tests/methods/test_learned.py",
+    "tests/methods/test_bounds.py",
+    "tests/methods/test_batched.py",
+    "tests/methods/test_gauss_newton.py",
 ]
 
 

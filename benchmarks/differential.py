@@ -14,8 +14,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from benchmarks import report
-from benchmarks.script_problems import KINDS
+from benchmarks.harness import report
+from benchmarks.problems.script_problems import KINDS
 from torch_lbfgs import LBFGS
 
 # Each is left out half of the time.

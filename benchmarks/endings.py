@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from benchmarks import report, solving
-from benchmarks.equations import EQUATIONS
+from benchmarks.harness import report, solving
+from benchmarks.problems.equations import EQUATIONS
 from torch_lbfgs import LBFGS
 
 Loss = Callable[[], Tensor]

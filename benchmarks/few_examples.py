@@ -1,9 +1,9 @@
 """Fine-tune parts of pretrained networks on few examples, beside torch.optim.LBFGS."""
 
-from benchmarks import report, runners
-from benchmarks.memory import in_new_process, load_kernels, peak_bytes
-from benchmarks.pretrained import FEW_EXAMPLES
-from benchmarks.training import Run, record_task, sooner
+from benchmarks.harness import report, runners
+from benchmarks.harness.peaks import in_new_process, load_kernels, peak_bytes
+from benchmarks.harness.recording import Run, record_task, sooner
+from benchmarks.problems.pretrained import FEW_EXAMPLES
 from torch_lbfgs import LBFGS
 
 EARLY, CALLS = 60, 160
@@ -11,6 +11,7 @@ RUNNERS = {
     "torch": runners.stock(),
     "default": runners.ours(LBFGS),
     "history=10": runners.ours(LBFGS, history=10),
+    "scalar": runners.ours(LBFGS, scaling="scalar"),
 }
 
 
@@ -24,6 +25,7 @@ def measure(workload: str, name: str, device: str) -> tuple[Run, float, float]:
 def main() -> None:
     parser = report.parser(__doc__)
     parser.add_argument("--workloads", nargs="+", choices=FEW_EXAMPLES, default=list(FEW_EXAMPLES))
+    parser.add_argument("--optimizers", nargs="+", choices=RUNNERS, default=list(RUNNERS))
     args = parser.parse_args()
     report.print_machine(args.device)
     columns = [
@@ -38,7 +40,7 @@ def main() -> None:
     for workload in args.workloads:
         FEW_EXAMPLES[workload](0, args.device)  # caches the features, outside what is measured
         runs: dict[str, Run] = {}
-        for name in RUNNERS:
+        for name in dict.fromkeys(["torch", *args.optimizers]):
             run, peak, log_loss = in_new_process(measure, workload, name, args.device)
             ratio = sooner(run, runs.setdefault("torch", run))
             report.print_row(

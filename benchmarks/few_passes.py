@@ -17,10 +17,11 @@ import torch
 from matplotlib.figure import Figure
 from torch import nn
 
-from benchmarks import many_examples, report
-from benchmarks.pretrained import FEW_EXAMPLES, anchored
-from benchmarks.runners import climb
-from benchmarks.task import Task
+from benchmarks import many_examples
+from benchmarks.harness import report
+from benchmarks.harness.runners import climb
+from benchmarks.problems.pretrained import FEW_EXAMPLES, anchored
+from benchmarks.problems.task import Task
 from examples import fine_tune
 from torch_lbfgs import LBFGS, full_batch
 

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, grad, vmap
 
-from benchmarks import published_pinns, report, workloads
-from benchmarks.task import Task
+from benchmarks.harness import report
+from benchmarks.problems import published_pinns, workloads
+from benchmarks.problems.task import Task
 from examples.burgers import network
 from torch_lbfgs import LBFGS, GaussNewton
 

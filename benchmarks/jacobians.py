@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrizations import weight_norm
 
-from benchmarks import report
+from benchmarks.harness import report
 from torch_lbfgs import GaussNewton
 
 

@@ -10,8 +10,8 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.distributed.tensor import Shard, distribute_tensor
 
-from benchmarks import report, runners
-from benchmarks.memory import in_new_process, load_kernels, peak_bytes
+from benchmarks.harness import report, runners
+from benchmarks.harness.peaks import in_new_process, load_kernels, peak_bytes
 from torch_lbfgs import LBFGS, full_batch
 
 LAYERS, WIDTH = 8, 1024

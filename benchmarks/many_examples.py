@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
-from benchmarks import report, runners
-from benchmarks.pretrained import cached_features
+from benchmarks.harness import report, runners
+from benchmarks.problems.pretrained import cached_features
 from examples import fine_tune
 from examples.burgers import network
 from torch_lbfgs import LBFGS, Result, full_batch

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from benchmarks import report
+from benchmarks.harness import report
 from torch_lbfgs import LBFGS
 
 # The shape of each tensor, and whether each has a group of its own.

@@ -1,44 +1,15 @@
 """Peak memory of a run, in vectors of length n, and how it and the time grow with n and m."""
 
-import multiprocessing
-import resource
-import sys
 import time
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any
 
-import torch
 from torch import Tensor
 
-from benchmarks import overhead, report, runners
+from benchmarks import overhead
+from benchmarks.harness import report, runners
+from benchmarks.harness.peaks import in_new_process, load_kernels, peak_bytes
 from torch_lbfgs import LBFGS
 
 CASES = [(5 * 10**6, 10), (10**7, 5), (10**7, 10), (10**7, 20), (2 * 10**7, 10)]
-
-
-def peak_bytes(device: str = "cpu") -> int:
-    if device.startswith("cuda"):
-        return torch.cuda.max_memory_allocated(device)
-    if (
-        status := Path("/proc/self/status")
-    ).exists():  # getrusage would count the parent's peak too
-        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-
-
-def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    """A process's peak never falls, so each measurement needs its own."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(function, arguments)
-
-
-def load_kernels(device: str) -> None:
-    """Run once at a length that loads the compiled kernels, so that their code is not counted."""
-    warm = torch.ones(300_000, device=device, requires_grad=True)
-    LBFGS([warm], history=1).step(lambda: warm.cosh().sum())
 
 
 def measure(n: int, m: int, scaling: str, calls: int, device: str) -> list[str]:

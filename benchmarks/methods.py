@@ -4,8 +4,9 @@ import statistics
 import time
 from typing import Any
 
-from benchmarks import classic, report, runners
-from benchmarks.counting import Count, Goal, count_calls
+from benchmarks.harness import report, runners
+from benchmarks.harness.counting import Count, Goal, count_calls
+from benchmarks.problems import classic
 from torch_lbfgs import BFGS, LBFGS, LSR1, ConjugateGradient, LBroyden, NewtonCG, TrustRegion
 
 BUDGET = 2000

@@ -6,7 +6,7 @@ import time
 import torch
 from torch import Tensor
 
-from benchmarks import report, runners
+from benchmarks.harness import report, runners
 from examples.burgers import network
 from torch_lbfgs import LBFGS
 

@@ -6,7 +6,7 @@ import time
 import torch
 from torch import Tensor
 
-from benchmarks import report, runners
+from benchmarks.harness import report, runners
 from torch_lbfgs import BFGS, LBFGS
 
 CASES = [(3_000, 10), (3_000, 100), (10**6, 10), (10**6, 100), (10**7, 10)]

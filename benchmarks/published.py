@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from benchmarks import classic, report, runners
-from benchmarks.classic import Problem, count, squares
-from benchmarks.counting import Count, count_calls, gradient_below
+from benchmarks.harness import report, runners
+from benchmarks.harness.counting import Count, count_calls, gradient_below
+from benchmarks.problems import classic
+from benchmarks.problems.classic import Problem, count, squares
 from torch_lbfgs import BFGS, LBFGS, ConjugateGradient
 
 BUDGET = 3000

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from benchmarks import report
+from benchmarks.harness import report
 from examples.burgers import VISCOSITY, exact_solution
 from torch_lbfgs import LBFGS
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from benchmarks import report
+from benchmarks.harness import report
 from examples import minimal_surface
 from torch_lbfgs import LBFGS, LSR1, NewtonCG, Partitioned, TrustRegion
 

@@ -3,18 +3,15 @@
 import json
 import math
 import statistics
-import time
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
 from pathlib import Path
 
-import numpy as np
 from matplotlib.figure import Figure
-from torch import Tensor
 
-from benchmarks import report, runners
-from benchmarks.task import Task
-from benchmarks.workloads import WORKLOADS
+from benchmarks.harness import report, runners
+from benchmarks.harness.recording import Run, record_task, sooner
+from benchmarks.problems.workloads import WORKLOADS
 from torch_lbfgs import BFGS, LBFGS
 
 OURS, STOCK, ADAM, SOAP = "LBFGS", "torch.optim.LBFGS", "Adam", "SOAP"
@@ -22,7 +19,7 @@ PEERS = {
     "SciPy": runners.scipy_lbfgs(100),
     "pytorch-minimize": runners.pytorch_minimize(100),
     **{f"{ADAM} {lr:g}": runners.adam(lr) for lr in (1e-3, 1e-2, 1e-1)},
-    **{f"{SOAP} {lr:g}": runners.soap(lr) for lr in (3e-3, 1e-2, 3e-2)},
+    **{f"{SOAP} {lr:g}": runners.soap(lr) for lr in (3e-3, 1e-2, 3e-2, 1e-1)},
 }
 RUNNERS = {
     OURS: runners.ours(LBFGS),
@@ -33,58 +30,12 @@ RUNNERS = {
 }
 
 
-@dataclass
-class Run:
-    losses: list[float] = field(default_factory=list)  # the lowest so far, after each call
-    times: list[float] = field(default_factory=list)
-    score: float = math.nan  # at the lowest loss
-
-    def seconds_to(self, goal: float) -> float:
-        return next(
-            (t for t, loss in zip(self.times, self.losses, strict=True) if loss <= goal), math.inf
-        )
-
-
 Results = dict[str, dict[str, list[Run]]]  # by workload, then by optimizer, then by seed
 
 
 def record(runner: runners.Runner, workload: str, seed: int, device: str) -> Run:
     build, budget = WORKLOADS[workload]
     return record_task(runner, build(seed, device), budget)
-
-
-def record_task(runner: runners.Runner, task: Task, budget: int) -> Run:
-    run = Run()
-    best = [param.detach().clone() for param in task.params]
-    task.closure()  # the first call pays for torch's set-up
-    start = time.perf_counter()
-
-    def closure() -> Tensor:
-        nonlocal start
-        if len(run.losses) == budget:  # some peers would overrun it
-            raise runners.Finished
-        loss = task.closure()
-        value, now = loss.item(), time.perf_counter()
-        lowest = run.losses[-1] if run.losses else math.inf
-        if value < lowest:
-            for kept, param in zip(best, task.params, strict=True):
-                kept.copy_(param.detach())
-        run.losses.append(min(lowest, value))
-        run.times.append(now - start)
-        start += time.perf_counter() - now  # the bookkeeping is nobody's time
-        return loss
-
-    runners.run_until_finished(runner, task.params, closure, budget)
-    for kept, param in zip(best, task.params, strict=True):
-        param.data.copy_(kept)
-    run.score = task.score()
-    return run
-
-
-def sooner(ours: Run, stock: Run) -> float:
-    """How many times sooner ours comes within 1e-4, relatively, of stock's final loss."""
-    goal = stock.losses[-1] * (1 + 1e-4)
-    return stock.seconds_to(goal) / ours.seconds_to(goal)
 
 
 def with_best_rates(runs: dict[str, list[Run]]) -> dict[str, list[Run]]:
@@ -134,16 +85,11 @@ def draw(results: Results, path: Path) -> None:
         results.items(), figure.subplots(len(results), 2, squeeze=False), strict=True
     ):
         shown = {name: each[0] for name, each in with_best_rates(runs).items()}
-        # Where the loss levels off well above 0, only the distance to that level shows anything.
-        lowest = min(run.losses[-1] for run in shown.values())
-        level = lowest * (1 - 1e-6) if lowest > 1e-2 else 0
         for name, run in shown.items():
-            excess = np.array(run.losses) - level
             colour = colours.get(name.split()[0] if name in PEERS else name, "0.5")
-            axes[0].semilogy(excess, color=colour, label=name)
-            axes[1].semilogy(run.times, excess, color=colour)
-        label = "loss - lowest" if level else "loss"
-        axes[0].set(title=f"{workload}, seed 0", xlabel="closure calls", ylabel=label)
+            axes[0].semilogy(run.losses, color=colour, label=name)
+            axes[1].semilogy(run.times, run.losses, color=colour)
+        axes[0].set(title=f"{workload}, seed 0", xlabel="closure calls", ylabel="loss")
         axes[1].set(title=f"{workload}, seed 0", xlabel="seconds")
         axes[0].legend(fontsize=8)
     figure.savefig(path, dpi=90)

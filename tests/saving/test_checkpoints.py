@@ -1,4 +1,4 @@
-"""Checkpoints. To record a new format, run ``python -m tests.test_checkpoints``."""
+"""Checkpoints. To record a new format, run ``python -m tests.saving.test_checkpoints``."""
 
 import copy
 import pickle
@@ -26,7 +26,7 @@ from tests.helpers import (
 from torch_lbfgs import LBFGS, BatchedLBFGS, GaussNewton, Partitioned, TrustRegion
 from torch_lbfgs.frontend.checkpoint import FORMAT_VERSION
 
-FOLDER = Path(__file__).with_name("checkpoints")
+FOLDER = Path(__file__).parents[1] / "checkpoints"
 LINKS = links(5)
 
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from benchmarks import runners
-from benchmarks.classic import Problem
+from benchmarks.harness import runners
+from benchmarks.problems.classic import Problem
 
 Goal = Callable[[Tensor, Tensor], bool]  # of x and the gradient there
 

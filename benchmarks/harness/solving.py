@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from benchmarks.equations import Equation, Terms
-from benchmarks.task import from_residuals, relative_error
+from benchmarks.problems.equations import Equation, Terms
+from benchmarks.problems.task import from_residuals, relative_error
 from examples.burgers import network
 from torch_lbfgs import LBFGS, collocation
 
@@ -117,8 +117,9 @@ def error_after(problem: Attempt, optimizer: str, points: int | None, seconds: f
     closure = plain_closure(problem, points) if points else collocation(params, problem.terms)
     if optimizer.startswith("SOAP"):
         by_soap(float(optimizer.split()[1]), params, closure, seconds)
-    elif optimizer == "LBFGS":
-        by_ours(LBFGS(params), closure, seconds)
+    elif optimizer.startswith("LBFGS"):
+        scaling = "scalar" if optimizer.endswith("scalar") else "auto"
+        by_ours(LBFGS(params, scaling=scaling), closure, seconds)
     else:
         by_torch(params, closure, seconds)
     return problem.error()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
-from benchmarks.task import Task
+from benchmarks.problems.task import Task
 from examples import fine_tune
 
 CACHE = Path("out/features")

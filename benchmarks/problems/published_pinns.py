@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from benchmarks.task import Task, derivatives, from_residuals, relative_error
+from benchmarks.problems.task import Task, derivatives, from_residuals, relative_error
 from examples.burgers import network
 
 Field = Callable[[Tensor, Tensor], Tensor]

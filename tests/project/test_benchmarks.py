@@ -6,10 +6,12 @@ import math
 import pytest
 import torch
 
-from benchmarks import classic, equations, published, runners, solving, training
+from benchmarks import published, training
 from benchmarks.collocation import climb
-from benchmarks.counting import count_calls, gradient_below
-from benchmarks.spectral import solve_periodic
+from benchmarks.harness import runners, solving
+from benchmarks.harness.counting import count_calls, gradient_below
+from benchmarks.problems import classic, equations
+from benchmarks.problems.spectral import solve_periodic
 from torch_lbfgs import LBFGS, collocation
 
 # As printed by Moré, Garbow and Hillstrom. The others are 0, or not printed for our sizes.

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from benchmarks.published_pinns import two_waves
-from benchmarks.spectral import solve_periodic
+from benchmarks.problems.published_pinns import two_waves
+from benchmarks.problems.spectral import solve_periodic
 from examples.burgers import burgers, exact_solution, gradient
 
 PI = math.pi

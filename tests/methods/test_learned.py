@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from torch import nn
 from torch.testing import assert_close
 
-from benchmarks import workloads
+from benchmarks.problems import workloads
 from tests.helpers import (
     as_matrix,
     assert_parallel,

@@ -397,7 +397,9 @@ def test_a_checkpoint_resumes_exactly(make):
 
 
 def test_the_released_format_loads():
-    saved = torch.load(Path(__file__).parent / "checkpoints/collocation-1.pt", weights_only=True)
+    saved = torch.load(
+        Path(__file__).parents[1] / "checkpoints/collocation-1.pt", weights_only=True
+    )
     net = network()
     closure = collocation(net, oscillator(net))
     net.load_state_dict(saved["model"])

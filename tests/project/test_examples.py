@@ -16,7 +16,7 @@ from PIL import Image
 
 from examples import burgers, fine_tune
 
-EXAMPLES = Path(__file__).parent.parent / "examples"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from tests.helpers import flat
-from tests.test_checkpoints import RUNS
+from tests.saving.test_checkpoints import RUNS
 
 REMOVED = object()
 

@@ -9,9 +9,9 @@ from sklearn.datasets import load_breast_cancer, load_sample_image
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 
-from benchmarks import hard_burgers, published_pinns
-from benchmarks.pretrained import cached_features
-from benchmarks.task import Task, derivatives, from_residuals, relative_error
+from benchmarks.problems import hard_burgers, published_pinns
+from benchmarks.problems.pretrained import cached_features
+from benchmarks.problems.task import Task, derivatives, from_residuals, relative_error
 from examples import fine_tune as resnet
 from examples.burgers import exact_solution, network
 

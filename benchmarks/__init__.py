@@ -1,0 +1,1 @@
+"""Each module here is a command. docs/benchmarks.md lists them."""

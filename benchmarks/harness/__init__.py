@@ -1,0 +1,1 @@
+"""Running optimizers alike, and counting, timing and printing what they do."""
