@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint gpu-report setup
+.PHONY: demo test lint docs gpu-report setup
 
 demo: .venv/installed-examples
 	$(BIN)/python -m examples.burgers
@@ -14,8 +14,11 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: setup
+	$(BIN)/python -m mkdocs build
+
 gpu-report: setup
-	$(BIN)/python -m benchmarks.device_report
+	$(BIN)/python -m benchmarks.device_report $(if $(DEVICE),--device $(DEVICE))
 
 setup: .venv/installed-dev
 

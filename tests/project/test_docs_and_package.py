@@ -47,6 +47,11 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def test_every_benchmark_command_is_listed():
+    listed = set(re.findall(r"^\| `(\w+)`", (ROOT / "docs/benchmarks.md").read_text("utf-8"), re.M))
+    assert listed == {path.stem for path in ROOT.glob("benchmarks/[a-z]*.py")}
+
+
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down(layer):
     imported = {
@@ -83,6 +88,8 @@ def test_the_built_package_runs_the_readme_outside_the_checkout_and_without_extr
         code_in(PAGES[0]),
         "x = torch.ones(300_000, requires_grad=True)",  # long enough to ask for Numba
         "assert LBFGS([x]).minimize(lambda: x.square().sum()).converged",
+        "from importlib.metadata import version",
+        "assert version('torch-lbfgs') == sys.modules['torch_lbfgs'].__version__",
         "print(sys.modules['torch_lbfgs'].__file__)",
     ]
     done = subprocess.run(

@@ -1,0 +1,71 @@
+site_name: torch_lbfgs
+site_description: L-BFGS and the quasi-Newton family for PyTorch
+strict: true
+use_directory_urls: false # so that the site also works from a folder
+exclude_docs: |
+  *.py
+  __pycache__
+hooks: [docs/site_hooks.py]
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections, navigation.footer]
+markdown_extensions:
+  - pymdownx.arithmatex: { generic: true }
+  - pymdownx.superfences
+  - toc: { permalink: true }
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
+            docstring_section_style: list
+            filters: ["!^_"]
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - Home: index.md
+  - Tutorials:
+      - Solve a differential equation: tutorial-equation.md
+      - Fine-tune a pretrained network: tutorial-fine-tuning.md
+  - How-to guides:
+      - troubleshooting.md
+      - from-torch.md
+      - pinns.md
+      - fine-tuning.md
+      - gauss-newton.md
+      - batched.md
+      - bounds.md
+      - large-scale.md
+      - structured.md
+  - Explanation:
+      - how-it-works.md
+      - learned-h0.md
+      - methods.md
+      - devices.md
+      - architecture.md
+  - Reference:
+      - Options and checkpoints: reference.md
+      - collocation: collocation.md
+      - status.md
+      - api.md
+  - Benchmarks:
+      - benchmarks.md
+      - Physics-informed networks: benchmarks-collocation.md
+      - Fixed losses: benchmarks-training.md
+      - Fine-tuning: benchmarks-fine-tuning.md
+      - benchmarks-curve-fits.md
+      - benchmarks-classic.md
+      - benchmarks-endings.md
+      - benchmarks-overhead.md
