@@ -29,7 +29,9 @@ def on_files(files: Files, config: Any) -> Files:
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
-    return re.sub(r"\]\((?:\.\./)?(examples/\w+\.py|LICENSE|CONTRIBUTING\.md)\)", r"](\1.md)", markdown)
+    return re.sub(
+        r"\]\((?:\.\./)?(examples/\w+\.py|LICENSE|CONTRIBUTING\.md)\)", r"](\1.md)", markdown
+    )
 
 
 def on_page_content(content: str, **_: Any) -> str:
@@ -43,7 +45,15 @@ def on_page_content(content: str, **_: Any) -> str:
 
 
 def _api() -> str:
-    first = ["LBFGS", "collocation", "full_batch", "GaussNewton", "BatchedLBFGS", "Result", "Status"]
+    first = [
+        "LBFGS",
+        "collocation",
+        "full_batch",
+        "GaussNewton",
+        "BatchedLBFGS",
+        "Result",
+        "Status",
+    ]
     shared = "    options: {inherited_members: [step, minimize, result, reset, inverse_hessian]}"
     lines = ["# Classes and functions"]
     for name in dict.fromkeys([*first, *torch_lbfgs.__all__]):

@@ -275,6 +275,7 @@ def main() -> None:
     tuning = Tuning(model, validation)
     fit_with_lbfgs(tuning, chunks, args.calls, group)
     if group:
+        dist.barrier()  # torch 2.6 can deadlock if a collective is still freeing its tensors
         dist.destroy_process_group()
     if rank > 0:
         return

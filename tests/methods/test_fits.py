@@ -99,6 +99,17 @@ def test_a_saturated_rate_comes_off_its_plateau(make):
     assert loss < 1e-3
 
 
+@pytest.mark.parametrize("make", CLASSES)
+def test_a_frequency_that_has_crept_just_above_zero_is_still_led_away(make):
+    def wave(p):
+        return p[0] * (p[1] * T / 10).cos()
+
+    data, bounds = wave(exact([2, 2.5])) + 0.02 * noise(50), ([0, 0], [9, 5])
+    loss, converged, _ = fit(make, lambda p: wave(p) - data, [1, 1e-40], bounds=bounds)
+    assert converged
+    assert loss < 1e-3
+
+
 @pytest.mark.parametrize("size", [1e3, 1e5, 1e9])
 def test_gauss_newton_finds_large_heights_from_ones(size):
     loss, converged, _ = fit(GaussNewton, lambda p: decay(p) - size * DECAY_DATA, [1, 1, 1])

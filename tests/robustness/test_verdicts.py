@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from tests.helpers import OPTIMIZERS, variable
 from torch_lbfgs import LBFGS, Status
+from torch_lbfgs.solver.diagnosis import has_kink
 
 
 @given(
@@ -86,3 +87,14 @@ def test_a_penalty_that_is_differentiated_but_not_returned_is_named(seed):
     with pytest.warns(RuntimeWarning, match="does not match"):
         result = LBFGS([w]).minimize(closure)
     assert (result.status, result.converged) == (Status.WRONG_GRADIENT, False)
+
+
+def test_the_look_for_a_kink_survives_a_gradient_far_smaller_than_the_parameters():
+    x = torch.full((2,), 1e20, requires_grad=True)
+    optimizer = LBFGS([x], max_iter=0)
+    optimizer.step(closure := lambda: 1 + 1e-30 * x.sum())
+    objective, wrapped = optimizer._run_state.solver.objective, optimizer._wrap(closure)
+    objective.space.loss_scale = 1.0
+    with torch.no_grad():
+        objective.start(wrapped, wrapped(), max_eval=9)
+        assert not has_kink(objective)

@@ -25,9 +25,10 @@ def has_kink(objective: Objective) -> bool:
     """Whether the slope down the gradient jumps. On a smooth loss it changes in proportion."""
     down, point = objective.point.free_g.neg(), objective.point
     slope, size, extent = objective.space.measure([(point.g, down)], [down, point.x])
-    if objective.calls_left < 3 or not size:
+    if objective.calls_left < 3 or size < objective.space.tiny:
         return False
-    step = math.sqrt(objective.eps) * (extent or 1.0) / size
+    down, slope = down.div_(size), slope / size  # or a tiny gradient would overflow the step
+    step = math.sqrt(objective.eps) * (extent or 1.0)
     jumps = [objective.propose(down, step * factor)[1] - slope for factor in (1 / 8, 1, 8)]
     # A kink's jump is about the size of the slope. One that is far larger has only saturated.
     return any(0 < long < min(3 * short, -100 * slope) for short, long in pairwise(jumps))

@@ -22,8 +22,10 @@ def off_bounds(
     Two such variables can make a saddle, and one may be where an exponential has saturated.
     """
     width = upper - lower
+    rounding = torch.finfo(x.dtype).eps * width.nan_to_num(0, 0)
     width = width.where(width < math.inf, _largest(x))
-    near = torch.minimum(x.abs() / 10, width / 1000)  # as above a floor that guards a division
+    # A variable may have crept just above a floor that guards a division, or above 0.
+    near = torch.minimum(x.abs() / 10, width / 1000).maximum(rounding)
     way = (x - lower <= near).to(x.dtype) - (upper - x <= near).to(x.dtype)
     is_pressed = way * g * x.abs().where(x != 0, width) > slight
     return (way * width).masked_fill_(is_pressed, 0)
