@@ -148,7 +148,7 @@ class BatchSolver(Resumable):
         if any_vouched:
             self._guess_lengths(p, left)
             stopping.restart(p, left)
-        ended = running & ~vouched & stopping.is_converged(p, limits)
+        ended = running & ~vouched & (p.status > _RUNNING) & (p.status < CODE[Status.NOT_FINITE])
         if self._count(p, ended):
             vouching.begin(p, ended)
             self._count(p, ended)

@@ -18,7 +18,7 @@ def measure_gradient(p: Problems) -> Tensor:
 
 def is_converged(p: Problems, limits: Limits) -> Tensor:
     met = (p.status > CODE[Status.RUNNING]) & (p.status <= CODE[Status.CHANGE_TOLERANCE])
-    return met if limits.grad_goal else met | p.at_minimum
+    return met if limits.grad_goal else met | p.at_minimum & (p.status != CODE[Status.RUNNING])
 
 
 def restart(p: Problems, chosen: Tensor) -> None:

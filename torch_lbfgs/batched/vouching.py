@@ -1,4 +1,4 @@
-"""The trials of ``solver/unfelt.py``, for each problem that has just been found converged."""
+"""The trials of ``solver/unfelt.py``, for each problem that is about to end."""
 
 import math
 
@@ -33,7 +33,7 @@ class Vouching:
         few = p.take(rows, "x", "g", "loss", "diagonal", "lower", "upper")
         doubts = max_norm(torch.cat(self._moves(few, rows[:, None] * 0), 1))
         if (chosen := torch.zeros_like(chosen).index_copy_(0, rows, doubts > 0)).any():
-            p.set(chosen, status=CODE[Status.RUNNING], at_minimum=False, needs_direction=False)
+            p.set(chosen, status=CODE[Status.RUNNING], needs_direction=False)
             p.set(chosen, stage=OFF_BOUNDS, trials=0, step=1.0)
             self._aim(p, chosen)
 
@@ -80,10 +80,10 @@ class Vouching:
         aside = unfelt.along_zero_slopes(p.x, p.g, self._jitters, self._eps)
         return [inward, outward, p.projected(p.x + aside) - p.x]
 
-    def _end(self, p: Problems, chosen: Tensor, converged: Tensor) -> None:
-        p.set(chosen, status=CODE[Status.PRECISION_LIMIT], at_minimum=converged)
+    def _end(self, p: Problems, chosen: Tensor, is_sound: Tensor) -> None:
+        p.set(chosen, status=CODE[Status.PRECISION_LIMIT], at_minimum=p.at_minimum & is_sound)
         p.set(chosen, stage=0, needs_direction=True)
-        stopping.apply_tolerances(p, chosen & converged, self._limits)
+        stopping.apply_tolerances(p, chosen & is_sound, self._limits)
 
     def _slight(self, p: Problems) -> Tensor:
         return math.sqrt(self._eps) * p.loss.abs()
