@@ -77,7 +77,7 @@ class Bounds:
 
 def is_ambiguous(bounds: Any) -> bool:
     """Whether two pairs might be meant as those of two variables, and would differ if so."""
-    if not isinstance(bounds, tuple | list):
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         return False
     are_pairs = all(isinstance(side, tuple | list) and len(side) == 2 for side in bounds)
     if not are_pairs or (type(bounds), type(bounds[0])) == (tuple, list):
