@@ -110,12 +110,12 @@ def test_the_curvature_outlives_a_revision():
 @settings(max_examples=4)
 @given(st.lists(st.integers(-20, 20), min_size=2, max_size=2))
 def test_units_do_not_change_the_run(powers):
-    """Powers of two round exactly, so the two runs must agree."""
+    """Powers of two round exactly. Only the weights' logarithms do not."""
     nets = []
     for units in ([1, 1], [2.0**power for power in powers]):
         nets.append(network())
         solve(nets[-1], oscillator(nets[-1], *units), calls=110, points=8)
-    assert_close(*(flat(net.parameters()) for net in nets), rtol=1e-4, atol=1e-4)
+    assert_close(*(flat(net.parameters()) for net in nets), rtol=1e-3, atol=1e-3)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

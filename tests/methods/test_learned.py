@@ -88,7 +88,7 @@ def test_stacking_and_padding_change_no_result(widths, indexed):
         return learned.apply_(s.clone()), len(learned.stacks)
 
     shapes = [(8, 4), *(shape for a, b in pairwise(widths) for shape in [(b, a), (b,)])]
-    (stacked, few), (apart, many) = product(_FREE_ENTRIES=5000), product(_LARGEST_STACK=0)
+    (stacked, few), (apart, many) = product(_PADDINGS=[(2.0, 5000)]), product(_LARGEST_STACK=0)
     assert few <= many
     assert_parallel(stacked, apart, 1e-2)
 

@@ -134,7 +134,8 @@ print((solver.get_solution()(t) - torch.exp(-t)).abs().max().item())
 def deepxde(monkeypatch):
     monkeypatch.setenv("DDE_BACKEND", "pytorch")
     dde = importlib.import_module("deepxde")
-    torch.set_default_device(None)  # importing it selects a GPU for everyone
+    if torch.get_default_device().type != "cpu":  # importing it selects a GPU for everyone
+        torch.set_default_device(None)
     torch.manual_seed(0)
     interval = dde.geometry.Interval(0, 1)
     data = dde.data.PDE(

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_lbfgs.batched.problems import Problems, dot
+from torch_lbfgs.batched.problems import Problems, dot, put_rows_
 
 
 def is_convex(sy: Tensor, yy: Tensor, promise: Tensor) -> Tensor:
@@ -21,7 +21,7 @@ def push(p: Problems, chosen: Tensor, s: Tensor, y: Tensor, sy: Tensor) -> None:
     (rows,) = chosen[:, 0].nonzero(as_tuple=True)
     slots = _slots(p, p.count)[rows, 0]
     for ring, new in ((p.S, s), (p.Y, y), (p.sy, sy)):
-        ring.flatten(0, 1).index_copy_(0, slots, new.index_select(0, rows))
+        put_rows_(ring.flatten(0, 1), slots, new.index_select(0, rows))
     p.count = p.count + chosen
 
 

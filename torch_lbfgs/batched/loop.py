@@ -8,7 +8,15 @@ from torch import Tensor
 
 from torch_lbfgs.batched import history, stopping, wolfe
 from torch_lbfgs.batched.objective import BatchObjective, Losses
-from torch_lbfgs.batched.problems import CODE, Problems, dot, is_finite, max_norm, scale_for
+from torch_lbfgs.batched.problems import (
+    CODE,
+    Problems,
+    dot,
+    is_finite,
+    max_norm,
+    put_rows_,
+    scale_for,
+)
 from torch_lbfgs.batched.result import BatchedResult
 from torch_lbfgs.batched.survey import STALLED, BatchSurvey
 from torch_lbfgs.batched.vouching import Vouching
@@ -180,7 +188,7 @@ class BatchSolver(Resumable):
     def _evaluate(self, p: Problems, x: Tensor, indices: Tensor) -> tuple[Tensor, ...]:
         if p is self.problems:
             return self.objective.evaluate(x, indices)
-        found = self.objective.evaluate(self.problems.x.index_copy(0, p.rows, x), indices)
+        found = self.objective.evaluate(put_rows_(self.problems.x.clone(), p.rows, x), indices)
         return tuple(each.index_select(0, p.rows) for each in found)
 
     def _guess_lengths(self, p: Problems, chosen: Tensor) -> None:

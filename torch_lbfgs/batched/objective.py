@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_lbfgs.batched.problems import put_rows_
 from torch_lbfgs.closures.closure import Closure
 from torch_lbfgs.closures.returns import Returns
 from torch_lbfgs.linalg.tensors import copy_each
@@ -48,7 +49,7 @@ class Losses(Returns):
             raise ValueError(f"The losses must be real floating point, but are {losses.dtype}.")
         values = losses.detach().to(self._device, copy=True)
         if indices is not None and len(values) < self.size:
-            values = values.new_zeros(self.size).index_copy_(0, indices, values)
+            values = put_rows_(values.new_zeros(self.size), indices, values)
         self.values = values
         return losses.sum()
 

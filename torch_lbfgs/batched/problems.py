@@ -104,7 +104,7 @@ class Problems(Stateful):
         """Take back the rows that ``take`` gave out."""
         if part is not self:
             for name in (*self.saved, "n_iter"):
-                getattr(self, name).index_copy_(0, part.rows, getattr(part, name))
+                put_rows_(getattr(self, name), part.rows, getattr(part, name))
 
     def projected(self, x: Tensor) -> Tensor:
         return x if self.lower is None else x.clamp(self.lower, self.upper)
@@ -118,6 +118,12 @@ class Problems(Stateful):
     def free(self, vector: Tensor) -> Tensor:
         """The vector, with 0 wherever the gradient presses a variable against its bound."""
         return vector if self.lower is None else vector * self.to_bound().sign_().abs_()
+
+
+def put_rows_(whole: Tensor, rows: Tensor, values: Tensor) -> Tensor:
+    if whole.is_cpu:
+        return whole.index_copy_(0, rows, values)
+    return whole.index_put_((rows,), values)  # in torch 2.6, MPS has no index_copy_
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_lbfgs.batched import stopping
-from torch_lbfgs.batched.problems import CODE, Problems, is_finite, max_norm
+from torch_lbfgs.batched.problems import CODE, Problems, is_finite, max_norm, put_rows_
 from torch_lbfgs.solver import unfelt
 from torch_lbfgs.solver.result import Status
 from torch_lbfgs.solver.stopping import Limits
@@ -32,7 +32,7 @@ class Vouching:
             return
         few = p.take(rows, "x", "g", "loss", "diagonal", "lower", "upper")
         doubts = max_norm(torch.cat(self._moves(few, rows[:, None] * 0), 1))
-        if (chosen := torch.zeros_like(chosen).index_copy_(0, rows, doubts > 0)).any():
+        if (chosen := put_rows_(torch.zeros_like(chosen), rows, doubts > 0)).any():
             p.set(chosen, status=CODE[Status.RUNNING], needs_direction=False)
             p.set(chosen, stage=OFF_BOUNDS, trials=0, step=1.0)
             self._aim(p, chosen)

@@ -23,6 +23,7 @@ _FEWEST_PARTS = 3
 _STRETCHES = (2, 6, 18)
 # A stretch that ends above this share of the mean loss of its second half has levelled off.
 _LEVEL = 0.9
+_FEWEST_STEPS = 16  # a shorter stretch is too noisy to show that
 # If the full loss accepts less than this much of a sample's move, the samples are too small.
 _LEAST_DAMPING = 0.1
 _RESERVE = 2  # passes kept for the search on the full loss
@@ -63,12 +64,12 @@ class SubsampledSearch(LineSearch):
         samples, pair = objective.closure.samples, None
         if samples and min(self.parts, samples.count) >= _FEWEST_PARTS:
             if self.parts == _SINGLE and objective.calls_left > 1:
-                pair = self._by_stretch(objective)
+                pair = self._by_stretch(objective, samples.count)
             elif objective.calls_left > _RESERVE:
                 pair = self._by_sample(objective, samples.count)
         return pair or super().advance(objective)
 
-    def _by_stretch(self, full: Objective) -> Pair | None:
+    def _by_stretch(self, full: Objective, chunks: int) -> Pair | None:
         passes, left = _STRETCHES[self.turn], full.calls_left - 1
         self.turn += 1
         inner = Surrogate(full)
@@ -78,7 +79,8 @@ class SubsampledSearch(LineSearch):
         slope, size = full.space.measure([(full.point.g, move)], [move])
         change, end_slope = full.propose(move, 1.0)
         is_lower = -math.inf < change < 0 and math.isfinite(end_slope)
-        still_falls = is_lower and full.trial.loss < _LEVEL * stretch.late_loss
+        is_too_short = passes * chunks < _FEWEST_STEPS
+        still_falls = is_lower and (is_too_short or full.trial.loss < _LEVEL * stretch.late_loss)
         if not still_falls or self.turn == len(_STRETCHES):
             self.parts = _SMALL
         if not is_lower:

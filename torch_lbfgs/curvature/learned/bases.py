@@ -158,24 +158,23 @@ def _eigen(matrices: Tensor, shift: Tensor | None = None) -> tuple[Tensor, Tenso
     """Eigenvalues up to a factor, as rows, and eigenvectors. On failure, diagonals and axes."""
     traces = matrices.diagonal(0, 1, 2).sum(1)[:, None, None]
     matrices = (matrices / traces).nan_to_num_(0, 0, 0)
-    diagonals = matrices.diagonal(0, 1, 2)
     if shift is not None:
-        diagonals.add_(shift)
+        matrices.diagonal(0, 1, 2).add_(shift)
+    if matrices.is_cpu or matrices.shape[1] <= _BATCHED_SIDE:
+        return _eigen_or_axes(matrices)
+    both = torch.cat(_eigen_or_axes(matrices.cpu()), 1).to(matrices.device)  # in one transfer
+    return both[:, :1], both[:, 1:]
+
+
+def _eigen_or_axes(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    diagonals = matrices.diagonal(0, 1, 2)
     axes = torch.eye(matrices.shape[1], dtype=matrices.dtype, device=matrices.device)
     try:
-        values, vectors = _eigh(matrices)
+        values, vectors = torch.linalg.eigh(matrices)
     except torch.linalg.LinAlgError:
         values, vectors = diagonals * math.nan, matrices
     sound = vectors.sum(1).add_(values).sum().abs() < math.inf
     return values.where(sound, diagonals).clamp_(min=0)[:, None], vectors.where(sound, axes)
-
-
-def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    if matrices.is_cpu or matrices.shape[1] <= _BATCHED_SIDE:
-        return torch.linalg.eigh(matrices)
-    values, vectors = torch.linalg.eigh(matrices.cpu())
-    both = torch.cat([values[:, None], vectors], 1).to(matrices.device)  # in one transfer
-    return both[:, 0], both[:, 1:]
 
 
 def _sharpening(eigenvalues: Tensor, variance: Tensor, trust: Tensor) -> Tensor:
