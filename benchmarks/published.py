@@ -1,6 +1,7 @@
 """Closure calls beside the counts printed in Nocedal's paper (1980) and in Niu's slides."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,6 +13,8 @@ from benchmarks.problems.classic import Problem, count, squares
 from torch_lbfgs import BFGS, LBFGS, ConjugateGradient
 
 BUDGET = 3000
+# The closure decides when to stop, so every code is given a tolerance tighter than its goal.
+ours = partial(runners.ours, tolerance_grad=1e-12)
 # Each problem, and the norm below which its gradient must fall.
 NOCEDAL = {
     "helix": (classic.PROBLEMS["helical valley"], 1e-8),
@@ -33,18 +36,18 @@ NOCEDAL_LBFGS = {
 NOCEDAL_OTHERS = {
     "Shanno": (
         [49, 82, 150, 112, 150, 121, 129],
-        {"ours": runners.ours(LBFGS, memoryless="shanno")},
+        {"ours": ours(LBFGS, memoryless="shanno")},
     ),
     "CG": (
         [75, 235, 165, 292, 168, 170, 211],
         {
-            "ours": runners.ours(ConjugateGradient),
-            "ours, memoryless": runners.ours(LBFGS, memoryless="hestenes-stiefel"),
+            "ours": ours(ConjugateGradient),
+            "ours, memoryless": ours(LBFGS, memoryless="hestenes-stiefel"),
             "SciPy": runners.scipy_method("CG", gtol=0),
         },
     ),
     **{
-        f"SCG, m = {m}": (printed, {"ours": runners.ours(ConjugateGradient, history=m)})
+        f"SCG, m = {m}": (printed, {"ours": ours(ConjugateGradient, history=m)})
         for m, printed in [
             (2, [59, 60, 82, 146, 115, 113, 106]),
             (4, [53, 49, 76, 181, 93, 99, 105]),
@@ -54,8 +57,8 @@ NOCEDAL_OTHERS = {
     "BFGS": (
         [32, 50, 59, 45, 70, 66, 47],
         {
-            "ours": runners.ours(BFGS),
-            'ours, "bfgs"': runners.ours(BFGS, update="bfgs"),
+            "ours": ours(BFGS),
+            'ours, "bfgs"': ours(BFGS, update="bfgs"),
             "SciPy": runners.scipy_method("BFGS", gtol=0),
         },
     ),
@@ -100,8 +103,8 @@ CUTE_LBFGS = {
 
 def lbfgs_runners(m: int) -> dict[str, runners.Runner]:
     return {
-        "ours": runners.ours(LBFGS, history=m),
-        'ours, "scalar"': runners.ours(LBFGS, history=m, scaling="scalar"),
+        "ours": ours(LBFGS, history=m),
+        'ours, "scalar"': ours(LBFGS, history=m, scaling="scalar"),
         "SciPy": runners.scipy_lbfgs(m),
         "torch": runners.stock(m),
     }
