@@ -174,9 +174,9 @@ def test_four_dimensions_and_a_sampled_boundary():
         return torch.from_numpy(on_sphere(count)) * torch.rand(count, 1) ** 0.25
 
     terms = {"inside": (poisson(net, 8), in_ball), "sphere": (lambda p: net(p) - 1, on_sphere)}
-    solve(net, terms, 400, points=128)
+    solve(net, terms, 800, points=128)
     p = in_ball(500)
-    assert_close(net(p)[:, 0], p.square().sum(1), atol=0.05, rtol=0)
+    assert_close(net(p)[:, 0], p.square().sum(1), atol=0.04, rtol=0)
 
 
 @pytest.mark.parametrize("listed", [True, False], ids=["in the model", "beside it"])
