@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test lint docs gpu-report setup
 
 demo: .venv/installed-examples
-	$(BIN)/python -m examples.burgers
+	OMP_NUM_THREADS=1 $(BIN)/python -m examples.burgers
 
 test: setup
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
