@@ -70,10 +70,15 @@ def compare_closures(args: Any, counts: dict[str, int]) -> None:
 
 def compare_scalings(args: Any) -> None:
     """What is left with the textbook's scalar in place of the learned initial matrix."""
-    report.print_header("problem", "collocation, scalar")
+    report.print_header("problem", "learned", "scalar", "times higher")
     for name in args.problems:
-        runs = (Run(name, f"{OURS} scalar", None, seed) for seed in range(args.seeds))
-        report.print_row(name, f"{statistics.median(measure(args, True, run) for run in runs):.1e}")
+        learned, scalar = (
+            statistics.median(
+                measure(args, True, Run(name, optimizer, None, seed)) for seed in range(args.seeds)
+            )
+            for optimizer in (OURS, f"{OURS} scalar")
+        )
+        report.print_row(name, f"{learned:.1e}", f"{scalar:.1e}", f"{scalar / learned:.3g}")
 
 
 def optimizers_on(args: Any, problem: str, points: int | None) -> list[str]:
@@ -109,7 +114,7 @@ def main() -> None:
     parser.add_argument("--hidden", nargs="+", type=int, default=[32, 32, 32], help="the widths")
     parser.add_argument("--dtype", choices=["float32", "float64"], default="float64")
     parser.add_argument("--no-peers", action="store_true", help="leave out torch and SOAP")
-    parser.add_argument("--scalar", action="store_true", help='run only scaling="scalar"')
+    parser.add_argument("--scalar", action="store_true", help='compare with scaling="scalar"')
     parser.add_argument("--jobs", type=int, default=1, help="cores, for all but the first table")
     parser.add_argument("--out", type=Path, default=Path("out/collocation"), help="a folder")
     parser.add_argument("--resume", action="store_true", help="keep the runs already in --out")
