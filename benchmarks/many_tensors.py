@@ -1,5 +1,6 @@
 """How the optimizer's own time grows with the numbers of tensors, shapes and groups."""
 
+import gc
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -29,6 +30,7 @@ def seconds(case: str, count: int, device: str) -> Iterator[float]:
         {"params": [param], "lr": 1 - index % 2 / 2, "weight_decay": index % 3 / 10}
         for index, param in enumerate(params)
     ]
+    gc.collect()  # the last case's garbage is not this one's time
     mark = time.perf_counter()
 
     def lap() -> float:
