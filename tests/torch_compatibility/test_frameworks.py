@@ -227,3 +227,11 @@ def test_the_progress_bar(capsys):
     x = variable([-1.2, 1.0])
     LBFGS([x]).minimize(lambda: rosenbrock(x), max_eval=20, progress=True)
     assert "20/20" in capsys.readouterr().err
+
+
+def test_the_progress_bar_has_an_end_only_if_given_a_budget(capsys):
+    x = variable([-1.2, 1.0])
+    LBFGS([x]).minimize(lambda: rosenbrock(x), max_iter=5, progress=True)
+    assert "5/5" in capsys.readouterr().err
+    result = LBFGS([x]).minimize(lambda: rosenbrock(x), progress=True)
+    assert f"LBFGS: {result.n_iter}it " in capsys.readouterr().err

@@ -1,5 +1,6 @@
 """The ``step`` and ``minimize`` that all optimizers share."""
 
+import dataclasses
 import functools
 import inspect
 import math
@@ -130,7 +131,9 @@ class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
         )
         wrapped = self._prepare(closure, options)
         wrapped.has_callback = callback is not None
-        bar = self._progress_bar(limits, closure) if progress else None
+        # Few runs reach the default limit, so a bar that ended there would foretell a false time.
+        asked = dataclasses.replace(limits, max_iter=chosen.get("max_iter", math.inf))
+        bar = self._progress_bar(asked, closure) if progress else None
 
         def report(result: ResultT) -> bool:
             if bar:
