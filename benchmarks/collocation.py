@@ -45,12 +45,16 @@ def measure(args: Any, alone: bool, run: Run) -> float:
     return json.loads(path.read_text())
 
 
-def best_count(args: Any, problem: str) -> int:
-    def median(at: int) -> float:
-        runs = (Run(problem, OURS, args.points[at], seed) for seed in range(args.seeds))
-        return statistics.median(measure(args, False, run) for run in runs)
+def median_error(args: Any, alone: bool, problem: str, optimizer: str, points: int | None) -> float:
+    runs = (Run(problem, optimizer, points, seed) for seed in range(args.seeds))
+    return statistics.median(measure(args, alone, run) for run in runs)
 
-    return args.points[climb(len(args.points), median)]
+
+def best_count(args: Any, problem: str) -> int:
+    def error(at: int) -> float:
+        return median_error(args, False, problem, OURS, args.points[at])
+
+    return args.points[climb(len(args.points), error)]
 
 
 def compare_closures(args: Any, counts: dict[str, int]) -> None:
@@ -58,10 +62,7 @@ def compare_closures(args: Any, counts: dict[str, int]) -> None:
     ratios = []
     report.print_header("problem", "best fixed points", "their error", "collocation", "times lower")
     for name, count in counts.items():
-        plain, ours = (
-            statistics.median(measure(args, True, Run(name, OURS, n, s)) for s in range(args.seeds))
-            for n in (count, None)
-        )
+        plain, ours = (median_error(args, True, name, OURS, points) for points in (count, None))
         ratios.append(plain / ours)
         label = name + " (held out)" * (name in HELD_OUT)
         report.print_row(label, count, f"{plain:.1e}", f"{ours:.1e}", f"{ratios[-1]:.3g}")
@@ -73,9 +74,7 @@ def compare_scalings(args: Any) -> None:
     report.print_header("problem", "learned", "scalar", "times higher")
     for name in args.problems:
         learned, scalar = (
-            statistics.median(
-                measure(args, True, Run(name, optimizer, None, seed)) for seed in range(args.seeds)
-            )
+            median_error(args, True, name, optimizer, None)
             for optimizer in (OURS, f"{OURS} scalar")
         )
         report.print_row(name, f"{learned:.1e}", f"{scalar:.1e}", f"{scalar / learned:.3g}")
