@@ -102,11 +102,14 @@ def test_fine_tuning_on_digits(run, options, sweeps):
     assert accuracies[0] > 50
 
 
-@pytest.mark.parametrize("options", [[], ["--dropout"]], ids=["eval", "dropout"])
-def test_lora_with_transformers_and_peft(run, options):
-    printed = run("lora", *options, "--sentences", 40, "--calls", 10)
-    ours, adam, commonest = numbers(r"(\S+)%", printed)
-    assert min(ours, adam) > commonest + 10
+@pytest.mark.parametrize(
+    ("options", "fits"), [([], 2), (["--dropout", "--rates"], 1)], ids=["eval", "dropout"]
+)
+def test_lora_with_transformers_and_peft(run, options, fits):
+    printed = run("lora", *options, "--sentences", 40, "--calls", 6)
+    *accuracies, commonest = numbers(r"(\S+)%", printed)
+    assert len(accuracies) == fits
+    assert min(accuracies) > commonest + 10
 
 
 @pytest.fixture
