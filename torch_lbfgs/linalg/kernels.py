@@ -21,12 +21,13 @@ class Kernels:
     ) -> None:
         """Set ``out = scale * vector + weights @ rows``."""
         weights = weights.to(rows)
-        if scale == 1 and rows.numel() <= _MOST_ENTRIES:
+        if scale != 1:  # as addmv's beta, MPS would compile for each value
+            vector = torch.mul(vector, scale, out=out)
+        if rows.numel() <= _MOST_ENTRIES:
             torch.addmv(vector, rows.t(), weights, out=out)
             return
-        torch.mul(vector, scale, out=out)  # as addmv's beta, MPS would compile for each value
         for part, own in zip(_split(rows, len(out)), _split(weights, len(out)), strict=True):
-            out.addmv_(part.t(), own)
+            vector = torch.addmv(vector, part.t(), own, out=out)
 
     def combine_then_dots(
         self, vector: Tensor, weights: Tensor, rows: Tensor, out: Tensor

@@ -23,7 +23,7 @@ def run_in_rounds(solver: Solver, limits: Limits, callback: Callable[[Result], b
     run = _run_with_edits if closure.has_callback else Solver.run
 
     def in_all(result: Result) -> Result:
-        return replace(result, n_iter=done + result.n_iter)
+        return replace(result, n_iter=done + result.n_iter) if done else result
 
     while True:
         share = min(limits.max_iter - done, _iterations_to_next_change(closure))
