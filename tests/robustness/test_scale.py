@@ -5,6 +5,7 @@ import logging
 import os
 import subprocess
 import sys
+import weakref
 
 import pytest
 import torch
@@ -166,6 +167,30 @@ def test_a_history_that_cannot_grow_goes_on_as_a_shorter_one(failing, device, mo
     long.load_state_dict(through_a_file(long.state_dict()))
     assert_close(*(as_matrix(each.inverse_hessian()).cpu() for each in (long, short)))
     assert long.minimize(lambda: curvatures.dot(x * x), max_iter=6).n_iter == 6
+
+
+def test_a_growing_history_frees_old_rows_in_turn_and_survives_ctrl_c(monkeypatch):
+    monkeypatch.setattr(history, "_FEW_NUMBERS", 0)
+    monkeypatch.setattr(history, "_FIRST_ROWS", 4)
+    x, curvatures = torch.linspace(1, 2, 30).requires_grad_(), torch.logspace(0, 2, 30)
+    optimizer = LBFGS([x], history=8, scaling="scalar")
+    optimizer.minimize(lambda: curvatures.dot(x * x), max_iter=4)
+    before = as_matrix(optimizer.inverse_hessian())
+    copy_to, old = history.History._copy_to, {}
+
+    def interrupted(self, new, name):
+        old[name] = weakref.ref(getattr(self, name))
+        if name == "Y":
+            assert old["S"]() is None
+            raise KeyboardInterrupt
+        return copy_to(self, new, name)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(history.History, "_copy_to", interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            optimizer.minimize(lambda: curvatures.dot(x * x), max_iter=1)
+    assert_close(as_matrix(optimizer.inverse_hessian()), before)
+    assert optimizer.minimize(lambda: curvatures.dot(x * x), max_iter=8).n_iter == 8
 
 
 def test_a_checkpoint_copies_a_growing_history_once(monkeypatch):

@@ -182,27 +182,34 @@ class History(Ring):
 
     def _make_room(self, count: int) -> None:
         """If this fails, the pairs stay as they were."""
-        rows = rows_for(count, self.size, self.space.dimension)
-        if rows == len(self.S):
+        rows, before = rows_for(count, self.size, self.space.dimension), len(self.S)
+        if rows == before:
             return
-        check_growth(self.space, rows - len(self.S))
+        check_growth(self.space, rows - before)
         homes = {name: getattr(self, name).device for name in self._by_pair}
         # By way of the host, so that a device never holds the old and the new at once.
-        old = {name: getattr(self, name).cpu() for name in homes}
-        vars(self).update(old)
+        vars(self).update({name: getattr(self, name).cpu() for name in homes})
         try:
-            for name in homes:
-                setattr(self, name, self._resized(name, rows))
+            blanks = {name: self._blank(name, rows) for name in homes}
+            for name in homes:  # in turn, so that the old S is freed before the new Y is written
+                setattr(self, name, self._copy_to(blanks[name], name))
         except BaseException:
-            vars(self).update(old)
-            vars(self).update({name: old[name].to(home) for name, home in homes.items()})
+            for name, home in homes.items():
+                setattr(self, name, getattr(self, name)[self._first(name, rows, before)].to(home))
             raise
 
-    def _resized(self, name: str, rows: int) -> Tensor:
-        old, dims = getattr(self, name), self._by_pair[name]
-        space = self.space
-        new = space.zeros(rows) if name in ("S", "Y") else space.small_zeros(*[rows] * dims)
-        common = (slice(min(rows, len(old))),) * dims
+    def _blank(self, name: str, rows: int) -> Tensor:
+        if name in ("S", "Y"):
+            return self.space.zeros(rows)
+        return self.space.small_zeros(*[rows] * self._by_pair[name])
+
+    def _first(self, name: str, *rows: int) -> tuple[slice, ...]:
+        """Index the part that tensors with each of these numbers of rows have in common."""
+        return (slice(min(rows)),) * self._by_pair[name]
+
+    def _copy_to(self, new: Tensor, name: str) -> Tensor:
+        old = getattr(self, name)
+        common = self._first(name, len(new), len(old))
         new[common].copy_(old[common])
         return new
 
@@ -210,7 +217,7 @@ class History(Ring):
         value = getattr(self, name)
         short = full_size and name in self._by_pair and len(value) < self.size <= _MOST_PADDING
         if short and could_ever_hold(self.space, 2 * self.size * self.space.dimension):
-            return self._resized(name, self.size)
+            return self._copy_to(self._blank(name, self.size), name)
         return value
 
     def _import(self, name: str, value: Any) -> Any:
@@ -218,5 +225,5 @@ class History(Ring):
         if name == "count":  # it comes first
             self._make_room(value)
         elif dims and value.shape[:dims] == (self.size,) * dims:
-            return value[(slice(len(self.S)),) * dims]
+            return value[self._first(name, len(self.S))]
         return value
