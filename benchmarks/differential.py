@@ -1,22 +1,24 @@
 """Run random scripts on torch.optim.LBFGS and on LBFGS, and list those that get worse.
 
 A script is a problem, a dtype, torch's options and a number of steps, all drawn from a seed. Only
-the class differs between its two runs. One on mini-batches is judged on held-out rows.
+the class differs between its two runs. The "scripts" are everyday fits, and one on mini-batches is
+judged on held-out rows. The "models" are built at random, and most are trained for long enough to
+end. Every network is also judged by what the user keeps of it.
 """
 
 import math
 import random
 import warnings
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from benchmarks.harness import report
-from benchmarks.problems.script_problems import KINDS
-from torch_lbfgs import LBFGS
+from benchmarks.problems.script_problems import KINDS, Kept, random_model
+from torch_lbfgs import LBFGS, Status
 
 # Each is left out half of the time.
 OPTIONS: dict[str, list[Any]] = {
@@ -28,7 +30,8 @@ OPTIONS: dict[str, list[Any]] = {
     "history_size": [3, 10, 50, 100_000],
     "line_search_fn": [None, "strong_wolfe", "strong_wolfe"],
 }
-WORSE = ("raises", "warns", "higher", "wasteful")
+WORSE = ("raises", "harmed", "warns", "higher", "wasteful")
+MODEL = "random model"
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,8 @@ class Outcome:
     end: float
     calls: int
     warnings: list[str]
+    kept: Kept | None
+    has_ended: bool
 
 
 def draw(seed: int) -> Script:
@@ -62,9 +67,20 @@ def draw(seed: int) -> Script:
     )
 
 
+def draw_model(seed: int) -> Script:
+    chance = random.Random(f"model {seed}")
+    if chance.random() < 0.25:
+        return replace(draw(seed), kind=MODEL)
+    steps, max_iter = chance.choice([(1, 300), (3, 100), (15, 20)])
+    dtype = chance.choice([*[torch.float32] * 4, torch.float64])
+    options = {"max_iter": max_iter, "line_search_fn": "strong_wolfe"}
+    return Script(seed, MODEL, dtype, steps, True, options)
+
+
 def run(script: Script, optimizer_class: type[torch.optim.LBFGS]) -> Outcome:
     torch.manual_seed(script.seed)
-    problem = KINDS[script.kind](random.Random(f"problem {script.seed}").choice, script.dtype)
+    build = random_model if script.kind == MODEL else KINDS[script.kind]
+    problem = build(random.Random(f"problem {script.seed}").choice, script.dtype)
     optimizer, calls = optimizer_class(problem.params, **script.options), 0
 
     def closure() -> Tensor:
@@ -81,7 +97,24 @@ def run(script: Script, optimizer_class: type[torch.optim.LBFGS]) -> Outcome:
             loss = problem.next_loss()
             optimizer.step(closure)
     said = [str(each.message)[:40] for each in seen if each.category is RuntimeWarning]
-    return Outcome(problem.name, start, problem.score(), calls, said)
+    kept = problem.keep() if problem.keep else None  # before the score's call alters the buffers
+    result = getattr(optimizer, "result", None)
+    has_ended = result is not None and result.status not in (Status.MAX_ITER, Status.MAX_EVAL)
+    return Outcome(problem.name, start, problem.score(), calls, said, kept, has_ended)
+
+
+def judge_kept(ours: Kept, theirs: Kept) -> str | None:
+    """Twice the held-out loss or 100 times the weights is harm, unless a better fit explains it.
+
+    The fit is judged in eval mode, so that spoilt buffers are never excused. Huge weights can buy a
+    few parts in 10,000 from a normalisation's epsilon, so they must gain more than that.
+    """
+    is_wrong = not ours.held_out <= 2 * theirs.held_out
+    is_inflated = not ours.weight <= 100 * theirs.weight
+    if not (is_wrong or is_inflated):
+        return None
+    gain = 1e-3 if is_inflated else 1e-5
+    return "overfits" if ours.training < (1 - gain) * theirs.training else "harmed"
 
 
 def compare(script: Script) -> tuple[str, Outcome | None, Outcome | Exception | None]:
@@ -101,6 +134,8 @@ def compare(script: Script) -> tuple[str, Outcome | None, Outcome | Exception | 
     def clearly_above(high: Outcome, low: Outcome) -> bool:
         return not high.end <= low.end + 0.5 * abs(low.end) + 0.02 * abs(low.start)
 
+    if ours.kept and theirs.kept and (verdict := judge_kept(ours.kept, theirs.kept)):
+        return verdict, theirs, ours
     # torch cannot move on one call a step either, and only we say so.
     if [text for text in ours.warnings if "max_eval allows" not in text]:
         return "warns", theirs, ours

@@ -1,9 +1,9 @@
 """A full-batch closure over data that is too large for one pass."""
 
 import math
-import operator
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,34 +11,39 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
+from torch_lbfgs.closures.chunks import ChunkLosses
 from torch_lbfgs.closures.samples import Samples
+from torch_lbfgs.closures.sizes import Size
 from torch_lbfgs.distributed.ranks import Ranks, as_ddp, shard_group
 from torch_lbfgs.linalg.tensors import are_finite, leaves, real_view
 
 
 def full_batch(
     model: nn.Module,
-    loss_fn: Callable[[Any], Tensor],
+    loss_fn: Callable[[Any], Any],
     chunks: Iterable[Any],
     *,
-    size: Callable[[Any], float] | None = None,
+    size: Size | None = None,
     loss_scale: float = 1.0,
     process_group: "dist.ProcessGroup | None" = None,
     subsample: bool = False,
-) -> Callable[[], Tensor]:
+) -> "_FullBatch":
     """Return a closure for the mean loss over all chunks, holding one chunk's graph at a time.
 
         loss = sum(size(chunk) * loss_fn(chunk)) / sum(size(chunk))
 
     The sums run over all ranks if the model is wrapped in DDP or sharded, and the gradients of a
     DDP model are reduced once a call. The loss is summed in float64, and the gradients in at
-    least float32.
+    least float32. If ``size`` and ``loss_fn`` return tuples of one length, each place has such a
+    mean of its own, and the loss is their sum. ``closure.evaluate()`` gives the loss alone, for
+    validation, and touches no ``.grad``.
 
     Args:
         model: The module that is trained. Tensors outside it that require a gradient get one too.
         loss_fn: Gives the mean loss over one chunk, without calling ``backward``.
         chunks: A ``DataLoader``, a list, or anything else that yields the same data every time.
-        size: A chunk's weight. The default is the length of its first tensor.
+        size: What a chunk's loss is the mean over, such as its number of labelled tokens. The
+            default is its number of examples, with a warning if the loss is seen to disagree.
         loss_scale: For float16. The loss is multiplied by this for ``backward``, and the
             gradient is divided by it. On overflow it is halved, and the pass is repeated.
         process_group: The ranks to sum over, if the model does not say.
@@ -57,7 +62,12 @@ def full_batch(
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"full_batch takes the model first, but got a {type(model).__name__}.")
-    if isinstance(chunks, Iterator) or not hasattr(chunks, "__iter__"):
+    if not hasattr(chunks, "__iter__"):
+        raise TypeError(
+            f"chunks must yield batches, but is a {type(chunks).__name__}. Pass a list of batches, "
+            "or wrap a Dataset in a DataLoader with a batch_size."
+        )
+    if isinstance(chunks, Iterator):
         raise TypeError(
             f"chunks is a {type(chunks).__name__}, which cannot be read more than once, and every "
             "closure call reads all the data. Pass a DataLoader or a list, not a one-shot iterator."
@@ -66,24 +76,21 @@ def full_batch(
         raise ValueError(f"loss_scale must be a finite number of at least 1, but is {loss_scale}.")
     if not isinstance(subsample, bool):
         raise TypeError(f"subsample must be True or False, but is {subsample!r}. It needs no size.")
-    size = size or _length
-    samples = Samples(chunks, size) if subsample else None
-    return _FullBatch(model, loss_fn, chunks, size, loss_scale, process_group, samples)
+    return _FullBatch(model, loss_fn, chunks, size, loss_scale, process_group, subsample)
 
 
 class _FullBatch:
     def __init__(
         self,
         model: nn.Module,
-        loss_fn: Callable[[Any], Tensor],
+        loss_fn: Callable[[Any], Any],
         chunks: Iterable[Any],
-        size: Callable[[Any], float],
+        size: Size | None,
         scale: float,
         group: "dist.ProcessGroup | None",
-        samples: Samples | None,
+        subsample: bool,
     ) -> None:
-        self.samples = samples
-        self.loss_fn, self.chunks, self.size, self.scale = loss_fn, chunks, size, scale
+        self.chunks, self.scale = chunks, scale
         self.params: list[Tensor] = list(model.parameters())
         self._known = set(map(id, self.params))
         self.ddp = as_ddp(model)
@@ -92,15 +99,10 @@ class _FullBatch:
         self.sharded = shards is not None
         group = shards or group or (self.ddp.process_group if self.ddp else None)
         self.ranks = None if group is None else Ranks(group, self.params[0].device)
+        self.losses = ChunkLosses(loss_fn, size, may_skip=not self.sharded)
+        self.samples = Samples(chunks, self.losses.sizes.weight) if subsample else None
 
     def __call__(self) -> Tensor:
-        if self.sharded and isinstance(self.chunks, Sized):
-            (counts,) = self._from_all(lambda: [len(self.chunks)])  # type: ignore[arg-type]
-            if len(set(counts)) > 1:
-                raise ValueError(
-                    f"The ranks have {[int(count) for count in counts]} chunks, but a sharded "
-                    "model communicates in each. Give all the same number; their sizes may differ."
-                )
         scale = self.scale
         while True:
             loss, overflowed = self._pass(scale)
@@ -111,11 +113,16 @@ class _FullBatch:
                 return torch.tensor(loss, dtype=torch.float64, device="cpu")
             scale /= 2
 
+    def evaluate(self) -> Tensor:
+        """Return the loss alone. Autograd stays on, since ``loss_fn`` may take derivatives."""
+        losses, sizes, *_ = self._on_all_data(lambda: self._walk(None))
+        return torch.tensor(sum(losses) / sum(sizes), dtype=torch.float64, device="cpu")
+
     def _pass(self, scale: float) -> tuple[float, bool]:
         """Set the gradients. Return the loss, and whether a scaled gradient overflowed."""
         sums: dict[Tensor, Tensor] = {}
         outside = WeakIdKeyDictionary()  # weak, since some are inputs that die with their chunk
-        losses, sizes, counts, largest, overflows = self._from_all(
+        losses, sizes, counts, largest, overflows = self._on_all_data(
             lambda: self._accumulate(sums, outside, scale)
         )
         if self.samples:
@@ -138,43 +145,47 @@ class _FullBatch:
         return sum(losses) / sum(sizes), any(overflows)
 
     def _accumulate(self, sums: dict[Tensor, Tensor], outside: Any, scale: float) -> list[float]:
-        losses, weights = [], []
-        if self._needs_first_sync:  # static_graph fails if its first backward is under no_sync
-            with torch.enable_grad():
-                self.loss_fn(next(filter(self.size, self.chunks))).backward()
+        def differentiate(loss: Tensor, weight: float) -> None:
+            # FSDP mixes the ranks' gradients in backward, so there the weight must come first.
+            # Elsewhere it comes after, where it cannot overflow half precision.
+            early = weight if self.sharded else 1.0
+            others = [] if self.sharded else leaves([loss], self._known)
+            for leaf in others:
+                leaf.grad = None
+            (loss * (scale * early)).backward()
+            _collect(self.params, sums, weight / early)
+            _collect(others, outside, weight / early)
+
+        # static_graph fails if its first backward is under no_sync.
+        if self._needs_first_sync and self.losses.differentiate_one(self.chunks):
             self._needs_first_sync = False
+        sums.clear()
+        outside.clear()
         for param in self.params:
             param.grad = None
-        with self.ddp.no_sync() if self.ddp else nullcontext(), torch.enable_grad():
-            for chunk in self.samples or self.chunks:
-                if not (weight := float(self.size(chunk))):
-                    if self.sharded:
-                        raise ValueError("A sharded model cannot skip an empty chunk. Remove it.")
-                    continue
-                loss = self.loss_fn(chunk)
-                if not isinstance(loss, Tensor) or loss.numel() != 1:
-                    raise ValueError("loss_fn must return the chunk's mean loss, a scalar tensor.")
-                # FSDP mixes the ranks' gradients in backward, so there the weight must come first.
-                # Elsewhere it comes after, where it cannot overflow half precision.
-                early = weight if self.sharded else 1.0
-                others = [] if self.sharded else leaves([loss], self._known)
-                for leaf in others:
-                    leaf.grad = None
-                (loss * (scale * early)).backward()
-                losses.append(loss.detach().reshape(()).clone())
-                weights.append(weight)
-                _collect(self.params, sums, weight / early)
-                _collect(others, outside, weight / early)
-                del loss, others
-        if not weights:
-            raise ValueError(
-                "chunks yielded no data. Check that the dataset is not empty, that drop_last has "
-                "not dropped its only batch, and that it can be read more than once."
-            )
-        totals = [*sums.values(), *outside.values()]
-        finite = scale == 1 or are_finite(totals)
-        total = sum(map(operator.mul, weights, torch.stack(losses).tolist()))
-        return [total, sum(weights), len(weights), max(weights), not finite]
+        totals = self._walk(differentiate)
+        return [*totals, scale != 1 and not are_finite([*sums.values(), *outside.values()])]
+
+    def _walk(self, differentiate: Callable[[Tensor, float], None] | None) -> list[float]:
+        cleared = self.params if differentiate else []
+        with self.ddp.no_sync() if self.ddp else nullcontext():
+            return self.losses.walk(self.samples or self.chunks, differentiate, cleared)
+
+    def _on_all_data(self, work: Callable[[], list[float]]) -> list[list[float]]:
+        """Make a pass on every rank. With several means, repeat it if their totals are new."""
+        if self.sharded and isinstance(self.chunks, Sized):
+            (counts,) = self._from_all(lambda: [len(self.chunks)])  # type: ignore[arg-type]
+            if len(set(counts)) > 1:
+                raise ValueError(
+                    f"The ranks have {[int(count) for count in counts]} chunks, but a sharded "
+                    "model communicates in each. Give all the same number; their sizes may differ."
+                )
+        found, sizes = self._from_all(work), self.losses.sizes
+        if sizes.tally and not (self.samples and self.samples.are_partial):
+            totals = [sum(self._from_all(partial(list, [n]))[0]) for n in sizes.tally]
+            if sizes.adopt(totals):
+                found = self._from_all(work)
+        return found
 
     def _from_all(self, work: Callable[[], list[float]]) -> list[list[float]]:
         return self.ranks.exchange(work) if self.ranks else [[value] for value in work()]
@@ -199,15 +210,3 @@ def _grad_dtype(param: Tensor) -> torch.dtype:
 
 def _wide_zeros(param: Tensor) -> Tensor:
     return torch.zeros_like(param, dtype=torch.promote_types(param.dtype, torch.float32))
-
-
-def _length(chunk: Any) -> int:
-    first = chunk
-    while isinstance(first, Mapping | list | tuple) and first:
-        first = next(iter(first.values() if isinstance(first, Mapping) else first))
-    if not getattr(first, "ndim", 0):
-        raise TypeError(
-            f"Cannot tell a chunk's size: it starts with a {type(first).__name__}, "
-            "not with a batch of them. Pass size=, a function of the chunk."
-        )
-    return len(first)

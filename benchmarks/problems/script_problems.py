@@ -1,15 +1,16 @@
 """The problems of ``differential``: what people fit with torch.optim.LBFGS, drawn at random."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, distributions, nn
 from torch.nn import functional
 
-Choose = Callable[[Sequence[Any]], Any]
+from benchmarks.problems.random_models import BODIES, CRITERIA, Choose, describe
+
 Loss = Callable[[], Tensor]
 
 ROWS, FEATURES = 192, 6
@@ -39,6 +40,25 @@ LOSSES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
 }
 
 
+class Kept(NamedTuple):
+    """What the user keeps of a model. The losses are in eval mode, and so use its buffers."""
+
+    training: float
+    held_out: float
+    weight: float  # the largest magnitude
+    buffer: float  # the same
+
+
+def kept(model: nn.Module, training: Loss, held_out: Loss) -> Kept:
+    def largest(tensors: Iterable[Tensor]) -> float:
+        return max((t.abs().max().item() for t in tensors if t.is_floating_point()), default=0.0)
+
+    model.eval()
+    losses = training().item(), held_out().item()
+    model.train()
+    return Kept(*losses, largest(model.parameters()), largest(model.buffers()))
+
+
 @dataclass
 class Problem:
     """``next_loss`` gives the loss for one step, and ``score`` what the run is judged by."""
@@ -47,10 +67,34 @@ class Problem:
     params: Sequence[Tensor]
     next_loss: Callable[[], Loss]
     score: Callable[[], float]
+    keep: Callable[[], Kept] | None = None
 
 
 def on_one_loss(name: str, params: Sequence[Tensor], loss: Loss, best: float = 0) -> Problem:
     return Problem(name, params, lambda: loss, lambda: loss().item() - best)
+
+
+def random_model(choose: Choose, dtype: torch.dtype) -> Problem:
+    """The penalty may spare the first layer, whose scale is then free if a norm follows it."""
+    rows, criterion = choose([300, 600]), choose(list(CRITERIA))
+    model, inputs, scores = choose(BODIES)(choose, 2 * rows)
+    targets = (scores + choose([0.5, 1]) * torch.randn_like(scores)).to(dtype)
+    inputs = inputs.to(dtype) if inputs.is_floating_point() else inputs
+    model.to(dtype).eval()(inputs)  # gives lazy layers their weights
+    model.train()
+    penalty, spared = choose([0, 0, 1e-3, 1e-2]), choose([0, 1])
+    penalised = list(model[spared:].parameters()) if penalty else []
+
+    def fit(part: slice) -> Tensor:
+        return CRITERIA[criterion](model(inputs[part]), targets[part])
+
+    def loss() -> Tensor:
+        return fit(slice(rows)) + penalty * sum(param.square().sum() for param in penalised)
+
+    name = f"{describe(model)}, {criterion}, penalty {penalty} from layer {spared}"
+    problem = on_one_loss(name, list(model.parameters()), loss)
+    problem.keep = partial(kept, model, loss, partial(fit, slice(rows, None)))
+    return problem
 
 
 def network(choose: Choose, dtype: torch.dtype, batches: bool = False) -> Problem:
@@ -68,14 +112,18 @@ def network(choose: Choose, dtype: torch.dtype, batches: bool = False) -> Proble
         return fit + penalty * sum(param.square().sum() for param in model.parameters())
 
     name, params = f"{names}, spread {spread}, penalty {penalty}", list(model.parameters())
+    seen, unseen = torch.arange(2 * ROWS).split(ROWS)
+    training, held_out = partial(loss, seen), partial(loss, unseen, 0)
+    keep = partial(kept, model, training, held_out)
     if not batches:
-        return on_one_loss(name, params, partial(loss, torch.arange(ROWS)))
+        return Problem(name, params, lambda: training, lambda: training().item(), keep)
     size = choose([32, 64])
     return Problem(
         f"{name}, batches of {size}",
         params,
         lambda: partial(loss, torch.randperm(ROWS)[:size]),
-        lambda: loss(torch.arange(ROWS, 2 * ROWS), 0).item(),
+        lambda: held_out().item(),
+        keep,
     )
 
 

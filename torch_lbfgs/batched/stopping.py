@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_lbfgs.batched.problems import CODE, Problems, dot, max_norm
 from torch_lbfgs.batched.survey import STALLED
-from torch_lbfgs.solver.probes import FLAT, LEVEL, MARGIN, NEAR
+from torch_lbfgs.solver.probes import FLAT, LAST_PLACES, LEVEL, MARGIN
 from torch_lbfgs.solver.result import Status
 from torch_lbfgs.solver.stopping import CLEARLY_LOWER, PATIENCE, Limits
 
@@ -57,6 +57,6 @@ def check(
 def _seems_converged(p: Problems, fall: Tensor, eps: float) -> Tensor:
     """As ``probes.seems_converged``, with H0 for the curvature."""
     move = (g := p.free(p.g)) * p.diagonal
-    is_near = (p.grad_norm <= FLAT) | (max_norm(move) <= NEAR * eps * p.extent)
+    is_near = (p.grad_norm <= FLAT) | (max_norm(move) <= LAST_PLACES * eps * p.extent)
     # Ten times stricter than the probe that follows, whose estimate is rough.
     return is_near & (fall.maximum(10 * MARGIN * dot(move, g)) <= LEVEL * p.loss.abs())

@@ -11,23 +11,30 @@ from torch import Tensor
 
 from torch_lbfgs.batched import wolfe
 from torch_lbfgs.batched.problems import CODE, Problems, dot, is_finite, max_norm, scale_for
+from torch_lbfgs.solver import near
 from torch_lbfgs.solver.probes import CANCELLING, LEVEL, MARGIN
 from torch_lbfgs.solver.result import Status
-from torch_lbfgs.solver.survey import ATTEMPTS, BALANCING_PROBES, DIRECTIONS, jitter, slight_share
+from torch_lbfgs.solver.survey import ATTEMPTS, BALANCING_PROBES, DIRECTIONS, slight_share
 
 STALLED = -1  # the stage of a problem whose survey has yet to begin
+_CONFIRMING_PROBES = 3
 
 
 class BatchSurvey:
     def __init__(self, like: Tensor, eps: float) -> None:
         n, self.eps, self.root = like.shape[1], eps, math.sqrt(eps)
         generator = torch.Generator().manual_seed(0)
-        self._jitters = jitter(like.new_empty(BALANCING_PROBES, n), generator)
+        draws = near.jitter(like.new_empty(BALANCING_PROBES, n), generator)
+        self._jitters = torch.stack([draws, -draws], 1).flatten(0, 1)
         self._last_stage = BALANCING_PROBES + min(n + 1, DIRECTIONS)
         self._tiny = torch.finfo(like.dtype).tiny
 
     def begin(self, p: Problems) -> None:
-        """Start on the stalled problems. While balancing, ``scales`` holds the lengths."""
+        """Start on the stalled problems, and aim those that are balancing.
+
+        While balancing, ``scales`` holds the lengths, ``newton`` the votes on smoothness, and
+        ``residual`` the gradient at the probe that is to be mirrored.
+        """
         stalled = (p.stage == STALLED) & (p.status == CODE[Status.RUNNING])
         factor = scale_for(p.loss / p.loss_scale, p.g / p.loss_scale) / p.loss_scale
         p.set(stalled, loss=p.loss * factor, g=p.g * factor, loss_scale=p.loss_scale * factor)
@@ -35,28 +42,33 @@ class BatchSurvey:
         p.set(stalled, stage=1, count=0, scales=p.x.abs() * self.root, rounding=0.0, gain=0.0)
         p.set(stalled, residual=p.free(p.g), newton=0.0, trials=0, needs_direction=False)
         probes = self._jitters[(p.stage[:, 0] - 1).clamp(0, BALANCING_PROBES - 1)]
-        p.set(self._balancing(p), direction=p.free(probes * p.scales), step=1.0)
+        lengths = p.scales.minimum(near.NEAR * self._size(p))
+        p.set(self._balancing(p), direction=p.free(probes * lengths), step=1.0)
 
     def aim(self, p: Problems, chosen: Tensor, direction: Tensor) -> None:
         """Probe along a conjugate direction, as far as the model expects to give ``rise``."""
         step = (self._rise(p) / -dot(p.residual, direction)).sqrt().nan_to_num_(0, 0)
+        step = step.minimum(near.NEAR * self._size(p) / max_norm(direction))
         p.set(chosen, direction=direction, step=step, trials=0, needs_direction=False)
 
     def advance(self, p: Problems, chosen: Tensor, s: Tensor, y: Tensor) -> Tensor:
         """Take in each problem's probe. Return which have a pair for the history."""
-        y, balancing = p.free(y), chosen & self._balancing(p)
-        confirmed = balancing & (p.stage <= 2) & self._is_ordinary_minimum(p, s, y)
+        g, y, balancing = p.free(p.g), p.free(y), chosen & self._balancing(p)
+        mirrors = balancing & (p.stage % 2 == 0)
+        votes = p.newton + near.smoothness(g, p.residual - g, y)
+        p.set(balancing, residual=g + y, newton=votes.where(mirrors, p.newton))
+        flat = (p.stage > 1) & near.is_flat(p.newton, g, y, self._rise(p) / self._size(p))
+        ordinary = self._is_ordinary_minimum(p, s, y, g.masked_fill(flat, 0))
+        confirmed = balancing & (p.stage <= _CONFIRMING_PROBES) & ordinary
         p.set(confirmed, status=CODE[Status.PRECISION_LIMIT], at_minimum=True, stage=0)
-        balancing &= ~confirmed
         measured = self._measure(p, chosen & (p.stage > BALANCING_PROBES), s, y)
-        self._balance(p, balancing, y.abs())
+        self._balance(p, balancing & ~confirmed, y, flat)
         self._conclude(p, chosen & (p.stage > self._last_stage))
         return measured
 
-    def _is_ordinary_minimum(self, p: Problems, s: Tensor, y: Tensor) -> Tensor:
-        """As ``probes.excess_gain``. A probe or two then spare all the others."""
-        g, loss = p.free(p.g), p.loss.abs()
-        diagonal = y * (y / (sy := dot(s, y))) * y.shape[1]
+    def _is_ordinary_minimum(self, p: Problems, s: Tensor, y: Tensor, g: Tensor) -> Tensor:
+        """As ``probes.excess_gain``. A few probes then spare all the others."""
+        loss, diagonal = p.loss.abs(), y * (y / (sy := dot(s, y))) * y.shape[1]
         gain, xDx = dot(g, (g / diagonal).where(g != 0, 0)), dot(p.x, diagonal * p.x)
         saturated = (g != 0) & (p.x * diagonal * p.x < self._rise(p))
         return (
@@ -66,48 +78,37 @@ class BatchSurvey:
             & (MARGIN * gain <= LEVEL * loss)
         )
 
-    def _balance(self, p: Problems, chosen: Tensor, y: Tensor) -> None:
-        lengths, g, near = p.scales, p.free(p.g).abs(), self._near(p)
-        total = dot(y, lengths)
-        p.set(chosen & (p.stage == 1) & is_finite(total), rounding=self.eps * total / 4)
-        share = self._rise(p) / y.shape[1]
-        ratios = (share / ((y + self.root * g) * lengths)).sqrt()
-        ratios = ratios.where(p.stage < BALANCING_PROBES - 1, ratios.sqrt())  # noisy, so average
-        new = lengths * ratios.clamp(max=1 / self.root)
-        new = torch.maximum(new.where(y < g / 2, new.minimum(near)), 4 * self.eps * p.x.abs())
-        new = new.where(is_finite(total), lengths * self.root)
-        new = new.where(new > 0, self.root * near)
-        p.set(chosen, scales=new, stage=p.stage + 1)
+    def _balance(self, p: Problems, chosen: Tensor, y: Tensor, flat: Tensor) -> None:
+        g, total, n = p.free(p.g), dot(y.abs(), p.direction.abs()), y.shape[1]
+        p.set(chosen & (p.stage == 1) & is_finite(total), rounding=self.eps * total / 3)
+        share, usual = self._rise(p) / n, self._size(p) * math.sqrt(self.root / n)
+        lengths = p.scales.where(p.scales > 0, self.root * usual)
+        new = near.rebalanced(lengths, p.x, g, y, share, self.eps)
+        new = new.minimum(usual).where(flat, new).where(is_finite(total), lengths * self.root)
+        done = chosen & (p.stage == BALANCING_PROBES)
+        p.set(done | chosen & (p.stage % 2 == 0), scales=new)
+        p.set(chosen, stage=p.stage + 1)
         scales = (new / max_norm(new)).square().clamp(min=self._tiny**0.75)
-        done = chosen & (p.stage > BALANCING_PROBES)
-        p.set(
-            done,
-            scales=scales,
-            diagonal=scales * (max_norm(new) / share * max_norm(new)),
-            needs_direction=True,
-        )
+        diagonal = (scales * (max_norm(new) / share * max_norm(new))).masked_fill_(flat, 0)
+        p.set(done, scales=scales, diagonal=diagonal, residual=g, newton=0.0, needs_direction=True)
 
     def _measure(self, p: Problems, chosen: Tensor, s: Tensor, y: Tensor) -> Tensor:
-        sy, fall, size = dot(s, y), -dot(s, p.residual), max_norm(s)
-        factor = (
-            (self._rise(p) / (sy.abs() + self.root * fall.abs())).sqrt().clamp(max=1 / self.root)
-        )
-        factor = factor.where(
-            sy < fall.abs() / 2, factor.minimum((self._near(p) / size).clamp(min=1))
-        )
-        factor = factor.where(size > 0, 1).where(is_finite(sy), self.root)
-        fits = (factor > 0.1) & (factor < 10)
+        sy, fall, rise = dot(s, y), -dot(s, p.residual), self._rise(p)
+        room = near.NEAR * self._size(p) / max_norm(s)
+        factor = near.lengthening(sy, fall, room, rise, self.eps, may_go_far=True)
+        fits = (factor > 1 / near.HOLDS) & (factor < near.HOLDS)
         again = chosen & ~fits & (p.trials + 1 < ATTEMPTS)
         p.set(again, step=p.step * factor, trials=p.trials + 1)
 
-        convex = fits & (sy > (self.eps * fall.abs()).clamp(min=self._tiny))
-        # Where no minimum lies this way, the probe itself is as much as can be promised.
-        length = (fall / sy).where(convex, fall.sign())
-        gain = (length * fall / 2).where(convex, fall.abs() + sy.abs() / 2).where(fits, math.inf)
-        done = chosen & ~again
+        convex, done = fits & (sy > (self.eps * fall.abs()).clamp(min=self._tiny)), chosen & ~again
+        length, gain = near.newton_along(sy, fall, rise, self.eps * p.loss.abs())
         p.set(done & is_finite(sy), newton=p.newton + length * s)
-        p.set(done, gain=p.gain + gain, stage=(p.stage + 1).where(convex, self._last_stage + 1))
-        p.set(done & convex, residual=p.residual + length * y, needs_direction=True)
+        sDs = dot(s, (s / p.diagonal).where(s != 0, 0))
+        is_last = p.stage >= BALANCING_PROBES + min(s.shape[1], DIRECTIONS)
+        hides_more = near.is_too_narrow(sy, sDs, rise, self.eps) & ~is_last
+        p.set(done, gain=p.gain + gain.where(fits & ~hides_more, math.inf))
+        p.set(done, stage=(p.stage + 1).where(convex, self._last_stage + 1))
+        p.set(done & convex, residual=p.residual + fall / sy * y, needs_direction=True)
         return done & convex
 
     def _conclude(self, p: Problems, chosen: Tensor) -> None:
@@ -127,6 +128,8 @@ class BatchSurvey:
         wolfe.begin(p, chosen, p.newton.where(~to_origin, -p.x))
         p.set(chosen, stage=0, surveyed_loss=p.loss / p.loss_scale, idle=0, extent=max_norm(p.x))
         p.set(chosen, first_grad=p.grad_norm, best_grad=p.grad_norm)
+        # The flat variables were left out of the survey alone.
+        p.set(chosen, diagonal=p.scales * max_norm(p.diagonal / p.scales))
 
     def _balancing(self, p: Problems) -> Tensor:
         return (p.stage > 0) & (p.stage <= BALANCING_PROBES)
@@ -134,5 +137,6 @@ class BatchSurvey:
     def _rise(self, p: Problems) -> Tensor:
         return torch.maximum(self.root * p.loss.abs(), p.rounding / self.root).clamp(min=self._tiny)
 
-    def _near(self, p: Problems) -> Tensor:
-        return self.eps**0.25 * max_norm(p.x).clamp(min=1)
+    def _size(self, p: Problems) -> Tensor:
+        size = max_norm(p.x).maximum(p.extent)
+        return size.where(size > 0, 1)

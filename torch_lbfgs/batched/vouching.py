@@ -8,9 +8,9 @@ from torch import Tensor
 from torch_lbfgs.batched import stopping
 from torch_lbfgs.batched.problems import CODE, Problems, is_finite, max_norm, put_rows_
 from torch_lbfgs.solver import unfelt
+from torch_lbfgs.solver.near import jitter
 from torch_lbfgs.solver.result import Status
 from torch_lbfgs.solver.stopping import Limits
-from torch_lbfgs.solver.survey import jitter
 
 OFF_BOUNDS, OFF_PLATEAU, ZERO_SLOPES = -2, -3, -4  # stages, in the order that they are tried
 
@@ -52,6 +52,9 @@ class Vouching:
         left = gains & (felt == p.direction).all(1, keepdim=True)
         p.set(gains, direction=felt)
         p.set(leaving & ~gains & is_clear, direction=rest)
+        # On a plateau the slope steepens on the way down. One of rounding does not for long.
+        eases = (p.stage == OFF_PLATEAU) & (p.g != 0) & ~(g / p.g >= 1)
+        p.set(leaving & ~gains, direction=p.direction.masked_fill(eases, 0))
         is_over = (p.stage == OFF_BOUNDS) & (change.abs() <= self._slight(p))
         p.set(leaving & ~gains, trials=(p.trials + 1) * ~is_over, stage=p.stage - is_over.long())
         self._aim(p, leaving & ~gains)

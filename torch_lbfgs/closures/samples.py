@@ -32,9 +32,13 @@ class Samples:
     def __iter__(self) -> Iterator[Any]:
         return iter(self._chunks if self._sample is None else self._sample)
 
+    @property
+    def are_partial(self) -> bool:
+        return self._sample is not None
+
     def note_pass(self, count: int, weight: float, largest: float) -> None:
         self.weight, self.spent = weight, self.spent + weight
-        if self._sample is None:
+        if not self.are_partial:
             self.count, self.whole, self.largest = count, weight, largest
 
     def chosen(self, parts: int, turn: int) -> AbstractContextManager[None]:

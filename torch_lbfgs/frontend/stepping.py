@@ -2,10 +2,7 @@
 
 import dataclasses
 import functools
-import inspect
 import math
-import traceback
-import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar, Generic
 
@@ -14,6 +11,7 @@ from torch_lbfgs.closures.closure import Closure
 from torch_lbfgs.closures.randomness import FrozenDraw
 from torch_lbfgs.closures.samples import samples_of
 from torch_lbfgs.closures.shared import SharedClosure
+from torch_lbfgs.closures.warning import warn_at_users_line
 from torch_lbfgs.distributed.ranks import Ranks, shard_group
 from torch_lbfgs.frontend.bounds import AMBIGUOUS, is_ambiguous
 from torch_lbfgs.frontend.checkpointed import Checkpointed, SolverT
@@ -208,16 +206,7 @@ class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
     def _warn_once(self, message: str) -> None:
         if message not in self._run_state.warned:
             self._run_state.warned.add(message)
-            _warn_at_users_line(message)
-
-
-def _warn_at_users_line(message: str) -> None:
-    """With no registry, Python does not hide a warning that another optimizer has given."""
-    for frame, line in traceback.walk_stack(inspect.currentframe()):
-        module = frame.f_globals.get("__name__", "")
-        if module.split(".")[0] not in ("torch_lbfgs", "torch"):
-            warnings.warn_explicit(message, RuntimeWarning, frame.f_code.co_filename, line, module)
-            return
+            warn_at_users_line(message)
 
 
 def _whole(calls: float) -> float:

@@ -1,7 +1,9 @@
 """The vector space that the numerics work in."""
 
 import contextlib
+import math
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import groupby
 from typing import cast
 
@@ -91,6 +93,16 @@ class Space:
         self.groups_differ = any(weight != 1 for weight in weights)
         runs = groupby(zip(weights, self.sizes, strict=True), lambda part: part[0])
         self._runs = [(weight, sum(size for _, size in run)) for weight, run in runs]
+
+    @cached_property
+    def is_network(self) -> bool:
+        """Whether the shapes suggest layers, whose weights share a unit, and not a fit.
+
+        One matrix with its bias is a regression, and one among single numbers is a table.
+        """
+        arrays = [shape for shape in self.whole_shapes if math.prod(shape) > 1]
+        has_matrix = any(math.prod(shape) > max(shape) for shape in arrays)
+        return has_matrix and (len(arrays) > 2 or sum(len(shape) > 1 for shape in arrays) == 2)
 
     @property
     def weighted(self) -> bool:

@@ -1,6 +1,6 @@
 """Users' tensors of any kind, and lists of them handled in a few operations."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -65,14 +65,17 @@ def place_of(param: Tensor) -> Hashable:
 
 def leaves(outputs: Sequence[Tensor], known: set[int]) -> list[Tensor]:
     """The tensors that ``backward`` would give a gradient, but for those whose ids are known."""
+    found = (getattr(node, "variable", None) for node in graph_nodes(outputs))
+    return [leaf for leaf in found if leaf is not None and id(leaf) not in known]
+
+
+def graph_nodes(outputs: Sequence[Tensor]) -> Iterator[Any]:
+    """Each node of their autograd graph, once. The nodes outlast ``backward``."""
     stack: list[Any] = [output.grad_fn for output in outputs if output.grad_fn]
-    seen, found = set(stack), []
+    seen = set(stack)
     while stack:
-        node = stack.pop()
-        if (leaf := getattr(node, "variable", None)) is not None and id(leaf) not in known:
-            found.append(leaf)
+        yield (node := stack.pop())
         for parent, _ in node.next_functions:
             if parent is not None and parent not in seen:
                 seen.add(parent)
                 stack.append(parent)
-    return found

@@ -14,6 +14,7 @@ from torch_lbfgs.objective.decay import WeightDecay
 from torch_lbfgs.objective.loss_scale import rescaling
 from torch_lbfgs.objective.parameters import Parameters
 from torch_lbfgs.objective.point import Pair, Point
+from torch_lbfgs.objective.statistics import RunningStatistics
 from torch_lbfgs.storage.stateful import copy_entry, damaged, entry_like
 
 _serials = itertools.count(1)
@@ -46,9 +47,11 @@ class Objective:
         self.box: Box | None = None
         self.sign = 1.0
         self.decay = WeightDecay(self.space)
+        self.statistics = RunningStatistics()
         self.eps = parameters.eps
         self.extent = 0.0  # the largest magnitude in x at this step's start, or in any move since
         self.scatter = 0.0  # the share of the loss that rounding moves, if it has been measured
+        self.first_slope = math.inf  # the gradient's largest entry when the whole run began
         self._displaced = False
 
     @property
@@ -70,6 +73,11 @@ class Objective:
         """A change in loss that is far above rounding, and so counts as evidence of a fault."""
         return max(100 * self.resolution, self.noise)
 
+    def measure_extent(self) -> float:
+        """Bring ``extent`` up to the largest magnitude in x, which many moves may have raised."""
+        self.extent = max(self.extent, *self.space.measure(max_norms=[self.point.x]))
+        return self.extent
+
     def user_loss(self, point: Point) -> float:
         return self.sign * point.loss / self.space.loss_scale
 
@@ -78,6 +86,8 @@ class Objective:
         self.closure, self.max_eval = closure, max_eval
         self.eps = max(self.parameters.eps, torch.finfo(loss.dtype).eps)
         self._displaced = False
+        if self.space.is_network:
+            self.statistics.begin(self.parameters.params, closure.first_loss)
         point = self.point
         self.parameters.read(point.x_views)
         if self.box:  # the parameters are inside, but a master copy's extra digits may not be
@@ -125,6 +135,7 @@ class Objective:
             direction = self.box.project_path_(trial.x, direction)
         self._displaced = True
         self.parameters.write(trial.x_views)
+        self.statistics.undo()
         loss = self.closure.attempt(recovers)
         if loss is None:
             trial.loss = math.inf
@@ -142,6 +153,7 @@ class Objective:
         self.parameters.read(end.x_views)
         self.point, self.trial = end, start
         self._displaced = False
+        self.statistics.accept(self.closure.cost)
         s = torch.sub(end.x, start.x, out=start.x)
         y = torch.sub(end.g, start.g, out=start.g)
         ys = [y, y.where(s.bool(), 0)] if self.box else [y]
@@ -185,12 +197,13 @@ class Objective:
         return product
 
     def restore(self) -> None:
-        """Put the last accepted point, and its gradient, back into the parameters."""
+        """Put the last accepted point, its gradient and its statistics back into the model."""
         self.closure.gradients.release()
         if not self._displaced:
             return
         point, scratch = self.point, self.trial
         self.parameters.write(point.x_views)
+        self.statistics.settle()
         torch.div(point.g, self.space.loss_scale, out=scratch.g)
         self.decay.add_(scratch.g, point.x, -1.0, point.used)
         scratch.g.mul_(self.sign)

@@ -43,6 +43,7 @@ class Pair:
         slope: g's at the end.
         shortened: ``step`` over the step that the model asked for.
         moved_yy: With bounds, yy over the entries that moved, if it is known.
+        held_back: Whether it was shortened since its gain did not repay the weights' growth.
         predicted: The s'y that the model expected, or 0 if it did not say.
     """
 
@@ -57,6 +58,7 @@ class Pair:
     end: Point | None = None
     slope: float = 0.0
     shortened: float = 1.0
+    held_back: bool = False
     predicted: float = 0.0
     moved_yy: float | None = None
 

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch_lbfgs.curvature.model import DirectionModel
 from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.objective.point import Pair
+from torch_lbfgs.search import growth
 from torch_lbfgs.search.base import Failure, Search
 from torch_lbfgs.search.pace import RETREAT, Pace
 from torch_lbfgs.search.wolfe import Halving, Trial, WolfeSearch
@@ -39,8 +40,9 @@ def along(
     c2: float = DirectionModel.c2,
     knows_length: bool = True,
     max_trials: int = MAX_TRIALS,
+    least_fall: float = -math.inf,
 ) -> Pair | Failure:
-    """Make the trials along a direction, and commit the step that they find."""
+    """Make the trials along a direction, and commit the step that they find, if it gains enough."""
     slope, size = objective.space.measure([(objective.point.g, direction)], [direction])
     if not -math.inf < slope < 0:
         return Failure(slope, [])
@@ -54,7 +56,7 @@ def along(
 
     def commit(trial: Trial) -> Pair:
         pair = objective.commit(trial.step, slope, size)
-        pair.slope = trial.step * trial.slope
+        pair.slope, pair.held_back = trial.step * trial.slope, first == repaid
         pace.note_step(pair)
         return pair
 
@@ -62,6 +64,8 @@ def along(
     longest = min(objective.parameters.largest / size, objective.space.huge) / 4
     longest = min(longest, pace.reach / size)
     first = min(pace.first_trial(objective, slope, size, knows_length), longest)
+    repaid = growth.longest_step(objective, direction, slope, size, first)
+    first, longest = min(first, repaid), min(longest, repaid)
     c1, c2 = pace.options.c1, pace.options.c2 or c2
     rule = (
         Halving(first, objective.noise)
@@ -75,6 +79,8 @@ def along(
         trials.append(trial := evaluate(rule.step))
         pace.unfinished = 0.0
         if rule.accepts(trial):
+            if -trial.change <= least_fall:
+                return Failure(slope, trials)
             pair = commit(trial)
             if knows_length:  # then s = -step H g, and so s'inv(H)s = step * promise
                 pair.shortened, pair.predicted = pair.step / first, pair.step * pair.promise
@@ -89,7 +95,7 @@ def along(
             break
     if best.step and best is not trials[-1]:
         best = evaluate(best.step)
-    if best.finite and best.change < 0:
+    if best.finite and -best.change > max(least_fall, 0):
         return commit(best)
     pace.reach = math.inf  # it may be what kept the search from succeeding
     return Failure(slope, trials)

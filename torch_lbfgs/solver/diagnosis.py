@@ -9,9 +9,9 @@ from torch import Tensor
 from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.solver import unfelt
+from torch_lbfgs.solver.near import NEAR, jitter
 from torch_lbfgs.solver.result import Status
 from torch_lbfgs.solver.stopping import StoppingTests
-from torch_lbfgs.solver.survey import jitter
 
 # A cliff in the loss can outrun its slopes once. So many times in a row, the slopes are wrong.
 _SUSPICIOUS = 3
@@ -19,6 +19,8 @@ _SUSPICIOUS = 3
 # allowance for each. That is tight when the gradient is known to be wrong, or when all that the
 # trials buy is a move below the rounding of the largest parameter.
 _HOPELESS, _ALLOWANCE, _TIGHT_ALLOWANCE = 300, 12, 3
+# The test of a gradient starts from so many times a step, where rounding no longer hides it.
+_LONGEST_RUNG, _RUNGS = 30.0, 9
 
 
 def has_kink(objective: Objective) -> bool:
@@ -35,28 +37,34 @@ def has_kink(objective: Objective) -> bool:
 
 
 def gradient_is_wrong(objective: Objective, direction: Tensor) -> bool:
-    """Test the mean value theorem along a direction of descent.
+    """Compare the change in loss with its slopes, over ever shorter moves along a direction.
 
-    Over a short move the loss cannot rise faster than the greater of its slopes at the two ends.
-    An excess in proportion to the move is neither rounding nor curvature.
+    The mismatch for each unit of length falls as the move shortens if curvature is its cause, and
+    rises if rounding is. Only a wrong gradient keeps it steady. At a kink it may be steady too, but
+    it is less than the jump in the slope.
     """
-    (slope,) = objective.space.measure([(objective.point.g, direction)])
-    if not -math.inf < slope < 0 or objective.calls_left < 3:
+    (size,) = objective.space.measure(max_norms=[direction])
+    if not 0 < size < math.inf:
         return False
-    rates = []
-    for step in (1 / 4, 1 / 8, 1 / 16):
+    step = min(_LONGEST_RUNG, NEAR * (objective.measure_extent() or 1.0) / size)
+    rates = [math.inf]
+    for _ in range(int(min(_RUNGS, objective.calls_left))):
         change, _ = objective.propose(direction, step)
         objective.parameters.read(objective.trial.x_views)
         # Rounding bends a short move, so the slopes must be along the one that was made.
-        move = objective.trial.x.sub_(objective.point.x).div_(step)
-        slope, end_slope = objective.space.measure(
-            [(objective.point.g, move), (objective.trial.g, move)]
+        move = objective.trial.x.sub_(objective.point.x)
+        low, high = sorted(
+            objective.space.measure([(objective.point.g, move), (objective.trial.g, move)])
         )
-        excess = change - step * max(slope, end_slope)
-        if not (end_slope < 0 and objective.noise < excess < math.inf):
+        mismatch = change - (low + high) / 2
+        rates.append(mismatch / step if math.isfinite(mismatch) else math.inf)
+        if abs(mismatch) <= objective.noise or abs(rates[-1]) > 3 * abs(rates[-2]):
             return False
-        rates.append(change / step - (slope + end_slope) / 2)
-    return max(rates) < 1.25 * min(rates)
+        is_steady = len(rates) > 3 and all(0.8 < rates[-1] / rate < 1.25 for rate in rates[-3:])
+        if is_steady and abs(mismatch) > high - low:
+            return True
+        step /= 3
+    return False
 
 
 def has_cut_variables(objective: Objective) -> bool:
@@ -89,8 +97,10 @@ class FaultDetector:
     def inspect(self, pair: Pair) -> Status | None:
         """Note an accepted step. Return a status if going on is not worth the calls."""
         self._outruns = self._outruns + 1 if self._outruns_slopes(pair) else 0
-        if self._outruns == _SUSPICIOUS:
-            self.fault = Status.WRONG_GRADIENT
+        if self._outruns == _SUSPICIOUS and not self.fault:
+            point, self._outruns = self.objective.point, 0
+            down = point.free_g * (-pair.size / _LONGEST_RUNG / point.grad_norm)
+            self.fault = Status.WRONG_GRADIENT if gradient_is_wrong(self.objective, down) else None
         trials = self.objective.closure.calls - self.objective.closure.products
         crawls = self.stopping.is_settled(self.objective, pair)
         allowance = _TIGHT_ALLOWANCE if self.fault or crawls else _ALLOWANCE

@@ -9,6 +9,7 @@ from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.search.line import along
 from torch_lbfgs.search.pace import Pace
 from torch_lbfgs.solver import unfelt
+from torch_lbfgs.solver.near import NEAR
 from torch_lbfgs.solver.survey import Survey
 
 
@@ -16,17 +17,21 @@ def try_steps(objective: Objective, found: Survey) -> Pair | None:
     """Take the survey's Newton step if it is worth a call, or else a step off a plateau."""
     loss, pair = objective.point.loss, None
     if found.promise > min(objective.resolution, found.negligible):
-        # At a minimum, this is a last polish and worth only one call.
-        outcome = along(objective, found.step, Pace(), max_trials=1 if found.at_minimum else 10)
-        pair = outcome if isinstance(outcome, Pair) else None
-    if loss - objective.point.loss > found.negligible:
+        (size,) = objective.space.measure(max_norms=[found.step])
+        least_fall = -math.inf if size <= NEAR * objective.extent else found.negligible
+        trials = 10 if found.promise > found.negligible else int(least_fall < 0)
+        if trials:  # at a minimum, this is a last polish and worth only one call
+            outcome = along(objective, found.step, Pace(), max_trials=trials, least_fall=least_fall)
+            pair = outcome if isinstance(outcome, Pair) else None
+    if loss - objective.point.loss > found.negligible or objective.space.is_network:
         return pair
-    saturated = found.saturated & (objective.point.free_g != 0)
-    return _try_leaving_plateau(objective, saturated, found.negligible) or pair
+    return _try_leaving_plateau(objective, found.saturated, found.negligible) or pair
 
 
 def try_unfelt(objective: Objective) -> Pair | None:
     """Move the variables that rest on a bound, and then those that have no slope at all."""
+    if objective.space.is_network:
+        return None
     point, slight = objective.point, math.sqrt(objective.eps) * abs(objective.point.loss)
     if box := objective.box:
         move = unfelt.off_bounds(point.x, point.g, box.lower, box.upper, slight)

@@ -1,25 +1,27 @@
 """Measurements of the loss that take a few calls each. ``survey.py`` has the thorough one."""
 
 import math
+from collections.abc import Iterator
 from enum import Enum, auto
 from itertools import pairwise
 
 import torch
+from torch import Tensor
 
 from torch_lbfgs.closures.randomness import Generators
 from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.search.base import Failure
-from torch_lbfgs.solver.survey import jitter, probe
+from torch_lbfgs.solver.near import NEAR, is_flat, jitter, probe, smoothness
 
-_SAMPLES = 3
+_SAMPLES, _MIRRORED_PAIRS = 3, 2
 _MOST_SCATTER = 0.01  # so that no search takes a doubled loss for rounding
 # A run is level once a step gains less than rounding, or than this share of the loss. An estimate
 # of what is left must be so many times smaller still, since it sees nothing of ill conditioning.
 LEVEL, MARGIN = 5e-11, 1000
 # Beneath a large constant in the loss, x may still have far to go. So the gradient must also meet
 # torch's default tolerance, or the next step must change only so many units in the last place.
-FLAT, NEAR = 1e-7, 3000
+FLAT, LAST_PLACES = 1e-7, 3000
 CANCELLING = 1e8  # x'Dx so far above the loss suggests worse conditioning than that margin allows
 
 
@@ -74,7 +76,7 @@ def measure_rounding(objective: Objective) -> None:
 def is_flat_all_round(objective: Objective) -> bool:
     """Whether the loss stays tiny when x grows by 1%. On the floor of a valley, it would leap."""
     loss = objective.point.loss
-    return not loss or objective.propose(objective.point.x, 0.01)[0] <= 10 * loss
+    return not loss or objective.propose(objective.point.x, NEAR)[0] <= 10 * loss
 
 
 def seems_converged(objective: Objective, pair: Pair, first_grad: float) -> bool:
@@ -86,7 +88,7 @@ def seems_converged(objective: Objective, pair: Pair, first_grad: float) -> bool
     has_fallen = grad <= max(FLAT, MARGIN * objective.eps * first_grad)
     if has_fallen and gamma * abs(point.loss) <= objective.space.dimension * ulp**2:
         return True  # the whole loss is what the rounding of x would leave
-    is_near = grad <= FLAT or gamma * point.grad_norm <= NEAR * ulp
+    is_near = grad <= FLAT or gamma * point.grad_norm <= LAST_PLACES * ulp
     return is_near and max(pair.promise, MARGIN * gamma * point.gg) <= _level(objective)
 
 
@@ -96,16 +98,14 @@ def excess_gain(objective: Objective) -> float:
     For any move s, y^2 / s'y is at most D in each entry, and for a random one it is near D / n.
     So a variable cannot hide behind others that are larger, whatever their units.
     """
-    space, point, draws = objective.space, objective.point, torch.Generator()
-    length = math.sqrt(objective.parameters.coarsest_eps) * objective.extent
-    x, g, loss, squares, excess = point.x, point.free_g, abs(point.loss), space.zeros(), math.inf
-    for count in range(1, int(min(_SAMPLES, objective.calls_left)) + 1):
-        s, y = probe(objective, space.weigh_(jitter(x, draws), 0.5).mul_(length))
+    space, point = objective.space, objective.point
+    x, loss, squares, excess = point.x, abs(point.loss), space.zeros(), math.inf
+    for count, (s, y, g) in enumerate(_mirrored_probes(objective), 1):
         sy, slope = space.measure([(s, y), (s, g)])
         parabola = point.loss + slope + sy / 2
         if not (sy > 0 and abs(objective.trial.loss - parabola) <= sy / 4 + objective.noise):
             return math.inf
-        diagonal = squares.add_(y.div_(math.sqrt(sy)).square_()) * (space.dimension / count)
+        diagonal = squares.add_((y / math.sqrt(sy)).square_()) * (space.dimension / count)
         gain, xDx = space.measure([(g, (g / diagonal).where(g != 0, 0)), (x, diagonal * x)])
         if loss <= 4 * objective.eps**2 * xDx:  # the loss may be zero, but xDx can be far too high
             floor = _loss_of_rounding(objective)
@@ -115,6 +115,24 @@ def excess_gain(objective: Objective) -> float:
         if (excess := MARGIN * gain / _level(objective)) <= 1:
             break
     return excess
+
+
+def _mirrored_probes(objective: Objective) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Yield s, y, and the gradient without the entries that have so far shown themselves flat."""
+    space, point, draws = objective.space, objective.point, torch.Generator()
+    root, g = math.sqrt(objective.parameters.coarsest_eps), point.free_g
+    slight, smooth = root * abs(point.loss) / (objective.extent or 1.0), space.zeros()
+    for _ in range(_MIRRORED_PAIRS):
+        if not objective.calls_left:
+            return
+        move = space.weigh_(jitter(point.x, draws), 0.5).mul_(root * objective.extent)
+        s, y = probe(objective, move)
+        yield s, y, g
+        if objective.calls_left:
+            first_y, (s, y) = y.clone(), probe(objective, move.neg_())
+            smooth.add_(smoothness(point.free_g, first_y, y))
+            g = point.free_g.masked_fill(is_flat(smooth, point.free_g, y, slight), 0)
+            yield s, y, g
 
 
 def _loss_of_rounding(objective: Objective) -> float:

@@ -78,10 +78,12 @@ class Recovery(Stateful):
         if abs(objective.user_loss(objective.point)) > 4 * abs(self.stopping.last_loss):
             objective.scatter = 0.0  # it was a share of a far smaller loss
         self._changed = self.stopping.start(objective)
+        objective.first_slope = self.stopping.first_grad
         if self._changed or self.phase is Phase.MEASURING:
             self._enter(Phase.SEARCHING)
         self.verdict = self.cause if self.phase is Phase.ENDED else None
-        self.search.begin(self._changed, on_batches=self.stopping.batch_steps > 0)
+        objective.statistics.on_batches = on_batches = self.stopping.batch_steps > 0
+        self.search.begin(self._changed, on_batches)
 
     @property
     def fault(self) -> Status | None:
@@ -133,7 +135,10 @@ class Recovery(Stateful):
         elif stopping.has_vanished:
             self._enter(Phase.CONFIRMING, why="the loss seems to fall toward 0 for ever")
         elif stopping.is_stalled(objective, outcome, self._limits):
-            self._enter(Phase.SURVEYING, Status.PRECISION_LIMIT, why="progress has stopped")
+            if outcome.held_back:
+                self._enter(Phase.ENDED, Status.PRECISION_LIMIT, why="the weights are running off")
+            else:
+                self._enter(Phase.SURVEYING, Status.PRECISION_LIMIT, why="progress has stopped")
         elif probes.seems_converged(objective, outcome, stopping.first_grad) and self._may_confirm:
             self._enter(Phase.CONFIRMING, why="nothing seems left to gain")
         self._keep_in_range(is_new=False)
@@ -213,7 +218,7 @@ class Recovery(Stateful):
             (pair.yy,) = objective.space.measure([(pair.y, objective.space.weighed(pair.y))])
         elif found.at_minimum:
             self._enter(Phase.ENDED, Status.PRECISION_LIMIT, True, "a Newton step gains nothing")
-        elif found.complete or had_whole_budget:  # or else the next step surveys again
+        elif (found.complete and objective.calls_left) or had_whole_budget:  # or survey again
             cause = Status.NOT_SMOOTH if diagnosis.has_kink(objective) else Status.PRECISION_LIMIT
             self._enter(Phase.ENDED, cause, why="a Newton step fails too")
         else:

@@ -93,7 +93,8 @@ class StoppingTests(Stateful):
         if self._is_on_tail(loss, grad) and (not limits.grad_goal or loss <= objective.eps):
             self.idle = min(self.idle, 0) - 1
         else:
-            self.idle = 0 if flatter or loss < self.best_loss else max(self.idle, 0) + 1
+            advances = (flatter or loss < self.best_loss) and not pair.held_back
+            self.idle = 0 if advances else max(self.idle, 0) + 1
         self.last_loss, self.last_grad, self.best_loss = loss, grad, min(self.best_loss, loss)
         self.best_grad = grad if flatter else self.best_grad
         self.extent = max(self.extent, objective.extent)

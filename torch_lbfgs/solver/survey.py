@@ -2,18 +2,20 @@
 
 A stall at a minimum looks just like one on badly scaled variables, and the method's own model
 cannot tell them apart, since it is the model that has failed. So the curvature is measured afresh,
-by finite differences of the gradient. Nothing here depends on how the run began.
+by finite differences of the gradient, under the rule of ``near.py``.
 """
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_lbfgs.objective.objective import Objective, relative_noise
+from torch_lbfgs.solver import near
 
-BALANCING_PROBES = 7  # each halves the logarithm of the imbalance between the variables
+BALANCING_PROBES = 7  # every second one mirrors the one before
 DIRECTIONS = 16
 ATTEMPTS = 5  # at finding a direction's length
 # Earlier directions are kept, to restore the conjugacy that rounding loses, if they are this small.
@@ -25,11 +27,11 @@ class Survey:
     """The Newton step, as far as the probes could find it.
 
     Attributes:
-        step: Approximately -inv(B) g, with B the Hessian.
+        step: Approximately -inv(B) g, with B the Hessian, less its flat directions.
         promise: The fall in loss that the step promises, g'inv(B)g / 2.
         negligible: A fall that rounding explains.
         scales: Approximately the inverse of B's diagonal, over its largest entry.
-        saturated: Which variables the loss hardly feels, even over a move of their own size.
+        saturated: Which variables have a true slope, but too slight to matter over their own size.
         complete: Whether the budget allowed all the probes.
         at_minimum: The verdict.
     """
@@ -55,11 +57,9 @@ def survey(objective: Objective) -> Survey:
 class _Surveyor:
     def __init__(self, objective: Objective) -> None:
         self.objective, self.space, self.point = objective, objective.space, objective.point
+        self.size = objective.measure_extent() or 1.0
         # What the rounding of x can add to the loss: a bound, and an estimate.
         self.floor = self.zero = 0.0
-        self._responses = torch.full_like(self.point.x, math.inf)
-        self._felt = torch.ones_like(self.point.x, dtype=torch.bool)
-        self.generator = torch.Generator().manual_seed(0)
 
     @property
     def rise(self) -> float:
@@ -68,14 +68,10 @@ class _Surveyor:
         return max(root * abs(self.point.loss), self.floor / root, self.space.tiny)
 
     def run(self) -> Survey:
-        probes = min(BALANCING_PROBES, self.objective.calls_left // 3)
-        lengths = self._balance(int(probes))
-        saturated = self._responses.mul_(self.point.x.abs()) < self.rise
-        # The length of a variable that has no effect has grown without limit.
-        longest, overall = self.space.measure(max_norms=[lengths * self._felt, lengths])
-        longest = longest or overall
-        shares = lengths.div_(longest).clamp_(max=1)
-        step, promise, complete = self._solve(shares, longest)
+        lengths, flat, saturated = self._balance()
+        (longest,) = self.space.measure(max_norms=[lengths])
+        shares = lengths.div_(longest)
+        step, promise, complete = self._solve(shares.masked_fill(flat, 0), longest)
         scales = shares.square_().clamp_(min=self.space.tiny**0.75)
         loss = abs(self.point.loss)
         tolerance = slight_share(self.objective.eps) * loss
@@ -85,33 +81,35 @@ class _Surveyor:
         at_minimum = complete and sure and (promise <= negligible or loss <= 10 * self.floor)
         return Survey(step, promise, negligible, scales, saturated, complete, at_minimum)
 
-    def _balance(self, probes: int) -> Tensor:
-        """Return a length for each variable, over which they all raise the loss alike.
+    def _balance(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return lengths over which all variables raise the loss alike, the flat and the saturated.
 
-        This is Ruiz's equilibration, with the Hessian's rows sampled by random products (Bradley
-        and Murray, "Matrix-free approximate equilibration", 2011).
+        A length may be far longer than the probes that it is estimated from.
         """
-        objective, x, g = self.objective, self.point.x, self.point.g
-        root, eps = math.sqrt(objective.eps), objective.parameters.coarsest_eps
-        lengths, from_zero = x.abs().mul_(math.sqrt(eps)), root**1.5 * max(objective.extent, 1.0)
-        for index in range(probes):
-            if index == 1:
-                lengths.masked_fill_(lengths == 0, from_zero)
-            s, y = probe(objective, jitter(x, self.generator).mul_(lengths))
-            (sy,) = self.space.measure([(s, y)])
-            rises = y.abs_().mul(lengths)
-            (total,) = self.space.measure([(y, lengths)])
+        objective, space, x, g = self.objective, self.space, self.point.x, self.point.free_g
+        eps, draws = objective.parameters.coarsest_eps, torch.Generator().manual_seed(0)
+        usual = self.size * math.sqrt(math.sqrt(eps) / space.dimension)
+        lengths, smooth = x.abs().mul_(math.sqrt(eps)), space.zeros()
+        flat = saturated = torch.zeros_like(x, dtype=torch.bool)
+        for index in range(0, int(min(BALANCING_PROBES, objective.calls_left // 3)), 2):
+            move = near.jitter(x, draws).mul_(lengths.clamp(max=near.NEAR * self.size))
+            s, y = near.probe(objective, move)
+            sy, total = space.measure([(s, y), (y.abs(), move.abs())])
             if not math.isfinite(total):
-                lengths.mul_(root)
+                lengths.mul_(math.sqrt(eps))
                 continue
-            self._responses = (y / lengths).mul_(x.abs()).add_(g.abs())
             if index == 0:  # this probe was in proportion to the rounding of x
-                self.floor, self.zero = eps * total / 4, eps * sy
-            self._felt = rises.addcmul_(g.abs(), lengths, value=root) > 0
-            ratios = rises.reciprocal_().mul_(self.rise / self.space.dimension)
-            lengths.mul_(ratios.sqrt_().clamp_(max=1 / root))
-            lengths = torch.maximum(lengths, x.abs().mul_(4 * eps))
-        return lengths.masked_fill_(lengths == 0, from_zero)
+                self.floor, self.zero = eps * total / 3, eps * sy
+            if index + 1 < BALANCING_PROBES:
+                y = y.clone()
+                smooth.add_(near.smoothness(g, y, near.probe(objective, move.neg_())[1]))
+            flat = near.is_flat(smooth, g, y, self.rise / self.size)
+            response = (y / move).abs_().mul_(x.abs()).add_(g.abs()).mul_(x.abs())
+            saturated = ~flat & (g != 0) & (response < self.rise)
+            lengths.masked_fill_(lengths == 0, math.sqrt(eps) * usual)
+            lengths = near.rebalanced(lengths, x, g, y, self.rise / space.dimension, eps)
+            lengths = lengths.clamp(max=usual).where(flat | space.is_network, lengths)
+        return lengths.masked_fill_(lengths == 0, math.sqrt(eps) * usual), flat, saturated
 
     def _solve(self, shares: Tensor, longest: float) -> tuple[Tensor, float, bool]:
         """Preconditioned conjugate directions on B step = -g, one probe for each."""
@@ -119,9 +117,8 @@ class _Surveyor:
         wanted = min(space.dimension, DIRECTIONS)
         kept = max(min(wanted, _KEPT_NUMBERS // space.dimension), 1)
         S, Y = space.zeros(kept), space.zeros(kept)  # each pair scaled so that s'y = 1
-        residual, step = self.point.free_g.neg(), space.zeros()
-        promise, found = 0.0, 0
-        while found < wanted:
+        residual, step, promise = self.point.free_g.neg(), space.zeros(), 0.0
+        for found in range(wanted):
             (largest,) = space.measure(max_norms=[p := residual * shares])
             if not largest:
                 break
@@ -130,17 +127,18 @@ class _Surveyor:
             measured = self._measure(p, residual, S, Y)
             if measured is None:
                 return step, promise, False
-            s, y, sy, fall = measured
+            s, y, sy, fall, fits = measured
             if not math.isfinite(sy):
                 return step, math.inf, True
-            found += 1
-            if not sy > max(space.eps * abs(fall), space.tiny):
-                # No minimum lies this way. The probe itself is as much as can be promised.
-                step.add_(s, alpha=math.copysign(1, fall))
-                promise += abs(fall) + abs(sy) / 2
+            noise = self.objective.eps * abs(self.point.loss)
+            length, gain = map(float, near.newton_along(*_numbers(sy, fall, self.rise, noise)))
+            step.add_(s, alpha=length)
+            stretch = (s / shares).where(shares > 0, 0).div_(longest)
+            sDs = self.rise * space.measure([(stretch, stretch)])[0] / space.dimension
+            hides_more = near.is_too_narrow(*_numbers(sy, sDs, self.rise), self.objective.eps)
+            promise += gain if fits and not (hides_more and found + 1 < wanted) else math.inf
+            if not sy > max(space.eps * abs(fall), space.tiny):  # no minimum lies this way
                 break
-            step.add_(s, alpha=fall / sy)
-            promise += fall / sy * fall / 2
             residual.sub_(y, alpha=fall / sy)
             torch.mul(s, sy**-0.5, out=S[found % kept])
             torch.mul(y, sy**-0.5, out=Y[found % kept])
@@ -148,47 +146,26 @@ class _Surveyor:
 
     def _measure(
         self, p: Tensor, residual: Tensor, S: Tensor, Y: Tensor
-    ) -> tuple[Tensor, Tensor, float, float] | None:
-        """Probe along p at a fitting length. Return s, y, s'y and s'residual, if calls allow."""
-        space = self.space
+    ) -> tuple[Tensor, Tensor, float, float, bool] | None:
+        """Probe along p, if calls allow. Return s, y, s'y, s'residual and if the length fits."""
+        objective, space, reach = self.objective, self.space, near.NEAR * self.size
+        p.mul_(reach / max(*space.measure(max_norms=[p]), reach))
         for _ in range(ATTEMPTS):
-            if self.objective.calls_left < 2:  # one is for the step itself
+            if objective.calls_left < 2:  # one is for the step itself
                 return None
-            s, y = probe(self.objective, p)
+            s, y = near.probe(objective, p)
             overlap = -space.dots(S, y)
             space.combine(1.0, s, overlap, S, s)
             space.combine(1.0, y, overlap, Y, y)
             sy, fall, size = space.measure([(s, y), (s, residual)], [s])
-            factor = self._correction(sy, fall, size)
-            if 0.1 < factor < 10:
-                return s, y, sy, fall
+            numbers = _numbers(sy, fall, reach / size if size else math.inf, self.rise)
+            factor = float(near.lengthening(*numbers, objective.eps, not space.is_network))
+            if fits := 1 / near.HOLDS < factor < near.HOLDS:
+                break
             torch.mul(s if math.isfinite(sy) else p, factor, out=p)
-        return s, y, math.nan, fall
-
-    def _correction(self, sy: float, fall: float, size: float) -> float:
-        """By how much to lengthen a probe that showed this curvature and slope."""
-        root = math.sqrt(self.objective.eps)
-        if not math.isfinite(sy):
-            return root
-        if not size:  # lost in the rounding of x, or no direction is left
-            return 1.0
-        return min(math.sqrt(self.rise / (abs(sy) + root * abs(fall) or math.ulp(0))), 1 / root)
+        return s, y, sy, fall, fits
 
 
-def probe(objective: Objective, move: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the move that was made and the change in the gradient, until the next call."""
-    point, trial = objective.point, objective.trial
-
-    def free(vector: Tensor) -> Tensor:  # a variable that is pressed against a bound stays there
-        return vector.masked_fill_(point.to_bound.logical_not(), 0) if objective.box else vector
-
-    objective.propose(free(move), 1.0)
-    objective.parameters.read(trial.x_views)
-    return trial.x.sub_(point.x), free(trial.g.sub_(point.g))
-
-
-def jitter(like: Tensor, generator: torch.Generator) -> Tensor:
-    """Random signs, with sizes that vary so that like variables never cancel exactly."""
-    draws = torch.empty(like.shape, dtype=like.dtype, device="cpu")
-    draws.uniform_(-0.5, 0.5, generator=generator)
-    return draws.add_(draws.sign(), alpha=0.75).to(like.device)
+def _numbers(*values: float) -> Any:
+    """The formulas take tensors, for the sake of the batched loop."""
+    return torch.tensor(values, dtype=torch.float64, device="cpu").unbind()
