@@ -148,20 +148,23 @@ def compare(script: Script) -> tuple[str, Outcome | None, Outcome | Exception | 
 
 def main() -> None:
     parser = report.parser(__doc__)
-    parser.add_argument("--seeds", type=int, nargs=2, default=[0, 700], metavar=("FROM", "TO"))
+    parser.add_argument("--scripts", type=int, nargs=2, default=[0, 700], metavar=("FROM", "TO"))
+    parser.add_argument("--models", type=int, nargs=2, default=[0, 1000], metavar=("FROM", "TO"))
     args = parser.parse_args()
     torch.set_default_device(args.device)
     report.print_machine(args.device)
     counts: Counter[tuple[str, str]] = Counter()
-    for seed in range(*args.seeds):
-        verdict, theirs, ours = compare(script := draw(seed))
+    for script in [*map(draw, range(*args.scripts)), *map(draw_model, range(*args.models))]:
+        verdict, theirs, ours = compare(script)
         counts[script.kind, verdict] += 1
-        if verdict in WORSE:
+        if isinstance(ours, Outcome) and ours.has_ended and script.dtype == torch.float32:
+            counts[script.kind, "ended in float32"] += 1
+        if verdict in (*WORSE, "overfits"):
             print(f"{verdict}: {script}\n  torch {theirs}\n  ours  {ours}", flush=True)
-    verdicts = ["torch fails", "lower", "level", *WORSE]
+    columns = ["torch fails", "lower", "level", "overfits", *WORSE, "ended in float32"]
     report.print_table(
-        ["kind", *verdicts],
-        [[kind, *(counts[kind, verdict] for verdict in verdicts)] for kind in KINDS],
+        ["kind", *columns],
+        [[kind, *(counts[kind, column] for column in columns)] for kind in [*KINDS, MODEL]],
     )
 
 

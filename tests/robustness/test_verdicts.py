@@ -73,8 +73,9 @@ def test_late_steps_cost_one_call_until_the_objective_changes(dtype, noise):
     assert optimizer.result.loss == pytest.approx(best.item(), abs=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_penalty_that_is_differentiated_but_not_returned_is_named(seed):
+@pytest.mark.parametrize("steps", [0, 5], ids=["minimize", "short steps"])
+@pytest.mark.parametrize("seed", range(6))
+def test_a_penalty_that_is_differentiated_but_not_returned_is_named(seed, steps):
     torch.manual_seed(seed)
     X, w = torch.randn(400, 20) * torch.logspace(0, -1, 20), torch.randn(20, requires_grad=True)
     y = (X @ torch.randn(20) + 0.5 * torch.randn(400) > 0).float()
@@ -84,9 +85,32 @@ def test_a_penalty_that_is_differentiated_but_not_returned_is_named(seed):
         (loss + 0.01 * w.square().sum()).backward()
         return loss
 
+    optimizer = LBFGS([w])
     with pytest.warns(RuntimeWarning, match="does not match"):
-        result = LBFGS([w]).minimize(closure)
-    assert (result.status, result.converged) == (Status.WRONG_GRADIENT, False)
+        [optimizer.step(closure) for _ in range(steps)] or optimizer.minimize(closure)
+    assert (optimizer.result.status, optimizer.result.converged) == (Status.WRONG_GRADIENT, False)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_stiff_penalty_in_float32_is_not_blamed_on_its_gradient(seed):
+    """The penalty on cycles in a graph is a small difference, and so rounds to a staircase."""
+    torch.manual_seed(seed)
+    edges, mask = ((torch.rand(5, 5) < 0.3) * (torch.rand(5, 5) + 0.5)).triu(1), 1 - torch.eye(5)
+    x, w = torch.randn(300, 5) @ (torch.eye(5) - edges).inverse(), variable(0 * mask, torch.float32)
+    optimizer, multiplier = LBFGS([w], max_iter=100), 0
+
+    def cycles():
+        return torch.matrix_exp((w * mask) ** 2).trace() - 5
+
+    def closure():
+        h = cycles()
+        return (x - x @ (w * mask)).square().sum() / 600 + rho * h * h / 2 + multiplier * h
+
+    for rho in (10.0**power for power in range(9)):
+        optimizer.step(closure)
+        assert optimizer.result.status is not Status.WRONG_GRADIENT
+        multiplier += rho * cycles().item()
+    assert cycles() < 1e-4
 
 
 def test_the_look_for_a_kink_survives_a_gradient_far_smaller_than_the_parameters():

@@ -10,6 +10,7 @@ from torch import nn
 from torch.nn.functional import cross_entropy, mse_loss
 
 from benchmarks import differential
+from benchmarks.problems.script_problems import Kept
 from tests.helpers import OPTIMIZERS, regression, solver_values, train, variable
 from torch_lbfgs import LBFGS, Status
 
@@ -19,6 +20,26 @@ def test_a_random_script_is_no_worse_than_under_torch(seed):
     verdict, theirs, ours = differential.compare(differential.draw(seed))
     # Our first trial is the shorter, which shows if torch makes only a few calls in all.
     assert verdict not in differential.WORSE or (verdict == "higher" and theirs.calls <= 3), ours
+
+
+@pytest.mark.parametrize("seed", range(10, 28))
+def test_a_random_model_is_not_harmed(seed):
+    verdict, theirs, ours = differential.compare(differential.draw_model(seed))
+    assert verdict not in ("raises", "harmed", "warns"), (theirs, ours)
+
+
+@pytest.mark.parametrize(
+    ("ours", "verdict"),
+    [
+        (Kept(1, 1.9, 99, 1), None),
+        (Kept(1, 3, 1, 1), "harmed"),
+        (Kept(1, math.nan, 1, 1), "harmed"),
+        (Kept(0.9999, 1, 101, 1), "harmed"),
+        (Kept(0.9, 3, 101, 1), "overfits"),
+    ],
+)
+def test_only_a_better_fit_excuses_a_worse_model(ours, verdict):
+    assert differential.judge_kept(ours, Kept(1, 1, 1, 1)) == verdict
 
 
 @pytest.mark.parametrize(

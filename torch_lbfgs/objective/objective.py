@@ -51,7 +51,7 @@ class Objective:
         self.eps = parameters.eps
         self.extent = 0.0  # the largest magnitude in x at this step's start, or in any move since
         self.scatter = 0.0  # the share of the loss that rounding moves, if it has been measured
-        self.first_slope = math.inf  # the gradient's largest entry when the whole run began
+        self.first_slope = 0.0  # the gradient's largest entry when the whole run began
         self._displaced = False
 
     @property

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch_lbfgs.curvature.model import DirectionModel
 from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.objective.point import Pair
-from torch_lbfgs.search import growth
+from torch_lbfgs.search import long_moves
 from torch_lbfgs.search.base import Failure, Search
 from torch_lbfgs.search.pace import RETREAT, Pace
 from torch_lbfgs.search.wolfe import Halving, Trial, WolfeSearch
@@ -40,9 +40,13 @@ def along(
     c2: float = DirectionModel.c2,
     knows_length: bool = True,
     max_trials: int = MAX_TRIALS,
-    least_fall: float = -math.inf,
+    least_fall: float | None = None,
 ) -> Pair | Failure:
-    """Make the trials along a direction, and commit the step that they find, if it gains enough."""
+    """Make the trials along a direction, and commit the step that they find.
+
+    Args:
+        least_fall: If given, even the slightest slope is followed, but the loss must fall so far.
+    """
     slope, size = objective.space.measure([(objective.point.g, direction)], [direction])
     if not -math.inf < slope < 0:
         return Failure(slope, [])
@@ -64,7 +68,11 @@ def along(
     longest = min(objective.parameters.largest / size, objective.space.huge) / 4
     longest = min(longest, pace.reach / size)
     first = min(pace.first_trial(objective, slope, size, knows_length), longest)
-    repaid = growth.longest_step(objective, direction, slope, size, first)
+    if least_fall is None:
+        least_fall, flat = -math.inf, long_moves.longest_if_flat(objective, slope, size)
+        if first > (longest := min(longest, flat)):
+            return Failure(slope, [])
+    repaid = long_moves.longest_repaid(objective, direction, slope, size, first)
     first, longest = min(first, repaid), min(longest, repaid)
     c1, c2 = pace.options.c1, pace.options.c2 or c2
     rule = (

@@ -9,6 +9,7 @@ from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.search.base import Failure, Search
 from torch_lbfgs.search.gain import ACCEPTABLE, GOOD, gain_ratio
 from torch_lbfgs.search.line import MAX_TRIALS, downhill
+from torch_lbfgs.search.long_moves import longest_if_flat
 from torch_lbfgs.search.pace import RETREAT
 from torch_lbfgs.search.wolfe import Trial
 from torch_lbfgs.storage.stateful import keys
@@ -50,6 +51,8 @@ class TrustRegionSearch(Search):
             )
             slope, size = space.measure([(point.g, p)], [p])
             if not (fall > 0 and slope < 0 and 0 < size < objective.parameters.largest / 4):
+                break
+            if longest_if_flat(objective, slope, size) < 1:
                 break
             try:
                 change, end_slope = objective.propose(p, 1.0)

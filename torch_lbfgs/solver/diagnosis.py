@@ -13,7 +13,7 @@ from torch_lbfgs.solver.near import NEAR, jitter
 from torch_lbfgs.solver.result import Status
 from torch_lbfgs.solver.stopping import StoppingTests
 
-# A cliff in the loss can outrun its slopes once. So many times in a row, the slopes are wrong.
+# A cliff in the loss can outrun its slopes once. So many times in a row, the slopes are tested.
 _SUSPICIOUS = 3
 # Searches normally take one to three trials. A run ends once it has used so many more than an
 # allowance for each. That is tight when the gradient is known to be wrong, or when all that the
@@ -30,7 +30,7 @@ def has_kink(objective: Objective) -> bool:
     if objective.calls_left < 3 or size < objective.space.tiny:
         return False
     down, slope = down.div_(size), slope / size  # or a tiny gradient would overflow the step
-    step = math.sqrt(objective.eps) * (extent or 1.0)
+    step = min(math.sqrt(objective.eps), NEAR / 8) * (extent or 1.0)
     jumps = [objective.propose(down, step * factor)[1] - slope for factor in (1 / 8, 1, 8)]
     # A kink's jump is about the size of the slope. One that is far larger has only saturated.
     return any(0 < long < min(3 * short, -100 * slope) for short, long in pairwise(jumps))
@@ -97,8 +97,9 @@ class FaultDetector:
     def inspect(self, pair: Pair) -> Status | None:
         """Note an accepted step. Return a status if going on is not worth the calls."""
         self._outruns = self._outruns + 1 if self._outruns_slopes(pair) else 0
-        if self._outruns == _SUSPICIOUS and not self.fault:
-            point, self._outruns = self.objective.point, 0
+        point = self.objective.point
+        if self._outruns == _SUSPICIOUS and point.grad_norm and not self.fault:
+            self._outruns = 0
             down = point.free_g * (-pair.size / _LONGEST_RUNG / point.grad_norm)
             self.fault = Status.WRONG_GRADIENT if gradient_is_wrong(self.objective, down) else None
         trials = self.objective.closure.calls - self.objective.closure.products

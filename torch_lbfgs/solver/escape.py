@@ -16,13 +16,12 @@ from torch_lbfgs.solver.survey import Survey
 def try_steps(objective: Objective, found: Survey) -> Pair | None:
     """Take the survey's Newton step if it is worth a call, or else a step off a plateau."""
     loss, pair = objective.point.loss, None
-    if found.promise > min(objective.resolution, found.negligible):
-        (size,) = objective.space.measure(max_norms=[found.step])
-        least_fall = -math.inf if size <= NEAR * objective.extent else found.negligible
-        trials = 10 if found.promise > found.negligible else int(least_fall < 0)
-        if trials:  # at a minimum, this is a last polish and worth only one call
-            outcome = along(objective, found.step, Pace(), max_trials=trials, least_fall=least_fall)
-            pair = outcome if isinstance(outcome, Pair) else None
+    is_near = objective.space.measure(max_norms=[found.step])[0] <= NEAR * objective.extent
+    is_polish = found.promise <= found.negligible  # which is worth only one call
+    if not is_polish or (is_near and found.promise > objective.resolution):
+        trials, least_fall = (1, -math.inf) if is_polish else (10, found.negligible)
+        outcome = along(objective, found.step, Pace(), max_trials=trials, least_fall=least_fall)
+        pair = outcome if isinstance(outcome, Pair) else None
     if loss - objective.point.loss > found.negligible or objective.space.is_network:
         return pair
     return _try_leaving_plateau(objective, found.saturated, found.negligible) or pair
@@ -41,7 +40,12 @@ def try_unfelt(objective: Objective) -> Pair | None:
                 return pair
             if change is None or abs(change) <= slight:
                 break
-    return _try_leaving_plateau(objective, point.g == 0, slight)
+    to_zero = point.x.neg().masked_fill_(point.g != 0, 0)
+    if objective.calls_left and objective.space.measure(max_norms=[to_zero])[0]:
+        change, _ = objective.propose(to_zero, 1 - 1 / unfelt.PLATEAU_FACTORS[-1])
+        if not abs(change) <= slight:  # or else they have no part in the loss
+            return _try_leaving_plateau(objective, point.g == 0, slight)
+    return None
 
 
 def _try_leaving_plateau(objective: Objective, saturated: Tensor, slight: float) -> Pair | None:

@@ -17,8 +17,8 @@ import torch
 from torch import Tensor
 
 from torch_lbfgs.objective.objective import Objective
+from torch_lbfgs.search.long_moves import NEAR as NEAR
 
-NEAR = 0.01
 # A slope holds if it is so many times its change over the probe. One of rounding seldom does.
 HOLDS = 10.0
 # Over a short probe, a true gradient bends by far less than this share of itself.
@@ -96,8 +96,8 @@ def newton_along(sy: Tensor, fall: Tensor, rise: Tensor, noise: Tensor) -> tuple
     """
     length = (fall / sy).abs().where(fall != 0, 0)
     gain = (length * fall.abs() + (-sy).clamp(min=0)) / 2
-    trusted = length.clamp(max=HOLDS).maximum((sy < 0).to(sy))
-    length = length.where(sy > rise / HOLDS**2, trusted) * fall.sign()
+    length = length.where(sy > rise / HOLDS**2, length.clamp(max=HOLDS)) * fall.sign()
+    length = length.where((sy >= 0) | (length.abs() > 1), 1)
     return length.where(gain > noise, 0), gain
 
 

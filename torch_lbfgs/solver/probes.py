@@ -125,7 +125,7 @@ def _mirrored_probes(objective: Objective) -> Iterator[tuple[Tensor, Tensor, Ten
     for _ in range(_MIRRORED_PAIRS):
         if not objective.calls_left:
             return
-        move = space.weigh_(jitter(point.x, draws), 0.5).mul_(root * objective.extent)
+        move = space.weigh_(jitter(point.x, draws), 0.5).mul_(min(root, NEAR) * objective.extent)
         s, y = probe(objective, move)
         yield s, y, g
         if objective.calls_left:

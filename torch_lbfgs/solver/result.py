@@ -28,9 +28,9 @@ MESSAGES = {
         "Lower it, or leave it None, to go on."
     ),
     Status.PRECISION_LIMIT: (
-        "Stopped at the limit of floating-point precision: rounding hides any further progress, "
-        "and this may not be a minimum. To go on, turn TF32 and autocast off, use float64, centre "
-        "and scale the inputs, or remove any large constant from the loss."
+        "No further progress: floating-point precision hides it, or only ever larger weights would "
+        "bring a trace more. This may not be a minimum. To go on, turn TF32 and autocast off, use "
+        "float64, centre and scale the inputs, or remove any large constant from the loss."
     ),
     Status.MAX_ITER: "Reached max_iter. Call again, or raise it, to go on.",
     Status.MAX_EVAL: "Reached max_eval closure calls. Call again, or raise it, to go on.",

@@ -71,7 +71,8 @@ class _Surveyor:
         lengths, flat, saturated = self._balance()
         (longest,) = self.space.measure(max_norms=[lengths])
         shares = lengths.div_(longest)
-        step, promise, complete = self._solve(shares.masked_fill(flat, 0), longest)
+        left_out = flat | (self.point.to_bound == 0) if self.objective.box else flat
+        step, promise, complete = self._solve(shares.masked_fill(left_out, 0), longest)
         scales = shares.square_().clamp_(min=self.space.tiny**0.75)
         loss = abs(self.point.loss)
         tolerance = slight_share(self.objective.eps) * loss
@@ -114,7 +115,8 @@ class _Surveyor:
     def _solve(self, shares: Tensor, longest: float) -> tuple[Tensor, float, bool]:
         """Preconditioned conjugate directions on B step = -g, one probe for each."""
         space = self.space
-        wanted = min(space.dimension, DIRECTIONS)
+        free = (shares > 0).to(shares)
+        wanted = min(round(space.measure([(free, free)])[0]), DIRECTIONS)
         kept = max(min(wanted, _KEPT_NUMBERS // space.dimension), 1)
         S, Y = space.zeros(kept), space.zeros(kept)  # each pair scaled so that s'y = 1
         residual, step, promise = self.point.free_g.neg(), space.zeros(), 0.0

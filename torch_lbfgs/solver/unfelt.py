@@ -1,6 +1,7 @@
 """Variables whose slope says nothing, so that only a trial can tell if they are at their best.
 
-Both loops try these moves before they call a point converged. Each row is a problem of its own.
+Both loops try these moves before they call a fit converged. Each row is a problem of its own. The
+moves off a bound and off a plateau are guesses that go far, so no network is given them.
 """
 
 import math
@@ -8,6 +9,8 @@ import math
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+
+from torch_lbfgs.solver.near import NEAR
 
 # The first are tried while the loss rises, and the second until it changes.
 OFF_BOUNDS_STEPS = tuple(8.0**-power / 2 for power in range(9))
@@ -39,7 +42,8 @@ def off_plateau(x: Tensor, g: Tensor, saturated: Tensor, factor: Tensor | float)
 
 def along_zero_slopes(x: Tensor, g: Tensor, jitters: Tensor, eps: float) -> Tensor:
     """A short move of the variables whose gradient is exactly 0, as if cut from the graph."""
-    return (jitters * x.abs().where(x != 0, _largest(x))).mul_(eps**0.25).masked_fill_(g != 0, 0)
+    share = min(eps**0.25, NEAR)
+    return (jitters * x.abs().where(x != 0, _largest(x))).mul_(share).masked_fill_(g != 0, 0)
 
 
 def _largest(x: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch_lbfgs.curvature.gauss_newton.jacobian import FEW_COLUMNS, Jacobian
 from torch_lbfgs.curvature.gauss_newton.undamped import promised_share
 from torch_lbfgs.curvature.learned.layout import has_weight_matrices
 from torch_lbfgs.curvature.model import Model
-from torch_lbfgs.objective.objective import Objective
+from torch_lbfgs.objective.objective import Objective, relative_noise
 from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.storage.stateful import keys
 
@@ -171,7 +171,14 @@ class NormalEquations(Model):
             lacking = second_order_diagonal(self._residuals, self.objective.parameters.params)
             squares = squares + _NONLINEAR * space.to_small(lacking).abs_().nan_to_num_(0, 0, 0)
         torch.maximum(self.norms * _SCALE_DECAY, squares.sqrt().nan_to_num_(0, 0), out=self.norms)
+        self.norms.masked_fill_(self._is_rounding(self._columns), 0)
         return units / self.norms.where(self.norms > 0, math.sqrt(self.space.huge))
+
+    def _is_rounding(self, columns: Tensor) -> Tensor:
+        """Which columns could be rounding alone, which Marquardt's scaling would blow up."""
+        sizes = self.space.to_small(self.objective.point.x).abs()
+        terms = (columns * sizes.where(sizes.any(), 1)).max()
+        return columns * sizes.max().clamp(min=1) < relative_noise(self.objective.eps) * terms
 
     def _primal_matrix(self) -> Tensor:
         matrix = self.space.small_zeros(self.space.n, self.space.n)

@@ -21,18 +21,27 @@ def typical_scales(x: Tensor, g: Tensor) -> Tensor:
     if not 1 < x.shape[-1] <= FEW:
         return torch.ones_like(x)
     sizes, slopes = x.abs().log(), g.abs().log()
-    known = (sizes + slopes).isfinite()
+    # A product far below the others' may be rounding, as for a bias that cancels.
+    most = _largest(sizes + slopes)
+    known = sizes + slopes > most + math.log(_WIDE * torch.finfo(x.dtype).eps)
     products, slopes_known = (
         (sizes + slopes).where(known, math.nan),
         slopes.where(known, math.nan),
     )
     evens_out = _spread(products) < _spread(slopes_known)
-    # A start of 0 shows no unit, so it gets the one that would give the usual product.
-    sizes = sizes.where(x != 0, products.nanmean(-1, keepdim=True) - slopes)
-    largest = sizes.nan_to_num(-math.inf, -math.inf, -math.inf).amax(-1, keepdim=True)
-    shares = (sizes - largest).exp().nan_to_num(1).clamp(torch.finfo(x.dtype).tiny ** 0.3, 1)
+    # A start of 0 shows no unit, so it gets the one that would give the usual product, within
+    # reason: its slope may be rounding too.
+    guesses = (products.nanmean(-1, keepdim=True) - slopes).minimum(_largest(sizes).clamp(min=0))
+    sizes = sizes.where(x != 0, guesses)
+    shares = (
+        (sizes - _largest(sizes)).exp().nan_to_num(1).clamp(torch.finfo(x.dtype).tiny ** 0.3, 1)
+    )
     is_wide = ((x != 0) & (x.abs() * _WIDE < x.abs().amax(-1, keepdim=True))).any(-1, keepdim=True)
     return shares.square().where(is_wide & evens_out, 1)
+
+
+def _largest(logs: Tensor) -> Tensor:
+    return logs.nan_to_num(-math.inf, -math.inf, -math.inf).amax(-1, keepdim=True)
 
 
 def _spread(values: Tensor) -> Tensor:

@@ -1,0 +1,47 @@
+"""No search makes a long move for a slight gain. ``solver/near.py`` has the rule for endings."""
+
+import math
+
+from torch import Tensor
+
+from torch_lbfgs.objective.objective import Objective, relative_noise
+
+NEAR = 0.01  # of the largest variable
+# A move that promises this share of the loss may be of any length. One that promises less may
+# enlarge |x| by the square root of its part of that: a tenth for 1e-3, a hundredth for 1e-5.
+_PRICE = 0.1
+
+
+def longest_if_flat(objective: Objective, slope: float, size: float) -> float:
+    """The step that stays near, if this slope could be rounding, and otherwise infinity.
+
+    Only the survey can tell such a slope from a true one in tiny units.
+    """
+    is_flat = -slope * objective.extent < relative_noise(objective.eps) * _stake(objective) * size
+    return NEAR * objective.extent / size if is_flat and objective.extent else math.inf
+
+
+def longest_repaid(
+    objective: Objective, direction: Tensor, slope: float, size: float, first: float
+) -> float:
+    """The step beyond which a network's weights would grow by more than the gain repays.
+
+    The scale of the weights before a normalisation hardly matters, but the epsilon in its
+    denominator leaves a true slope toward infinity. A good quasi-Newton method finds that slope,
+    and multiplies the weights by 4/3 at each iteration for a gain of millionths.
+    """
+    x, stake = objective.point.x, _stake(objective)
+    if not (objective.space.is_network and stake):
+        return math.inf
+    paid = -slope * first / (_PRICE * stake)
+    if paid >= min(first * size / objective.extent, 1.0) ** 2:  # usually, and with no sums
+        return math.inf
+    xx, xd, dd = objective.space.measure([(x, x), (x, direction), (direction, direction)])
+    growth = math.sqrt(max(1 + first * (2 * xd + first * dd) / xx, 0)) - 1 if xx else 0.0
+    return first * paid / growth / growth if growth > 0 else math.inf
+
+
+def _stake(objective: Objective) -> float:
+    """What there is to gain. The loss may hold a large constant, but the first slope does not."""
+    first_fall = objective.space.loss_scale * objective.first_slope * objective.extent
+    return min(abs(objective.point.loss), first_fall)
