@@ -13,12 +13,14 @@ _PRICE = 0.1
 
 
 def longest_if_flat(objective: Objective, slope: float, size: float) -> float:
-    """The step that stays near, if this slope could be rounding, and otherwise infinity.
+    """The step that keeps a fit near, if this slope could be rounding, and otherwise infinity.
 
-    Only the survey can tell such a slope from a true one in tiny units.
+    Only the survey can tell such a slope from a true one in tiny units. A network is spared, since
+    it often makes true progress along such slopes, and ``longest_repaid`` already holds it.
     """
-    is_flat = -slope * objective.extent < relative_noise(objective.eps) * _stake(objective) * size
-    return NEAR * objective.extent / size if is_flat and objective.extent else math.inf
+    rounding = 10 * relative_noise(objective.eps) * _stake(objective)
+    is_flat = -slope * objective.extent < rounding * size and not objective.space.is_network
+    return NEAR * objective.extent / size if is_flat else math.inf
 
 
 def longest_repaid(

@@ -83,7 +83,9 @@ def lengthening(
     """
     root, steadiness = math.sqrt(eps), (fall / sy).abs()
     wanted = (rise / (sy.abs() + root * fall.abs())).sqrt().clamp(max=1 / root)
-    allowed = steadiness.where((steadiness > HOLDS) & may_go_far, 1).maximum(room)
+    # Rounding can repeat by chance, so each reach is only as bold as those before have earned.
+    earned = steadiness.minimum((1 / room).clamp(min=2 * HOLDS))
+    allowed = earned.where((steadiness > HOLDS) & may_go_far, 1).maximum(room)
     factor = wanted.minimum(allowed).where(room < math.inf, 1)  # no direction is left
     return factor.where(sy.abs() < math.inf, root)
 
