@@ -8,7 +8,7 @@ from torch_lbfgs.objective.objective import Objective, relative_noise
 
 NEAR = 0.01  # of the largest variable
 # A move that promises this share of the loss may be of any length. One that promises less may
-# enlarge |x| by the square root of its part of that: a tenth for 1e-3, a hundredth for 1e-5.
+# enlarge |x| by the square root of its part of that: a tenth for 1e-3, and always a hundredth.
 _PRICE = 0.1
 
 
@@ -35,12 +35,12 @@ def longest_repaid(
     x, stake = objective.point.x, _stake(objective)
     if not (objective.space.is_network and stake):
         return math.inf
-    paid = -slope * first / (_PRICE * stake)
-    if paid >= min(first * size / objective.extent, 1.0) ** 2:  # usually, and with no sums
+    paid, length = -slope * first / (_PRICE * stake), first * size / objective.extent
+    if length <= NEAR or paid >= min(length, 1.0) ** 2:  # usually, and with no sums
         return math.inf
     xx, xd, dd = objective.space.measure([(x, x), (x, direction), (direction, direction)])
     growth = math.sqrt(max(1 + first * (2 * xd + first * dd) / xx, 0)) - 1 if xx else 0.0
-    return first * paid / growth / growth if growth > 0 else math.inf
+    return first * max(paid / growth, NEAR) / growth if growth > 0 else math.inf
 
 
 def _stake(objective: Objective) -> float:

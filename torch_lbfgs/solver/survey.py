@@ -60,6 +60,7 @@ class _Surveyor:
         self.size = objective.measure_extent() or 1.0
         # What the rounding of x can add to the loss: a bound, and an estimate.
         self.floor = self.zero = 0.0
+        self.is_partial = False  # whether some weights act too faintly to be measured near
 
     @property
     def rise(self) -> float:
@@ -79,6 +80,7 @@ class _Surveyor:
         negligible = tolerance + 10 * self.floor
         # Where there are too many directions to measure, the floor may hide a long descent.
         sure = self.space.dimension <= DIRECTIONS or loss <= self.zero or promise <= tolerance
+        sure &= not self.is_partial
         at_minimum = complete and sure and (promise <= negligible or loss <= 10 * self.floor)
         return Survey(step, promise, negligible, scales, saturated, complete, at_minimum)
 
@@ -92,6 +94,7 @@ class _Surveyor:
         usual = self.size * math.sqrt(math.sqrt(eps) / space.dimension)
         lengths, smooth = x.abs().mul_(math.sqrt(eps)), space.zeros()
         flat = saturated = torch.zeros_like(x, dtype=torch.bool)
+        faint = ~flat
         for index in range(0, int(min(BALANCING_PROBES, objective.calls_left // 3)), 2):
             move = near.jitter(x, draws).mul_(lengths.clamp(max=near.NEAR * self.size))
             s, y = near.probe(objective, move)
@@ -105,11 +108,14 @@ class _Surveyor:
                 y = y.clone()
                 smooth.add_(near.smoothness(g, y, near.probe(objective, move.neg_())[1]))
             flat = near.is_flat(smooth, g, y, self.rise / self.size)
+            faint &= y.abs() * usual < self.rise / space.dimension / near.HOLDS**2
             response = (y / move).abs_().mul_(x.abs()).add_(g.abs()).mul_(x.abs())
             saturated = ~flat & (g != 0) & (response < self.rise)
             lengths.masked_fill_(lengths == 0, math.sqrt(eps) * usual)
             lengths = near.rebalanced(lengths, x, g, y, self.rise / space.dimension, eps)
             lengths = lengths.clamp(max=usual).where(flat | space.is_network, lengths)
+        if space.is_network:
+            self.is_partial = space.measure(max_norms=[g * (faint & ~flat)])[0] > 0
         return lengths.masked_fill_(lengths == 0, math.sqrt(eps) * usual), flat, saturated
 
     def _solve(self, shares: Tensor, longest: float) -> tuple[Tensor, float, bool]:
