@@ -14,7 +14,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 from torch_lbfgs.closures.chunks import ChunkLosses
 from torch_lbfgs.closures.samples import Samples
 from torch_lbfgs.closures.sizes import Size
-from torch_lbfgs.distributed.ranks import Ranks, as_ddp, shard_group
+from torch_lbfgs.distributed.ranks import Ranks, as_ddp, resharding, shard_group
 from torch_lbfgs.linalg.tensors import are_finite, leaves, real_view
 
 
@@ -115,7 +115,8 @@ class _FullBatch:
 
     def evaluate(self) -> Tensor:
         """Return the loss alone. Autograd stays on, since ``loss_fn`` may take derivatives."""
-        losses, sizes, *_ = self._on_all_data(lambda: self._walk(None))
+        with resharding() if self.sharded else nullcontext():
+            losses, sizes, *_ = self._on_all_data(lambda: self._walk(None))
         return torch.tensor(sum(losses) / sum(sizes), dtype=torch.float64, device="cpu")
 
     def _pass(self, scale: float) -> tuple[float, bool]:

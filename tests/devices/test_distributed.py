@@ -6,6 +6,7 @@ import time
 import warnings
 from contextlib import nullcontext
 from datetime import timedelta
+from functools import partial
 
 import pytest
 import torch
@@ -98,6 +99,46 @@ def chunks_weigh_unequal_shards_and_reduce_once(rank, folder):
     assert_same_everywhere(model)
     assert_close(whole(model), whole(twin))
     assert count_collectives(closure) == 2  # the sizes and losses, then the gradients
+
+
+def check_several_means(wrap, rank):
+    """The second mean is over the rows whose first entry is positive, and some chunks have none."""
+    model, twin, data = setup()
+
+    def means(net, x):
+        outputs = net(x)
+        return outputs.square().mean(), (outputs[x[:, 0] > 0] - 1).square().mean()
+
+    wrapped, chunks = wrap(model), data[rank].tensor_split(6)
+    closure = full_batch(
+        wrapped, partial(means, wrapped), chunks, size=lambda x: (len(x), (x[:, 0] > 0).sum())
+    )
+    for _ in range(2):
+        assert_close(closure.evaluate(), sum(means(twin, torch.cat(data))).detach())
+        train(model, closure, 4, scaling="scalar", process_group=dist.group.WORLD)
+        train_alone(twin, lambda: sum(means(twin, torch.cat(data))), iterations=4, scaling="scalar")
+    assert_close(whole(model), whole(twin))
+
+
+@scenario
+def several_means_are_counted_over_all_ranks(rank, folder):
+    check_several_means(lambda model: DistributedDataParallel(model, static_graph=True), rank)
+
+
+@fsdp_scenario
+def a_sharded_model_may_have_several_means_and_be_evaluated(rank, folder):
+    check_several_means(sharded, rank)
+
+
+@scenario
+def statistics_that_ddp_broadcasts_stay_sound(rank, folder):
+    model, _, data = setup()
+    ddp = DistributedDataParallel(model.insert(1, nn.BatchNorm1d(7).double()))
+    optimizer = LBFGS(model.parameters(), max_iter=2, process_group=dist.group.WORLD)
+    for _ in range(20):
+        optimizer.step(lambda: loss(ddp, data[rank]))
+    hidden = model[0](data[0]).detach()  # the first rank's statistics are the ones that count
+    assert ((model[1].running_mean - hidden.mean(0)).abs() <= (1e-6 + rank) * hidden.std(0)).all()
 
 
 def from_both(value):

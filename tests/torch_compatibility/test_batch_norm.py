@@ -124,6 +124,13 @@ def test_on_mini_batches_the_earlier_ones_still_count():
     assert errors[0] < 0.6 * errors[1]
 
 
+def test_a_layer_whose_buffers_were_removed_is_passed_over():
+    net = network()
+    net[1].running_mean = net[1].running_var = None
+    optimizer = LBFGS(net.parameters(), max_iter=3)
+    assert optimizer.step(partial(loss_of, net)) > optimizer.result.loss
+
+
 def test_other_models_and_layers_in_eval_mode_are_left_alone():
     net, other = network(), nn.BatchNorm1d(6)
     frozen = nn.BatchNorm1d(2).eval()

@@ -16,6 +16,7 @@ from torch_lbfgs.linalg.tensors import graph_nodes
 
 # The nodes of a graph that show a BatchNorm, or that may hide one.
 _SIGNS = ("BatchNorm", "Compiled", "Checkpoint")
+_BUFFERS = ("running_mean", "running_var", "num_batches_tracked")
 
 
 def find_batch_norms(params: Sequence[Tensor], loss: Any) -> list[_BatchNorm]:
@@ -36,6 +37,11 @@ def find_batch_norms(params: Sequence[Tensor], loss: Any) -> list[_BatchNorm]:
             if any(id(param) in ours for part in parts for param in part._parameters.values()):
                 layers |= {id(part): part for part in parts if isinstance(part, _BatchNorm)}
     return list(layers.values())
+
+
+def _is_tracking(layer: _BatchNorm) -> bool:
+    has_buffers = all(getattr(layer, name) is not None for name in _BUFFERS)
+    return layer.training and layer.track_running_stats and has_buffers
 
 
 class RunningStatistics:
@@ -59,7 +65,7 @@ class RunningStatistics:
         """Take the statistics as they stand, after the call that returned ``loss``."""
         if self._found is None:
             self._found = find_batch_norms(params, loss)
-        self._layers = [each for each in self._found if each.training and each.track_running_stats]
+        self._layers = list(filter(_is_tracking, self._found))
         self._first = self._averaged = self._settled = self._read()
 
     def undo(self) -> None:
@@ -91,8 +97,7 @@ class RunningStatistics:
 
     def _buffers(self) -> list[list[Tensor]]:
         # By .data, since a graph that is kept for second derivatives would refuse a new version.
-        names = "running_mean", "running_var", "num_batches_tracked"
-        return [[getattr(layer, name).data for name in names] for layer in self._layers]
+        return [[getattr(layer, name).data for name in _BUFFERS] for layer in self._layers]
 
     def _read(self) -> list[list[Tensor]]:
         return [[buffer.clone() for buffer in each] for each in self._buffers()]
@@ -100,5 +105,5 @@ class RunningStatistics:
     def _write(self, values: list[list[Tensor]]) -> None:
         if values:
             buffers = self._buffers()
-            for at in range(3):  # each kind has its own dtype
+            for at in range(len(_BUFFERS)):  # each kind has its own dtype
                 torch._foreach_copy_([each[at] for each in buffers], [each[at] for each in values])

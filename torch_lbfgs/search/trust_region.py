@@ -9,7 +9,7 @@ from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.search.base import Failure, Search
 from torch_lbfgs.search.gain import ACCEPTABLE, GOOD, gain_ratio
 from torch_lbfgs.search.line import MAX_TRIALS, downhill
-from torch_lbfgs.search.long_moves import longest_if_flat
+from torch_lbfgs.search.long_moves import longest_if_flat, longest_repaid
 from torch_lbfgs.search.pace import RETREAT
 from torch_lbfgs.search.wolfe import Trial
 from torch_lbfgs.storage.stateful import keys
@@ -54,6 +54,9 @@ class TrustRegionSearch(Search):
                 break
             if longest_if_flat(objective, slope, size) < 1:
                 break
+            if held_back := (share := longest_repaid(objective, p, slope, size, 1.0)) < 1:
+                fall = share * (share * (slope + fall) - slope)  # along the model's parabola
+                p, slope, size, length = share * p, share * slope, share * size, share * length
             try:
                 change, end_slope = objective.propose(p, 1.0)
             except Exception:
@@ -66,7 +69,7 @@ class TrustRegionSearch(Search):
             if ratio > ACCEPTABLE:
                 pair = objective.commit(1.0, slope, size)
                 pair.slope, self.pace.promise = end_slope, pair.promise
-                pair.predicted = 2 * (pair.promise - fall)
+                pair.predicted, pair.held_back = 2 * (pair.promise - fall), held_back
                 return pair
             if ratio > _MISLEADING:
                 model.learn_from_rejected(objective.reject(slope, size))

@@ -3,6 +3,7 @@
     SEARCHING -- a search fails --> MEASURING --> SURVEYING --> ENDED
     SEARCHING -- progress stops --> SURVEYING
     SEARCHING -- nothing seems left to gain --> CONFIRMING --> ENDED
+    SEARCHING -- a network's weights only run off --> ENDED
 
 Each phase that finds a way on goes back to SEARCHING. Every event is logged at the level INFO.
 """
