@@ -124,6 +124,14 @@ def test_on_mini_batches_the_earlier_ones_still_count():
     assert errors[0] < 0.6 * errors[1]
 
 
+def test_a_penalty_that_changes_between_steps_leaves_nothing_stale():
+    net = network()
+    optimizer = LBFGS(net.parameters(), max_iter=10)
+    for penalty in (1e-1, 1e-2, 1e-3):
+        train(optimizer, lambda p=penalty: loss_of(net) + p * net[0].weight.square().sum())
+        assert_settled(net)
+
+
 def test_a_layer_whose_buffers_were_removed_is_passed_over():
     net = network()
     net[1].running_mean = net[1].running_var = None

@@ -51,8 +51,8 @@ class RunningStatistics:
     r' = r + share (b - r). So one call shows b, which endless calls there would give.
 
     Attributes:
-        on_batches: Whether earlier steps saw other data. Those keep the weight that they would
-            have under torch.
+        on_batches: Whether earlier steps may have seen other data. Those keep the weight that
+            they have under torch, if it is over half. Longer steps leave them too far behind.
     """
 
     def __init__(self) -> None:
@@ -87,7 +87,8 @@ class RunningStatistics:
         ):
             passes, momentum = max(count[1] - count[0], 0), layer.momentum
             share = passes / max(count[1], 1) if momentum is None else 1 - (1 - momentum) ** passes
-            past = (1 - share) ** calls if self.on_batches else 0.0
+            past = (1 - share) ** calls
+            past = past if self.on_batches and past > 0.5 else 0.0
             mean, variance = (
                 old[at].lerp(new[at], 1 / (share or 1)).lerp_(first[at], past) for at in (0, 1)
             )
