@@ -95,7 +95,7 @@ class BatchSurvey:
     def _measure(self, p: Problems, chosen: Tensor, s: Tensor, y: Tensor) -> Tensor:
         sy, fall, rise = dot(s, y), -dot(s, p.residual), self._rise(p)
         room = near.NEAR * self._size(p) / max_norm(s)
-        factor = near.lengthening(sy, fall, room, rise, self.eps, may_go_far=True)
+        factor = near.lengthening(sy, fall, room, rise, eps=self.eps, may_go_far=True)
         fits = (factor > 1 / near.HOLDS) & (factor < near.HOLDS)
         again = chosen & ~fits & (p.trials + 1 < ATTEMPTS)
         p.set(again, step=p.step * factor, trials=p.trials + 1)
@@ -105,7 +105,7 @@ class BatchSurvey:
         p.set(done & is_finite(sy), newton=p.newton + length * s)
         sDs = dot(s, (s / p.diagonal).where(s != 0, 0))
         is_last = p.stage >= BALANCING_PROBES + min(s.shape[1], DIRECTIONS)
-        hides_more = near.is_too_narrow(sy, sDs, rise, self.eps) & ~is_last
+        hides_more = near.is_too_narrow(sy, sDs, rise, eps=self.eps) & ~is_last
         p.set(done, gain=p.gain + gain.where(fits & ~hides_more, math.inf))
         p.set(done, stage=(p.stage + 1).where(convex, self._last_stage + 1))
         p.set(done & convex, residual=p.residual + fall / sy * y, needs_direction=True)

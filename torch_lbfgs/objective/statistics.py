@@ -29,7 +29,8 @@ def find_batch_norms(params: Sequence[Tensor], loss: Any) -> list[_BatchNorm]:
     names = {node.name() for node in graph_nodes([loss])} if torch.is_tensor(loss) else ()
     if names and not any(sign in name for name in names for sign in _SIGNS):
         return []
-    ours, layers = set(map(id, params)), {}
+    ours = set(map(id, params))
+    layers: dict[int, _BatchNorm] = {}
     for each in gc.get_objects():
         # One that is still being built or copied has no parts yet.
         if issubclass(type(each), nn.Module) and "_modules" in vars(each):

@@ -73,7 +73,7 @@ def rebalanced(
 
 
 def lengthening(
-    sy: Tensor, fall: Tensor, room: Tensor, rise: Tensor, eps: float, may_go_far: bool
+    sy: Tensor, fall: Tensor, room: Tensor, rise: Tensor, *, eps: float, may_go_far: bool
 ) -> Tensor:
     """By how much to lengthen a probe, so that its curvature s'y comes to ``rise``.
 
@@ -103,7 +103,7 @@ def newton_along(sy: Tensor, fall: Tensor, rise: Tensor, noise: Tensor) -> tuple
     return length.where(gain > noise, 0), gain
 
 
-def is_too_narrow(sy: Tensor, sDs: Tensor, rise: Tensor, eps: float) -> Tensor:
+def is_too_narrow(sy: Tensor, sDs: Tensor, rise: Tensor, *, eps: float) -> Tensor:
     """Whether a probe lies in a true valley, so narrow that rounding hides any flatter one.
 
     Args:

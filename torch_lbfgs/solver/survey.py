@@ -143,7 +143,7 @@ class _Surveyor:
             step.add_(s, alpha=length)
             stretch = (s / shares).where(shares > 0, 0).div_(longest)
             sDs = self.rise * space.measure([(stretch, stretch)])[0] / space.dimension
-            hides_more = near.is_too_narrow(*_numbers(sy, sDs, self.rise), self.objective.eps)
+            hides_more = near.is_too_narrow(*_numbers(sy, sDs, self.rise), eps=self.objective.eps)
             promise += gain if fits and not (hides_more and found + 1 < wanted) else math.inf
             if not sy > max(space.eps * abs(fall), space.tiny):  # no minimum lies this way
                 break
@@ -157,6 +157,7 @@ class _Surveyor:
     ) -> tuple[Tensor, Tensor, float, float, bool] | None:
         """Probe along p, if calls allow. Return s, y, s'y, s'residual and if the length fits."""
         objective, space, reach = self.objective, self.space, near.NEAR * self.size
+        is_fit = not space.is_network
         p.mul_(reach / max(*space.measure(max_norms=[p]), reach))
         for _ in range(ATTEMPTS):
             if objective.calls_left < 2:  # one is for the step itself
@@ -167,7 +168,7 @@ class _Surveyor:
             space.combine(1.0, y, overlap, Y, y)
             sy, fall, size = space.measure([(s, y), (s, residual)], [s])
             numbers = _numbers(sy, fall, reach / size if size else math.inf, self.rise)
-            factor = float(near.lengthening(*numbers, objective.eps, not space.is_network))
+            factor = float(near.lengthening(*numbers, eps=objective.eps, may_go_far=is_fit))
             if fits := 1 / near.HOLDS < factor < near.HOLDS:
                 break
             torch.mul(s if math.isfinite(sy) else p, factor, out=p)
