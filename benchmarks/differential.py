@@ -119,7 +119,7 @@ def judge_kept(ours: Kept, theirs: Kept) -> str | None:
 
 def compare(script: Script) -> tuple[str, Outcome | None, Outcome | Exception | None]:
     """Return a verdict, torch's outcome and ours."""
-    errors = (ArithmeticError, IndexError, RuntimeError, TypeError, ValueError)
+    errors = (ArithmeticError, IndexError, NameError, RuntimeError, TypeError, ValueError)
     try:
         theirs = run(script, torch.optim.LBFGS)
     except errors:
