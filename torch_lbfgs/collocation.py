@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
@@ -13,9 +14,11 @@ from torch_lbfgs.frontend.options import NONE, whole_from
 from torch_lbfgs.linalg.tensors import is_sharded
 from torch_lbfgs.physics.closure import Collocation
 from torch_lbfgs.physics.regions import Box, Region, Sampled
-from torch_lbfgs.physics.terms import Term
+from torch_lbfgs.physics.terms import Counts, Term
+from torch_lbfgs.storage.memory import limits
 
 _POINTS, _FACE_POINTS, _MAX_POINTS = 512, 128, 8192
+_SOBOL_POINTS = 2**30  # in all of a Sobol sequence
 _COUNT = whole_from(1) | NONE
 _EXAMPLE = 'as in {"equation": (equation, [(0, 1)]), "left": (net, [(0, 0)])}'
 
@@ -138,7 +141,7 @@ def _needs_points(function: Callable[..., Any]) -> bool:
     return False
 
 
-def _counts(name: str, region: Region | None, points: Any, max_points: Any) -> tuple[int, int]:
+def _counts(name: str, region: Region | None, points: Any, max_points: Any) -> Counts:
     _COUNT.check("points", points)
     _COUNT.check("max_points", max_points)
     if points and max_points and points > max_points:
@@ -147,10 +150,21 @@ def _counts(name: str, region: Region | None, points: Any, max_points: Any) -> t
             f"max_points={max_points}."
         )
     if region and region.is_point:
-        return 1, 1
+        return Counts(1, 1)
     usual = _FACE_POINTS if region and region.is_face else _POINTS
     first = int(points or min(usual, max_points or usual))
-    return first, int(max_points or max(first, _MAX_POINTS))
+    if region and first > (most := _most_points(region)):
+        raise ValueError(
+            f"The term {name!r} would start with {first} points, and there is no memory for over "
+            f"{most}. Lower points: a few hundred serve most problems, and more come as needed."
+        )
+    return Counts(first, int(max_points or max(first, _MAX_POINTS)), max_points is not None)
+
+
+def _most_points(region: Region) -> int:
+    """A revision holds them in float64, beside three times as many fresh ones."""
+    free = min(limit.free for limit in limits(torch.device("cpu")))
+    return int(min(free / (8 * region.least_width), _SOBOL_POINTS) / 4)
 
 
 def _weights(name: str, given: Any) -> list[float]:

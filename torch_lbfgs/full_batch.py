@@ -12,8 +12,9 @@ from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_lbfgs.closures.chunks import ChunkLosses
-from torch_lbfgs.closures.samples import Samples
+from torch_lbfgs.closures.samples import Pass, Samples
 from torch_lbfgs.closures.sizes import Size
+from torch_lbfgs.closures.source import Source
 from torch_lbfgs.distributed.ranks import Ranks, as_ddp, resharding, shard_group
 from torch_lbfgs.linalg.tensors import are_finite, leaves, real_view
 
@@ -79,7 +80,9 @@ def full_batch(
     return _FullBatch(model, loss_fn, chunks, size, loss_scale, process_group, subsample)
 
 
-class _FullBatch:
+class _FullBatch(Source):
+    averages_ranks = True
+
     def __init__(
         self,
         model: nn.Module,
@@ -98,9 +101,14 @@ class _FullBatch:
         shards = shard_group(self.params)
         self.sharded = shards is not None
         group = shards or group or (self.ddp.process_group if self.ddp else None)
+        self.process_group = group
         self.ranks = None if group is None else Ranks(group, self.params[0].device)
         self.losses = ChunkLosses(loss_fn, size, may_skip=not self.sharded)
         self.samples = Samples(chunks, self.losses.sizes.weight) if subsample else None
+
+    @property
+    def output(self) -> Callable[[], Tensor]:
+        return self
 
     def __call__(self) -> Tensor:
         scale = self.scale
@@ -127,7 +135,7 @@ class _FullBatch:
             lambda: self._accumulate(sums, outside, scale)
         )
         if self.samples:
-            self.samples.note_pass(int(min(counts)), sum(sizes), sum(largest))
+            self.samples.last_pass = Pass(int(min(counts)), sum(sizes), sum(largest))
         divisor = scale * sum(sizes)
         # Ranks may differ in which of these they use, so the optimizer is left to average them.
         for leaf, total in outside.items():

@@ -1,6 +1,5 @@
 """The closure that ``collocation`` builds, against closed forms and losses written by hand."""
 
-import copy
 import math
 import random
 from collections import Counter
@@ -482,22 +481,22 @@ def test_as_many_outputs_as_points_is_no_mistake():
     assert solve(net, {"fit": (net, [(0, 1)])}, 10, points=4).report()["fit"].points == 4
 
 
-def test_a_nan_at_fresh_points_loses_nothing():
+def test_a_nan_at_fresh_points_warns_once_and_the_run_goes_on():
     def spoilt(p):
         known = torch.isin(p, points_of(closure, "equation"))
         return equation(p).where(known | (not is_broken), math.nan)
 
-    net, is_broken, seen = network(), False, []
+    net, is_broken = network(), False
     equation, box = (terms := oscillator(net))["equation"]
     closure = collocation(net, terms | {"equation": (spoilt, box)}, points=16)
     optimizer = LBFGS(net.parameters())
     optimizer.minimize(closure, max_iter=10)
-    is_broken, before = True, closure.state_dict()["terms"]
-    with pytest.raises(ValueError, match=r"'equation' is NaN.*fresh points, such as the point \["):
-        optimizer.minimize(closure, callback=lambda _: seen.append(copy.deepcopy(net)))
-    assert len(seen) == 30
-    assert torch.equal(flat(net.parameters()), flat(seen[-1].parameters()))
-    assert_close(closure.state_dict()["terms"], before, atol=0, rtol=0)
+    is_broken = True
+    with pytest.warns(RuntimeWarning, match=r"'equation' is NaN.*such as the point \[") as caught:
+        assert optimizer.minimize(closure, max_iter=80).n_iter == 80
+    assert len(caught) == 1
+    assert closure.report()["equation"].overfitted
+    assert "NaN or infinite at some fresh points" in str(closure.report())
     is_broken = False
     optimizer.minimize(closure, max_eval=300)
     assert error(net) < 5e-3

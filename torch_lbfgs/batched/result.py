@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from torch_lbfgs.batched.problems import CODE, STATUSES
-from torch_lbfgs.solver.progress import Bar, new_bar
+from torch_lbfgs.solver.bar import Bar, new_bar
 from torch_lbfgs.solver.result import Status
 
 

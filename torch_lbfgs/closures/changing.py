@@ -5,11 +5,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
-import torch.distributed as dist
-from torch import Tensor
-
 from torch_lbfgs.distributed.ranks import Ranks
-from torch_lbfgs.linalg.tensors import real_view
 
 
 class Setting(NamedTuple):
@@ -24,49 +20,27 @@ class Setting(NamedTuple):
     within_bounds: Callable[[], AbstractContextManager[None]] = nullcontext
 
 
+class Made(NamedTuple):
+    """Whether the closure is now a different function, and the calls' worth of work it took."""
+
+    differs: bool
+    calls: int = 0
+
+
 class Change(ABC):
     """Something that makes the closure a slightly different function, between two iterations.
 
     Attributes:
         age: The iterations since it was last made.
-        cost: What making it takes, in closure calls.
     """
 
     age: float = 0
-    cost = 0
+
+    @property
+    def most_calls(self) -> int:
+        """The room that it needs in a budget."""
+        return 0
 
     @abstractmethod
-    def make(self, setting: Setting, converged: bool) -> bool:
-        """Return whether the closure has changed. Once ``converged``, it should only for cause."""
-
-
-class Weighted(NamedTuple):
-    """Residuals whose loss is the sum of each tensor's mean square times its weight."""
-
-    tensors: list[Tensor]
-    weights: list[float]
-
-    def loss(self) -> Tensor:
-        first, *others = (
-            weight * (real_view(r).square().sum() / r.numel())
-            for r, weight in zip(self.tensors, self.weights, strict=True)
-        )
-        return sum(others, first)
-
-
-class Adaptive(Change):
-    """A closure that revises itself, and offers its residuals as well as their loss.
-
-    Attributes:
-        process_group: The ranks that it was built for, if it knows of any.
-    """
-
-    process_group: "dist.ProcessGroup | None" = None
-
-    @abstractmethod
-    def residuals(self) -> Weighted:
-        """Evaluate, without calling ``backward``."""
-
-    @abstractmethod
-    def summary(self) -> str:
-        """A few words for the progress bar, at no cost."""
+    def make(self, setting: Setting, converged: bool) -> Made:
+        """Once ``converged``, it should change only for cause. If it raises, nothing changes."""

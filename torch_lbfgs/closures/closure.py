@@ -10,25 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_lbfgs.closures.changing import Change, Setting
+from torch_lbfgs.closures.changing import Setting
 from torch_lbfgs.closures.gradients import Gradients
+from torch_lbfgs.closures.interrupts import Interrupts
 from torch_lbfgs.closures.randomness import FrozenDraw
 from torch_lbfgs.closures.returns import Returns
-from torch_lbfgs.closures.samples import Samples, samples_of
-from torch_lbfgs.distributed.ranks import Recoverable, together
+from torch_lbfgs.closures.sampler import Sampler
+from torch_lbfgs.closures.source import EXAMPLE, Source
 
 log = logging.getLogger(__name__)
 
 Errors = tuple[type[Exception], ...]
-
-EXAMPLE = """A closure computes the loss anew and returns it:
-
-    def closure():
-        loss = loss_fn(model(inputs), targets)
-        loss.backward()
-        return loss
-
-    optimizer.step(closure)"""
+GradientEditor = Callable[[], dict[Tensor, Tensor]]
 
 _NUMBERS = (int, float, np.number, np.ndarray)
 _GRAPH_FREED = "backward through the graph a second time"
@@ -43,122 +36,108 @@ class SkippedBatch(Exception):
 
 
 class Closure:
-    """The user's function, for the length of one ``step`` or ``minimize``.
+    """The user's closure, for the length of one ``step`` or ``minimize``.
+
+    Args:
+        recover: The exceptions that, at a trial point, mean an infinite loss.
+        freeze_random: Whether the calls share their random numbers, which are then ``draw``.
+        edit_gradients: If given, returns the gradients to use in place of each ``.grad``.
 
     Attributes:
-        calls: How often it has been called.
-        samples: With ``subsample=True``, the parts of the data that it may be called on.
-        changes: How it changes during this run, each with its period in iterations.
-        extra: What the samples and the changes have cost, in calls. It is not in ``calls``.
+        calls: How often it has been called on all its data.
         products: How many Hessian-vector products were taken of it.
         graph: With ``keep_graph``, the last loss if it has an autograd graph.
         first_loss: The loss that its first call returned, unchanged.
-        recover: The exceptions that, at a trial point, mean an infinite loss.
-        draw: With ``freeze_random``, the random numbers that the calls share.
-        has_callback: Whether the user's code runs between calls, and so may move the parameters.
-        edit_gradients: If set, gives the gradients to use in place of each ``.grad``.
     """
 
     def __init__(
-        self, function: Callable[..., Any], params: Sequence[Tensor], returns: Returns
+        self,
+        source: Source,
+        params: Sequence[Tensor],
+        returns: Returns,
+        setting: Setting,
+        recover: Errors,
+        freeze_random: bool,
+        edit_gradients: GradientEditor | None,
     ) -> None:
-        if not callable(function):
-            given = "none" if function is None else f"a {type(function).__name__}"
-            raise TypeError(f"This optimizer needs a closure, and was given {given}. {EXAMPLE}")
-        self.function, self.params = function, params
-        self.returns, self.keep_graph = returns, returns.needs_graph
+        self.source, self.params, self.returns, self.setting = source, params, returns, setting
+        self._recover, self._edit_gradients = recover, edit_gradients
+        device = params[0].device if params else torch.device("cpu")
+        self.draw = FrozenDraw(device) if freeze_random else None
+        self.sampler = Sampler(source.samples, setting.ranks, device) if source.samples else None
+        self.gradients, self.interrupts = Gradients(params), Interrupts()
+        self.keep_graph = returns.needs_graph
         self.graph: Tensor | None = None
-        self.calls = self.products = 0
-        self.samples: Samples | None = samples_of(function)
-        self.changes: dict[Change, int] = {}
-        self.setting = Setting()
-        self.extra = 0.0
         self.first_loss: Any = None
-        self.has_callback = False
-        self.recover: Errors = ()
-        self.draw: FrozenDraw | None = None
-        self.edit_gradients: Callable[[], dict[Tensor, Tensor]] | None = None
-        self.gradients = Gradients(params)
+        self.calls = self.products = self._charged = 0
         self._mark = object()  # left on each loss's graph, to know it again without holding it
-        self._device = params[0].device.type if params else "cpu"
-        self._autocast = is_autocast_on(self._device)
+        self._device, self._autocast = device.type, is_autocast_on(device.type)
+
+    @property
+    def work(self) -> float:
+        """The calls so far, with what samples and changes have cost."""
+        return self.calls + self._charged + (self.sampler.passes if self.sampler else 0)
 
     @property
     def cost(self) -> int:
-        """The calls so far, with the extra work rounded up to whole ones."""
-        return self.calls + math.ceil(self.extra)
+        """The same in whole calls, which is what budgets count."""
+        return self.calls + self._charged + (math.ceil(self.sampler.passes) if self.sampler else 0)
 
-    def on_sample(self, parts: int, turn: int) -> AbstractContextManager[Samples]:
-        assert self.samples is not None
-        return self._sampling(self.samples.chosen(parts, turn), self.draw)
-
-    def chunk_by_chunk(self, seed: int) -> AbstractContextManager[Samples]:
-        """Each chunk gets random numbers of its own, since steps would overfit to one draw."""
-        assert self.samples is not None
-        draw = self.draw and FrozenDraw(self.params[0].device)
-        return self._sampling(self.samples.one_by_one(seed), draw)
-
-    def next_chunk(self) -> None:
-        assert self.samples is not None
-        together(self.setting.ranks, self.samples.move_on)
-        if self.draw:
-            self.draw.make(self.setting, converged=False)
-
-    @contextmanager
-    def _sampling(
-        self, choice: AbstractContextManager[None], draw: FrozenDraw | None
-    ) -> Iterator[Samples]:
-        assert self.samples is not None
-        before, self.draw = (self.calls, self.draw), draw
-        try:
-            with choice:
-                yield self.samples
-        finally:
-            self.extra += self.samples.spent / self.samples.whole
-            self.calls, self.draw = before
+    def charge(self, calls: int) -> None:
+        self._charged += calls
 
     def __call__(self) -> Tensor:
         """Return the loss as a detached scalar, leaving its gradient in each ``.grad``."""
-        self.gradients.clear()
-        self.calls += 1
-        self.graph = None
-        try:
-            with self.modes(user=True), self.draw.repeated() if self.draw else nullcontext():
-                return self._evaluate()
-        except RuntimeError as error:
-            if _GRAPH_FREED in str(error):
-                raise RuntimeError(_STALE) from error
-            raise
+        loss = self._call_here()
+        if self.sampler:
+            self.sampler.note(self.sampler.samples.last_pass)
+        return loss
 
     def attempt(self, recovers: bool = True) -> Tensor | None:
         """Call at a trial point. Return None if the loss does not exist there."""
-        errors: Errors = (SkippedBatch, Recoverable, *(self.recover if recovers else ()))
         try:
-            return self._call_expecting(errors)
-        except errors as error:
+            return self()
+        except self._expected(recovers) as error:
             log.info("A trial point raised %r, which counts as an infinite loss.", error)
             return None
 
-    def _call_expecting(self, errors: Errors) -> Tensor:
-        return self()
-
     def gradient_lookup(self) -> Callable[[Tensor], Tensor | None]:
         """Return a function from a parameter to its gradient in the last call, if it had one."""
-        if self.edit_gradients is None:
+        if self._edit_gradients is None:
             return self.gradients.of
-        edited = self.edit_gradients()
+        edited = self._edit_gradients()
         return lambda p: edited[p] if self.gradients.of(p) is not None or edited[p].any() else None
 
     def agree(self, decide: Callable[[], bool]) -> bool:
         """Whether ``decide`` says yes on any rank."""
         return decide()
 
-    def callback_context(self) -> AbstractContextManager[None]:
-        """What a callback must run in, so that it cannot disturb the next call."""
-        return nullcontext()
+    @contextmanager
+    def own_code(self) -> Iterator[None]:
+        """What a run takes place in: no autograd, no autocast, and no sudden Ctrl-C."""
+        with self._modes(user=False), self.interrupts.held():
+            yield
 
-    def modes(self, user: bool) -> AbstractContextManager[Any]:
-        """Turn autograd, and autocast if the caller had it on, on for user code or off for ours."""
+    @contextmanager
+    def user_code(self) -> Iterator[None]:
+        """Lift all that again."""
+        with self._modes(user=True), self._interruptible():
+            yield
+
+    @contextmanager
+    def callback_code(self) -> Iterator[None]:
+        """What a callback must run in, so that it neither sees nor disturbs the call in hand."""
+        with self.sampler.samples.suspended() if self.sampler else nullcontext(), self.user_code():
+            yield
+
+    def _interruptible(self) -> AbstractContextManager[None]:
+        return self.interrupts.allowed()
+
+    def _expected(self, recovers: bool) -> Errors:
+        return (SkippedBatch, *(self._recover if recovers else ()))
+
+    def _modes(self, user: bool) -> AbstractContextManager[Any]:
+        """Turn autograd on or off, and autocast too if the caller had it on."""
         return self._autocast_modes(user) if self._autocast else torch.set_grad_enabled(user)
 
     @contextmanager
@@ -168,12 +147,27 @@ class Closure:
         with torch.set_grad_enabled(on), torch.autocast(self._device, dtype, on):
             yield
 
+    def _call_here(self) -> Tensor:
+        self.gradients.clear()
+        self.graph, draw, sampler = None, self.draw, self.sampler
+        if sampler and sampler.samples.are_partial:
+            sampler.calls, draw = sampler.calls + 1, draw and (sampler.draw or draw)
+        else:
+            self.calls += 1
+        try:
+            with draw.repeated() if draw else nullcontext(), self.user_code():
+                return self._evaluate()
+        except RuntimeError as error:
+            if _GRAPH_FREED in str(error):
+                raise RuntimeError(_STALE) from error
+            raise
+
     def _evaluate(self) -> Tensor:
-        returned = self.returns.loss(self.function)
-        if returned is None and _is_lightning(self.function):
+        returned = self.returns.loss(function := self.source.output)
+        if returned is None and _is_lightning(function):
             raise SkippedBatch
         loss = _as_scalar(returned)
-        if self.calls == 1:
+        if self.first_loss is None:
             self.first_loss = returned
         if not self.gradients.were_set():
             self._differentiate(loss)
@@ -210,7 +204,7 @@ def is_autocast_on(device_type: str) -> bool:
 
 def _as_scalar(loss: Any) -> Tensor:
     if isinstance(loss, _NUMBERS):
-        loss = torch.tensor(np.asarray(loss), device="cpu")
+        loss = torch.tensor(np.array(loss), device="cpu")
     if not isinstance(loss, Tensor):
         given = "None" if loss is None else f"a {type(loss).__name__}"
         raise TypeError(f"The closure returned {given}, and must return the loss. {EXAMPLE}")

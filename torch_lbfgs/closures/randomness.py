@@ -1,14 +1,15 @@
 """The random numbers that a closure draws from the default generators."""
 
 import random
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_lbfgs.closures.changing import Change, Setting
+from torch_lbfgs.closures.changing import Change, Made, Setting
 
 
 class Generators:
@@ -41,7 +42,8 @@ class Generators:
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
     """Seed torch's, NumPy's and Python's default generators, and put them back afterwards."""
     generators = Generators(device)
-    of_torch, of_numpy, of_python = generators.state(), np.random.get_state(), random.getstate()
+    of_torch, of_python = generators.state(), random.getstate()
+    of_numpy = np.random.get_state(legacy=False)  # the legacy form is for MT19937 alone
     try:
         generators.seed(seed)
         np.random.seed(seed)
@@ -67,10 +69,22 @@ class FrozenDraw(Change):
         self._start: list[Tensor] | None = None
         self.is_random = False
 
-    def make(self, setting: Setting, converged: bool) -> bool:
+    def make(self, setting: Setting, converged: bool) -> Made:
         """Let the next call draw new numbers. A minimum for one draw says nothing of the next."""
         self._start, self.age = None, 0
-        return True
+        return Made(differs=True)
+
+    def state(self) -> dict[str, Any]:
+        if self._start is None:
+            return {}
+        starts = {f"start{index}": start for index, start in enumerate(self._start)}
+        return {"age": self.age, "is_random": self.is_random, **starts}
+
+    def load(self, state: Mapping[str, Any]) -> None:
+        """Repeat the draw that ``state`` describes, unless that was on another kind of device."""
+        starts = [value.cpu() for key, value in sorted(state.items()) if key.startswith("start")]
+        if [each.shape for each in starts] == [each.shape for each in self._generators.state()]:
+            self._start, self.age, self.is_random = starts, state["age"], state["is_random"]
 
     @contextmanager
     def repeated(self) -> Iterator[None]:

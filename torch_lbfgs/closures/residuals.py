@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lbfgs.closures.changing import Adaptive, Weighted
 from torch_lbfgs.closures.returns import Returns
+from torch_lbfgs.closures.source import Weighted
 from torch_lbfgs.linalg.tensors import real_view
 
 EXAMPLE = (
@@ -38,7 +38,7 @@ class Residuals(Returns):
         self.release()
         # A compiled graph hides its layers, and may allow only one backward pass.
         with torch.compiler.set_stance("force_eager"):
-            given = function.residuals() if isinstance(function, Adaptive) else _read(function())
+            given = _read(function())
         self.tensors = [real_view(r) for r in given.tensors]
         self.weights = [(2 * weight / r.numel()) ** 0.5 for r, weight in zip(*given, strict=True)]
         return given.loss()
@@ -50,6 +50,8 @@ class Residuals(Returns):
 
 
 def _read(returned: Any) -> Weighted:
+    if isinstance(returned, Weighted):
+        return returned
     given = list(returned) if isinstance(returned, list | tuple) else [returned]
     if wrong := [each for each in given if not isinstance(each, Tensor)]:
         raise TypeError(f"GaussNewton was given a {type(wrong[0]).__name__}. {EXAMPLE}")

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from torch_lbfgs.closures.changing import Adaptive
+from torch_lbfgs.closures.source import Weighted
 
 
 class Returns:
@@ -18,9 +18,8 @@ class Returns:
     no_backward = ""
 
     def loss(self, function: Callable[..., Any]) -> Any:
-        if isinstance(function, Adaptive):
-            return function.residuals().loss()
-        returned = function()
+        if isinstance(returned := function(), Weighted):
+            return returned.loss()
         return returned[0] if isinstance(returned, tuple) and returned else returned
 
     def release(self) -> None:

@@ -5,29 +5,32 @@ import random
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 
+class Pass(NamedTuple):
+    """The chunks that a call has read: their number, their total size and the largest size."""
+
+    chunks: int = 0
+    weight: float = 0.0
+    largest: float = 0.0
+
+
 class Samples:
     """Yields all the chunks, or within ``chosen`` and ``one_by_one`` only some.
 
-    Sizes are summed over the ranks.
-
     Attributes:
-        count: How many chunks the last full pass had, on the rank with the fewest.
-        whole, largest: The size of that pass, and of its largest chunk.
-        weight: The size of the last call.
-        spent: The size of all calls since a sample was last set up.
+        last_pass: The closure notes here what it has read.
     """
 
     def __init__(self, chunks: Iterable[Any], size: Callable[[Any], float]) -> None:
         self._chunks, self._size = chunks, size
         self._sample: list[Any] | None = None
         self._stream: Iterator[Any] = iter(())
-        self.count, self.whole, self.largest, self.weight, self.spent = 0, 0.0, 0.0, 0.0, 0.0
+        self.last_pass = Pass()
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._chunks if self._sample is None else self._sample)
@@ -36,17 +39,11 @@ class Samples:
     def are_partial(self) -> bool:
         return self._sample is not None
 
-    def note_pass(self, count: int, weight: float, largest: float) -> None:
-        self.weight, self.spent = weight, self.spent + weight
-        if not self.are_partial:
-            self.count, self.whole, self.largest = count, weight, largest
-
     def chosen(self, parts: int, turn: int) -> AbstractContextManager[None]:
         """Keep to one chunk in ``parts``. Even spacing serves sorted data, and needs no seed.
 
         The sample is held in memory, so that a DataLoader is read once for it, and may shuffle.
         """
-        parts = min(parts, self.count)
         filled = enumerate(filter(self._size, self._chunks))
         sample = (chunk for at, chunk in filled if (at - turn) % parts == 0)
         return self._keeping_to(list(map(self._unshared, sample)))
@@ -58,6 +55,15 @@ class Samples:
 
     def move_on(self) -> None:
         self._sample = list(islice(self._stream, 1))
+
+    @contextmanager
+    def suspended(self) -> Iterator[None]:
+        """Yield all the chunks for a while, as a callback that calls the closure expects."""
+        sample, self._sample = self._sample, None
+        try:
+            yield
+        finally:
+            self._sample = sample
 
     def _unshared(self, chunk: Any) -> Any:
         """Each tensor from a loader's worker holds a file open, and a copy does not."""
@@ -80,14 +86,8 @@ class Samples:
 
     @contextmanager
     def _keeping_to(self, sample: list[Any]) -> Iterator[None]:
-        self._sample, self.spent = sample, 0.0
+        self._sample = sample
         try:
             yield
         finally:
             self._sample, self._stream = None, iter(())
-
-
-def samples_of(function: Any) -> Samples | None:
-    """The samples that a closure from ``full_batch`` offers. Any other closure has none."""
-    samples = getattr(function, "samples", None)
-    return samples if isinstance(samples, Samples) else None

@@ -1,16 +1,15 @@
 """A closure whose loss is the mean over the ranks of a process group."""
 
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torch_lbfgs.closures.changing import Setting
-from torch_lbfgs.closures.closure import Closure, Errors
-from torch_lbfgs.closures.returns import Returns
-from torch_lbfgs.distributed.ranks import Ranks, resharding
+from torch_lbfgs.closures.closure import Closure, Errors, log
+from torch_lbfgs.closures.samples import Pass
+from torch_lbfgs.distributed.ranks import Ranks, Recoverable, resharding
 from torch_lbfgs.linalg.tensors import is_sharded, real_view
 
 _HASHED_AT_ONCE = 2**22  # small tensors are joined up to this size, to save launches
@@ -22,19 +21,40 @@ class SharedClosure(Closure):
     DDP and FSDP average the gradients themselves. Where nothing has, this does.
     """
 
-    def __init__(
-        self, function: Callable[..., Any], params: Sequence[Tensor], returns: Returns, ranks: Ranks
-    ) -> None:
-        super().__init__(function, params, returns)
-        self.ranks, self.setting = ranks, Setting(ranks)
-        self._whole = [param for param in params if not is_sharded(param)]
-        self._dtype = torch.float64
-
     def __call__(self) -> Tensor:
-        return self._call_expecting(())
+        return self._call_everywhere(())
 
-    def _call_expecting(self, errors: Errors) -> Tensor:
-        losses, points, gradients = self.ranks.exchange(self._call_here, errors)
+    def attempt(self, recovers: bool = True) -> Tensor | None:
+        try:
+            return self._call_everywhere(self._expected(recovers))
+        except Recoverable as error:
+            log.info("A trial point raised %r, which counts as an infinite loss.", error.__cause__)
+            return None
+
+    def agree(self, decide: Callable[[], bool]) -> bool:
+        return self._ranks.any(decide)
+
+    @contextmanager
+    def callback_code(self) -> Iterator[None]:
+        has_shards = len(self._whole) < len(self.params)
+        with super().callback_code(), resharding() if has_shards else nullcontext():
+            yield
+
+    def _interruptible(self) -> AbstractContextManager[None]:
+        """Ctrl-C waits for the end of a call, or the others would hang in its collectives."""
+        return nullcontext()
+
+    @property
+    def _ranks(self) -> Ranks:
+        assert self.setting.ranks is not None
+        return self.setting.ranks
+
+    @cached_property
+    def _whole(self) -> list[Tensor]:
+        return [param for param in self.params if not is_sharded(param)]
+
+    def _call_everywhere(self, errors: Errors) -> Tensor:
+        losses, points, gradients, chunks, *sizes = self._ranks.exchange(self._describe, errors)
         if len(set(points)) > 1:
             raise RuntimeError(
                 "The ranks hold different parameters. Wrap the model in DistributedDataParallel or "
@@ -42,32 +62,33 @@ class SharedClosure(Closure):
             )
         if len(set(gradients)) > 1:
             self._average_gradients()
+        if self.sampler:
+            self.sampler.note(Pass(int(min(chunks)), *map(_mean, sizes)))
         # Rounding back to the loss's dtype lets the search see how precise it is.
-        return torch.tensor(sum(losses) / len(losses), dtype=self._dtype, device="cpu")
-
-    def agree(self, decide: Callable[[], bool]) -> bool:
-        return any(self.ranks.exchange(lambda: [decide()])[0])
-
-    def callback_context(self) -> AbstractContextManager[None]:
-        return resharding() if len(self._whole) < len(self.params) else nullcontext()
+        return torch.tensor(_mean(losses), dtype=self._dtype, device="cpu")
 
     def _moving(self) -> list[Tensor]:
         return [param for param in self._whole if param.requires_grad or param.grad is not None]
 
-    def _call_here(self) -> list[float]:
-        loss = super().__call__()
+    def _describe(self) -> list[float]:
+        loss, moving = self._call_here(), self._moving()
         self._dtype = loss.dtype
-        moving = self._moving()
-        return [loss.item(), _fingerprint(moving), _fingerprint(param.grad for param in moving)]
+        prints = _fingerprint(moving), _fingerprint(param.grad for param in moving)
+        self.interrupts.deliver()
+        return [loss.item(), *prints, *(self.sampler.samples.last_pass if self.sampler else Pass())]
 
     def _average_gradients(self) -> None:
         moving = self._moving()
         flags = [float(self.gradients.of(param) is not None) for param in moving]
-        users = torch.tensor(flags, device=self.ranks.device)
+        users = torch.tensor(flags, dtype=torch.float32, device=self._ranks.device)
         grads = [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in moving]
-        self.ranks.average_([users, *map(real_view, grads)])
+        self._ranks.average_([users, *map(real_view, grads)])
         for param, grad, used in zip(moving, grads, users.tolist(), strict=True):
             param.grad = grad if used else None
+
+
+def _mean(numbers: list[float]) -> float:
+    return sum(numbers) / len(numbers)
 
 
 def _fingerprint(tensors: Iterable[Tensor | None]) -> float:

@@ -70,7 +70,7 @@ class Sizes:
             shares = self.shares(counts)
             scale = sum(map(bool, self._totals)) / sum(shares)
             losses = sum(scale * n * loss for n, loss in zip(shares, losses, strict=True) if n)
-        return torch.as_tensor(losses)
+        return losses if torch.is_tensor(losses) else torch.tensor(losses, dtype=torch.float64)
 
 
 def count_examples(chunk: Any) -> int:

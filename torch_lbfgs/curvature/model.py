@@ -18,6 +18,18 @@ class Model(Stateful, ABC):
     def update(self, pair: Pair) -> None:
         """Learn from a pair, or skip it if it would do harm."""
 
+    def learn(self, pair: Pair) -> None:
+        """``update``, which works in place. If that is cut short, what it leaves is forgotten."""
+        self.make_room(pair)
+        try:
+            self.update(pair)
+        except BaseException:
+            self.reset()
+            raise
+
+    def make_room(self, pair: Pair) -> None:
+        """Take the memory that learning this pair needs. If that fails, nothing has changed."""
+
     @abstractmethod
     def reset(self) -> None:
         """Forget all that was learned."""
@@ -85,4 +97,4 @@ class QuadraticModel(Model):
 
     def learn_from_rejected(self, pair: Pair) -> None:
         """A step that failed shows just where B is wrong."""
-        self.update(pair)
+        self.learn(pair)

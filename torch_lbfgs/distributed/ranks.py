@@ -2,9 +2,11 @@
 
 import contextlib
 import time
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from datetime import timedelta
-from typing import Any, TypeVar
+from enum import IntEnum
+from typing import Any, TypeVar, cast
 from weakref import WeakKeyDictionary
 
 import torch
@@ -18,17 +20,42 @@ from torch_lbfgs.linalg.tensors import copy_each, is_sharded
 T = TypeVar("T")
 
 # Numbers in every exchange. It is fixed, so that a rank that has failed can still take part.
-_WIDTH = 5
+_WIDTH = 6
 # A failed rank waits this long for the others, or three of its last closure calls if longer.
 _GRACE_SECONDS = 10.0
-# How a rank's work ended. A relayed failure is another rank's, learned of in an inner exchange.
-_DONE, _RELAYED, _RECOVERABLE, _FATAL = range(4)
 # The longest closure call on each group. It outlives a step, whose first call may fail.
 _longest: "WeakKeyDictionary[dist.ProcessGroup, float]" = WeakKeyDictionary()
+# How many exchanges this rank is inside of, as full_batch's is inside the optimizer's.
+_depth: "WeakKeyDictionary[dist.ProcessGroup, int]" = WeakKeyDictionary()
+
+
+class Ending(IntEnum):
+    """How a rank's work ended, from best to worst."""
+
+    DONE = 0
+    RELAYED = 1  # another rank's failure, learned of in an inner exchange
+    RECOVERABLE = 2
+    FAILED = 3
+    INTERRUPTED = 4
+
+    @classmethod
+    def of(cls, error: BaseException | None) -> "Ending":
+        if error is None:
+            return cls.DONE
+        if isinstance(error, RankFailed):
+            return cls.RELAYED
+        return cls.FAILED if isinstance(error, Exception) else cls.INTERRUPTED
 
 
 class RankFailed(RuntimeError):
     """Another rank raised an exception."""
+
+    @classmethod
+    def of(cls, rank: int) -> "RankFailed":
+        return cls(
+            f"Rank {rank} raised an exception, so every rank has stopped at the last accepted "
+            "point. See that rank's traceback."
+        )
 
 
 class Recoverable(Exception):
@@ -107,27 +134,50 @@ class Ranks:
 
         If it raises on one rank, this raises on all.
         """
-        start = time.monotonic()
+        start, outer = time.monotonic(), _depth.get(self.group, 0)
+        _depth[self.group] = outer + 1
         try:
             values = list(work())
         except BaseException as error:
-            own = _RECOVERABLE if isinstance(error, recover) else _FATAL
-            worst = self._report_failure(_RELAYED if isinstance(error, RankFailed) else own)
-            if worst == _RECOVERABLE:
+            ending = Ending.RECOVERABLE if isinstance(error, recover) else Ending.of(error)
+            if (endings := self._report_failure(ending, outer + 1)) and max(
+                endings
+            ) == Ending.RECOVERABLE:
                 raise Recoverable from error
             raise
+        finally:
+            _depth[self.group] = outer
         _longest[self.group] = max(_longest.get(self.group, 0.0), time.monotonic() - start)
-        table, request = self._send([_DONE, *values, *[0.0] * (_WIDTH - len(values))])
-        request.wait()
-        endings, *columns = table.T.tolist()
-        if max(endings) == _RECOVERABLE:
+        endings, _, *columns = self._send(Ending.DONE, outer + 1, values)
+        if max(endings) == Ending.RECOVERABLE:
             raise Recoverable
-        if max(endings) != _DONE:
-            raise RankFailed(
-                f"Rank {endings.index(max(endings))} raised an exception, so every rank has "
-                "stopped at the last accepted point. See that rank's traceback."
-            )
+        if max(endings) != Ending.DONE:
+            raise RankFailed.of(endings.index(max(endings)))
         return columns[: len(values)]
+
+    def any(self, decide: Callable[[], bool]) -> bool:
+        return any(self.exchange(lambda: [decide()])[0])
+
+    def conclude(self, error: BaseException | None) -> list[Ending]:
+        """Return how a run has ended on each rank, or nothing if they can no longer be reached.
+
+        This also tells the others of an ``error`` that was raised between two exchanges.
+        """
+        depth = _depth.get(self.group, 0)
+        if error is None:
+            endings = self._send(Ending.DONE, depth)[0]
+        else:
+            endings = self._report_failure(Ending.of(error), depth)
+        return [Ending(int(ending)) for ending in endings]
+
+    def differ(self, value: object) -> bool:
+        """Whether some rank's ``value`` prints differently."""
+        return len(set(self.exchange(lambda: [zlib.crc32(repr(value).encode())])[0])) > 1
+
+    def broadcast(self, value: T, source: int) -> T:
+        holder = [value if self.rank == source else None]
+        dist.broadcast_object_list(holder, dist.get_global_rank(self.group, source), self.group)
+        return cast(T, holder[0])
 
     def sum_(self, tensors: Sequence[Tensor]) -> None:
         """Add real, dense tensors over the ranks, in place and in one collective."""
@@ -142,23 +192,29 @@ class Ranks:
         self.sum_(tensors)
         torch._foreach_div_(list(tensors), self.size)
 
-    def _send(self, message: list[float]) -> tuple[Tensor, Any]:
-        # Not all_gather or all_reduce: a failed rank's message must never be taken for one of
-        # the model's own, which the others may still be waiting for.
+    def _send(
+        self, ending: Ending, depth: int, values: Sequence[float] = (), *timeout: timedelta
+    ) -> list[list[float]]:
+        """Return each of these numbers from all ranks."""
+        message = [ending, depth, *values, *[0.0] * (_WIDTH - len(values))]
         outgoing = torch.tensor([message] * self.size, dtype=torch.float64, device=self.device)
         table = torch.empty_like(outgoing)
-        return table, dist.all_to_all_single(table, outgoing, group=self.group, async_op=True)
+        # Not all_gather or all_reduce: a failed rank's message must never be taken for one of
+        # the model's own, which the others may still be waiting for.
+        dist.all_to_all_single(table, outgoing, group=self.group, async_op=True).wait(*timeout)
+        return table.T.tolist()
 
-    def _report_failure(self, ending: int) -> float:
-        """Tell the other ranks, and return the worst ending of any."""
+    def _report_failure(self, ending: Ending, depth: int) -> list[float]:
+        """Tell the other ranks, and return all endings, or none if they do not answer."""
         grace = timedelta(seconds=max(_GRACE_SECONDS, 3 * _longest.get(self.group, 0.0)))
         try:
-            table, request = self._send([ending] + [0.0] * _WIDTH)
-            request.wait(grace)
+            while True:  # ranks that were further in report once more for each exchange they leave
+                endings, depths, *_ = self._send(ending, depth, (), grace)
+                if max(depths) <= depth:
+                    return endings
         except RuntimeError:
             self._hang_up()
-            return _FATAL
-        return table[:, 0].max().item()
+            return []
 
     def _hang_up(self) -> None:
         """Release ranks that wait inside the model for a collective that will never come."""

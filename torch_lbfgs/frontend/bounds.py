@@ -17,6 +17,7 @@ from torch_lbfgs.linalg.tensors import (
     as_flags,
     has_float64,
     is_sharded,
+    on_host_as,
     real_view,
     which_are_nonzero,
 )
@@ -154,11 +155,7 @@ def _exact(side: Tensor, device: torch.device) -> Tensor:
 def _side(side: Any, default: float, param: Tensor, name: str) -> Tensor:
     try:
         given: Any = default if side is None else side
-        values = (
-            given
-            if torch.is_tensor(given)
-            else torch.as_tensor(given, dtype=torch.float64, device="cpu")
-        )
+        values = given if torch.is_tensor(given) else on_host_as(given, torch.float64)
         values.expand(param.shape)
     except (TypeError, ValueError, RuntimeError) as error:
         wrong = f"has shape {tuple(side.shape)}" if hasattr(side, "shape") else f"is {side!r}"

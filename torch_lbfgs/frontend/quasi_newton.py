@@ -1,25 +1,25 @@
 """Running the shared loop on a single problem."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from torch_lbfgs.closures.changing import Adaptive
 from torch_lbfgs.closures.closure import Closure, SkippedBatch
-from torch_lbfgs.closures.shared import SharedClosure
-from torch_lbfgs.distributed.ranks import in_multi_rank_job
+from torch_lbfgs.distributed.ranks import Ending, RankFailed, Ranks, in_multi_rank_job, shard_group
 from torch_lbfgs.frontend.bounds import Bounds
 from torch_lbfgs.frontend.plan import Plan
 from torch_lbfgs.frontend.stepping import Stepping
+from torch_lbfgs.linalg.tensors import copy_each
 from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.search.base import Search
+from torch_lbfgs.solver.bar import ProgressBar
 from torch_lbfgs.solver.loop import Solver
-from torch_lbfgs.solver.progress import ProgressBar
 from torch_lbfgs.solver.result import MESSAGES, Result, Status
-from torch_lbfgs.solver.rounds import make_changes, redraw_if_random, run_in_rounds
+from torch_lbfgs.solver.rounds import Rounds
 from torch_lbfgs.solver.stopping import Limits
+from torch_lbfgs.solver.watching import Audience, Watch
 
 _ALONE = (
     "This job has several ranks, and the optimizer has no process_group, so each rank searches by "
@@ -46,9 +46,8 @@ class QuasiNewton(Stepping[Solver, Result]):
         self._check(objective.space, plan.method)
         return Solver(objective, self._build(objective, plan.method))
 
-    def _progress_bar(self, limits: Limits, function: Any) -> ProgressBar:
-        note = function.summary if isinstance(function, Adaptive) else str
-        return ProgressBar(type(self).__name__, limits, note)
+    def _progress_bar(self, limits: Limits, closure: Closure) -> ProgressBar:
+        return ProgressBar(type(self).__name__, limits, closure.source.summary)
 
     @torch.compiler.disable
     def _run(
@@ -56,62 +55,120 @@ class QuasiNewton(Stepping[Solver, Result]):
         closure: Closure,
         options: dict[str, Any],
         limits: Limits,
-        callback: Callable[[Result], bool] | None,
+        audience: Audience[Result] | None,
     ) -> Result:
-        if in_multi_rank_job() and not isinstance(closure, SharedClosure):
+        if in_multi_rank_job() and not closure.setting.ranks:
             self._warn_once(_ALONE)
-        run_state, counters = self._run_state, self._counters()
+        counters = self._counters()
         n_iter, n_eval = counters["n_iter"], counters["func_evals"]
 
-        def count_and_report(result: Result) -> bool:
+        def count(result: Result) -> None:
             counters.update(n_iter=n_iter + result.n_iter, func_evals=n_eval + result.n_eval)
-            return callback is not None and closure.agree(lambda: callback(result))
 
-        notices = []
-        is_step = callback is None
-        with closure.modes(user=False):
-            # An adaptive closure changes between steps, but is no mini-batch.
-            started = self._start(closure, options, limits, is_step and not closure.changes)
-            if isinstance(started, Solver):
-                try:
-                    if not is_step:
-                        redraw_if_random(closure)
-                        closure.has_callback = closure.agree(lambda: closure.has_callback)
-                    result = run_in_rounds(started, limits, count_and_report)
-                finally:
-                    del started.objective.closure  # or the last batch and graph would stay alive
-                    closure.returns.release()
-                fault = started.recovery.fault
-                notices = [started.search.notice, MESSAGES[fault] if fault else ""]
-            else:
-                result = started
-        # DeepXDE's loop ends when the count rises by exactly 1, and never if it stands still.
-        counters.update(n_iter=n_iter + max(result.n_iter, 1), func_evals=n_eval + result.n_eval)
-        run_state.result = result
-        self._publish(result, options)
+        def record(result: Result) -> None:
+            count(result)
+            self._run_state.result = result
+            self._publish(result, options)
+
+        rounds = Rounds(closure, self._adapts_every, redraws=audience is not None)
+        solver, notices = None, []
+        with closure.own_code():
+            try:
+                result = started = self._start(closure, rounds, options, limits, audience is None)
+                if isinstance(started, Solver):
+                    solver = started
+                    if audience is None:
+                        result = rounds.run(solver, limits, count)
+                    else:
+                        result = Watch(solver, audience, count).run(rounds, limits)
+                    fault = solver.recovery.fault
+                    notices = [solver.search.notice, MESSAGES[fault] if fault else ""]
+                    solver.end()
+                assert isinstance(result, Result)
+                record(result)
+                # DeepXDE's loop ends when the count rises by exactly 1, and never if it stays.
+                counters["n_iter"] += not result.n_iter
+                closure.interrupts.deliver()
+            except BaseException as error:
+                if solver and solver.progress.is_open:
+                    solver.progress.roll_back()
+                    record(solver.result(Status.RUNNING))
+                    solver.end()
+                self._conclude(closure, solver, error)
+                raise
+            self._conclude(closure, solver, None)
         for notice in filter(None, notices):
             self._warn_once(notice)
         return result
 
     def _start(
-        self, closure: Closure, options: dict[str, Any], limits: Limits, may_be_batch: bool
+        self,
+        closure: Closure,
+        rounds: Rounds,
+        options: dict[str, Any],
+        limits: Limits,
+        is_step: bool,
     ) -> Solver | Result:
         """Make the first closure call. Return the solver, or the result if nothing can move."""
-        groups, bounds = self.param_groups, Bounds(self.param_groups)
-        closure.setting = closure.setting._replace(within_bounds=bounds.entered)
+        groups, bounds, old = self.param_groups, Bounds(self.param_groups), self._run_state.solver
+        if old and closure.draw and not is_step:
+            closure.draw.load(old.progress.draw)
         try:
             with bounds.entered():
-                make_changes(closure, limits.max_eval)
+                has_changed = rounds.make_changes(limits.max_eval)
                 loss = closure()
                 # Which parameters take part is known only now that the closure has run.
                 plan = self._plan(groups, options)
                 if plan.is_empty:
                     return Result(loss.item(), 0.0, 0, closure.cost, Status.SKIPPED)
                 solver = self._solver_for(plan)
-                plan.configure(solver, groups, options, may_be_batch)
+                # A closure that revises itself changes between steps, but is no mini-batch.
+                plan.configure(solver, groups, options, is_step and not closure.source.changes)
                 solver.objective.box = bounds.box(solver.objective.space, plan.active)
                 solver.objective.start(closure, loss, limits.max_eval)
         except SkippedBatch:
             return Result(math.nan, math.nan, 0, 1, Status.SKIPPED)
         self._run_state.plan, self._run_state.solver = plan, solver
+        solver.progress.n_iter = 0
+        solver.begin(limits, may_resume=not has_changed)
         return solver
+
+    def _conclude(
+        self, closure: Closure, solver: Solver | None, error: BaseException | None
+    ) -> None:
+        """End the run alike on all ranks. An error may be the trial's fault, and Ctrl-C is not."""
+        ranks = closure.setting.ranks
+        endings = ranks.conclude(error) if ranks else [Ending.of(error)]
+        if not any(endings):
+            return
+        if solver and Ending.INTERRUPTED not in endings:
+            solver.search.retreat()
+        if ranks:
+            self._realign(closure, ranks, source=endings.index(min(endings)))
+        if error is None:
+            raise RankFailed.of(endings.index(max(endings)))
+
+    def _realign(self, closure: Closure, ranks: Ranks, source: int) -> None:
+        """A rank that fails in the solver's own code falls behind, and takes another's state."""
+        run_state, counters, changes = self._run_state, self._counters(), closure.source.changes
+        state = run_state.solver.state() if run_state.solver else {}
+        ages = [change.age for change in changes]
+        # Every change to a tensor comes with one to a number.
+        if not ranks.differ([ages, *(v for v in state.values() if not isinstance(v, Tensor))]):
+            return
+        if shard_group(self._params):  # no rank holds another's part of the curvature
+            run_state.plan = run_state.solver = None
+            return
+        params = [param.detach() for param in self._params]
+        active = run_state.plan.active if run_state.plan else None
+        values, active, state, counts, ages = ranks.broadcast(
+            (params, active, state, dict(counters), ages), source
+        )
+        copy_each(params, values)
+        counters.update(counts)
+        for change, age in zip(changes, ages, strict=True):
+            change.age = age
+        run_state.plan = run_state.solver = None
+        if state:
+            plan = self._plan(self.param_groups, self._options(), active)
+            run_state.solver, run_state.plan = self._new_solver(plan, state), plan

@@ -6,19 +6,20 @@ import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Generic
 
-from torch_lbfgs.closures.changing import Adaptive
-from torch_lbfgs.closures.closure import Closure
-from torch_lbfgs.closures.randomness import FrozenDraw
-from torch_lbfgs.closures.samples import samples_of
+from torch_lbfgs.closures.changing import Setting
+from torch_lbfgs.closures.closure import Closure, GradientEditor
+from torch_lbfgs.closures.returns import Returns
 from torch_lbfgs.closures.shared import SharedClosure
+from torch_lbfgs.closures.source import Source, as_source
 from torch_lbfgs.closures.warning import warn_at_users_line
 from torch_lbfgs.distributed.ranks import Ranks, shard_group
-from torch_lbfgs.frontend.bounds import AMBIGUOUS, is_ambiguous
+from torch_lbfgs.frontend.bounds import AMBIGUOUS, Bounds, is_ambiguous
 from torch_lbfgs.frontend.checkpointed import Checkpointed, SolverT
 from torch_lbfgs.frontend.options import COMMON_OPTIONS, merge_groups
 from torch_lbfgs.linalg.space import Space
-from torch_lbfgs.solver.progress import Bar, ResultT
+from torch_lbfgs.solver.bar import Bar, ResultT
 from torch_lbfgs.solver.stopping import Limits
+from torch_lbfgs.solver.watching import Audience
 
 # Where ``minimize`` stops if given no budget, so that it ends on any loss.
 _MINIMIZE_MAX_ITER = 15_000
@@ -47,7 +48,7 @@ def _explains_missing_closure(step: Callable[..., Any]) -> Callable[..., Any]:
 class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
     """Turns arguments into limits and a wrapped closure, which a subclass runs."""
 
-    # The iterations after which an adaptive closure is revised, or 0 if the method takes none.
+    # The iterations after which a closure revises itself, or 0 if the method allows no revision.
     _adapts_every: ClassVar[int] = 0
 
     @property
@@ -78,11 +79,12 @@ class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
             options["tolerance_grad"],
             options["tolerance_change"],
         )
-        wrapped = self._prepare(closure, options)
+        wrapped = self._wrap(closure)
+        most_calls = max((change.most_calls for change in wrapped.source.changes), default=0)
         if limits.max_eval == 1 and max_iter:
             self._warn_once(_NO_TRIAL)
-        elif any(limits.max_eval <= change.cost for change in wrapped.changes):
-            self._warn_once(_NO_ROOM.format(max(change.cost for change in wrapped.changes) + 1))
+        elif limits.max_eval <= most_calls:
+            self._warn_once(_NO_ROOM.format(most_calls + 1))
         self._run(wrapped, options, limits, None)
         self._show_defaults(options)
         return wrapped.first_loss
@@ -107,7 +109,8 @@ class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
             tolerance_grad, tolerance_change: Replace the constructor's for this call.
             callback: Gets a ``Result`` at each accepted point, which the parameters then hold.
                 It stops the run by returning True or raising ``StopIteration``. If it changes the
-                parameters, the run goes on from there, at the cost of a closure call.
+                parameters, the run goes on from there, at the cost of a closure call. With
+                ``subsample=True`` it also runs every two passes within a long iteration.
             progress: Show a progress bar.
         """
         options = self._options()
@@ -127,26 +130,13 @@ class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
             chosen.get("tolerance_grad", options["tolerance_grad"]),
             chosen.get("tolerance_change", options["tolerance_change"]),
         )
-        wrapped = self._prepare(closure, options)
-        wrapped.has_callback = callback is not None
+        wrapped = self._wrap(closure)
         # Few runs reach the default limit, so a bar that ended there would foretell a false time.
         asked = dataclasses.replace(limits, max_iter=chosen.get("max_iter", math.inf))
-        bar = self._progress_bar(asked, closure) if progress else None
-
-        def report(result: ResultT) -> bool:
-            if bar:
-                bar.show(result)
-            if callback is None:
-                return False
-            try:
-                with wrapped.modes(user=True), wrapped.callback_context():
-                    return bool(callback(result))
-            except StopIteration:
-                return True
-
+        bar = self._progress_bar(asked, wrapped) if progress else None
         self._opt_called = True  # or a scheduler would warn that no step came before its own
         try:
-            result = self._run(wrapped, options, limits, report)
+            result = self._run(wrapped, options, limits, Audience(wrapped, callback, bar))
             if bar:
                 bar.show(result)
             return result
@@ -165,32 +155,40 @@ class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
     def _chosen(self, options: dict[str, Any], space: Space | None) -> dict[str, int]:
         return {"max_eval": self._usual_calls(options)}
 
-    def _prepare(self, function: Any, options: dict[str, Any]) -> Closure:
-        if samples_of(function) and not self._subsamples:
+    def _wrap(self, function: Any) -> Closure:
+        source, params = as_source(function), self._params
+        if source.samples and not self._subsamples:
             raise ValueError(f"{self._name()} does not support subsample=True. Use LBFGS.")
-        if isinstance(function, Adaptive) and not self._adapts_every:
+        if source.changes and not self._adapts_every:
             raise ValueError(f"{self._name()} does not take collocation's closure. Use LBFGS.")
-        closure = self._wrap(function)
-        if isinstance(function, Adaptive):
-            closure.changes[function] = self._adapts_every
+        ranks, editor = self._ranks_for(source), self._gradient_editor()
         self._drop_passing_name()
-        closure.recover = self._run_state.recover
-        if options.get("freeze_random") and self._params:
-            closure.draw = FrozenDraw(self._params[0].device)
-        return closure
+        return (SharedClosure if ranks else Closure)(
+            source,
+            params,
+            self._returns_for_run(),
+            Setting(ranks, lambda: Bounds(self.param_groups).entered()),
+            self._run_state.recover,
+            bool(params and self.param_groups[0].get("freeze_random")),
+            editor,
+        )
 
-    def _wrap(self, function: Callable[..., Any]) -> Closure:
-        params = self._params
-        group = shard_group(params) or self._run_state.process_group
-        if isinstance(function, Adaptive) and function.process_group is not None:
-            if not self._distributed:
+    def _ranks_for(self, source: Source) -> Ranks | None:
+        params, group = self._params, source.process_group
+        if not self._distributed:
+            if group is not None and not source.averages_ranks:
                 raise ValueError(f"{self._name()} does not support several ranks. Use LBFGS.")
-            group = group or function.process_group
-        if group is None or not params:
-            return Closure(function, params, self._returns)
-        return SharedClosure(function, params, self._returns, Ranks(group, params[0].device))
+            return None
+        group = shard_group(params) or self._run_state.process_group or group
+        return None if group is None or not params else Ranks(group, params[0].device)
 
-    def _progress_bar(self, limits: Limits, function: Any) -> Bar[ResultT]:
+    def _returns_for_run(self) -> Returns:
+        return self._returns
+
+    def _gradient_editor(self) -> GradientEditor | None:
+        return None
+
+    def _progress_bar(self, limits: Limits, closure: Closure) -> Bar[ResultT]:
         raise NotImplementedError
 
     def _run(
@@ -198,9 +196,9 @@ class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
         closure: Closure,
         options: dict[str, Any],
         limits: Limits,
-        callback: Callable[[ResultT], bool] | None,
+        audience: Audience[ResultT] | None,
     ) -> ResultT:
-        """Run the solver and record the result. Only ``minimize`` gives a callback."""
+        """Run the solver and record the result. Only ``minimize`` has an audience."""
         raise NotImplementedError
 
     def _warn_once(self, message: str) -> None:

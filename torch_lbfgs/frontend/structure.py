@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lbfgs.linalg.tensors import place_of
+from torch_lbfgs.linalg.tensors import on_host_as, place_of
 
 
 def flat_length(params: Sequence[Tensor], name: str) -> int:
@@ -19,9 +19,7 @@ def as_elements(elements: Any) -> Tensor:
     """Return a copy of the elements as an (E, k) tensor of int64."""
     wanted = "elements must be an (E, k) tensor of integer indices, one row for each element"
     try:
-        indices = (
-            elements if isinstance(elements, Tensor) else torch.as_tensor(elements, device="cpu")
-        )
+        indices = elements if isinstance(elements, Tensor) else on_host_as(elements)
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(
             f"{wanted}, but is a {type(elements).__name__} that is not one."
@@ -53,9 +51,9 @@ def as_pattern(pattern: Any, n: int) -> Tensor:
             f"Hessian may be, but it {given}. torch.sparse_coo_tensor makes one from indices."
         )
     if hasattr(pattern, "tocoo"):  # SciPy's sparse matrices
-        rows, columns = (torch.as_tensor(each, device="cpu").long() for each in pattern.nonzero())
+        rows, columns = (on_host_as(each).long() for each in pattern.nonzero())
     else:
-        sparse = torch.as_tensor(pattern, device="cpu").to_sparse_coo().coalesce()
+        sparse = on_host_as(pattern).to_sparse_coo().coalesce()
         rows, columns = sparse.indices()[:, sparse.values() != 0].cpu()
     keys = torch.cat(
         [rows * n + columns, columns * n + rows, torch.arange(n, device="cpu") * (n + 1)]

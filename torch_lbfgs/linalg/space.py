@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import groupby
 from typing import cast
@@ -29,6 +29,7 @@ class Space:
         weights: For each parameter, its group's ``lr`` over the largest ``lr``.
         scales: After a stall on badly scaled variables, a further weight for each entry.
         loss_scale: The power of two that multiplies the user's loss before the numerics see it.
+        on_any_rank: If several ranks hold such vectors, asks them all a question.
     """
 
     def __init__(self, shapes: Sequence[Shape], dtype: torch.dtype, device: torch.device) -> None:
@@ -42,6 +43,7 @@ class Space:
         self.set_weights([1.0] * len(shapes))
         self.scales: Tensor | None = None
         self.loss_scale = 1.0
+        self.on_any_rank: Callable[[Callable[[], bool]], bool] | None = None
         self._kernels = _kernels_for(self.n, device)
         # Algebra on m numbers is done in float64, which MPS lacks.
         self._small_device = device if has_float64(device) else torch.device("cpu")

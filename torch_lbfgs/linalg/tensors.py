@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -54,6 +55,14 @@ def copy_each(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
     for dtype in dict.fromkeys(target.dtype for target in targets):
         chosen = [at for at, target in enumerate(targets) if target.dtype == dtype]
         torch._foreach_copy_([targets[at] for at in chosen], [sources[at] for at in chosen])
+
+
+def on_host_as(given: Any, dtype: torch.dtype | None = None) -> Tensor:
+    """A new CPU tensor of numbers that the user gave. torch refuses a reversed NumPy view."""
+    if isinstance(given, Tensor):
+        return given.detach().cpu().to(dtype, copy=True)
+    given = given.copy() if isinstance(given, np.ndarray) else given
+    return torch.tensor(given, dtype=dtype, device="cpu")
 
 
 def place_of(param: Tensor) -> Hashable:

@@ -2,13 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_lbfgs.closures.closure import EXAMPLE, Closure
+from torch_lbfgs.closures.closure import Closure
+from torch_lbfgs.closures.source import EXAMPLE
 from torch_lbfgs.objective.box import Box
 from torch_lbfgs.objective.decay import WeightDecay
 from torch_lbfgs.objective.loss_scale import rescaling
@@ -20,6 +21,8 @@ from torch_lbfgs.storage.stateful import copy_entry, damaged, entry_like
 _serials = itertools.count(1)
 # Accepted points are the lucky low ones, so the noise is taken as many times its usual scatter.
 _ALLOWANCE = 30
+# With samples, the most passes over the data between two chances for a callback.
+MOST_UNSEEN = 2
 NO_GRADIENT = (
     "The closure left no gradient on any of the optimizer's parameters. Its loss is detached, was "
     f"computed outside it, or belongs to another model. {EXAMPLE}"
@@ -31,11 +34,23 @@ def relative_noise(eps: float) -> float:
     return min(10 * eps, 0.01)
 
 
+class Stopped(Exception):
+    """A callback has asked to stop. The accepted point stands."""
+
+
+class Edited(Exception):
+    """A callback has changed the parameters, so the run must start again from them."""
+
+
 class Objective:
     """Minimises ``loss_scale * (sign * loss + sum(decay * x^2) / 2)``.
 
     ``point`` is the last accepted point and ``trial`` the last proposed one. They trade
     buffers, so that an iteration allocates no vector.
+
+    Attributes:
+        is_at_point: Whether the closure's last call was at ``point``, and its graph still holds.
+        before_work: If set, is told of the passes that the next call will take. It may raise.
     """
 
     closure: Closure
@@ -52,7 +67,8 @@ class Objective:
         self.extent = 0.0  # the largest magnitude in x at this step's start, or in any move since
         self.scatter = 0.0  # the share of the loss that rounding moves, if it has been measured
         self.first_slope = 0.0  # the gradient's largest entry when the whole run began
-        self._displaced = False
+        self.before_work: Callable[[float], None] | None = None
+        self.is_at_point, self._displaced = True, False
 
     @property
     def calls_left(self) -> float:
@@ -85,7 +101,8 @@ class Objective:
         """Take the parameters as they stand, where ``closure`` has just returned ``loss``."""
         self.closure, self.max_eval = closure, max_eval
         self.eps = max(self.parameters.eps, torch.finfo(loss.dtype).eps)
-        self._displaced = False
+        self.is_at_point, self._displaced = True, False
+        self.space.on_any_rank = closure.setting.ranks.any if closure.setting.ranks else None
         if self.space.is_network:
             self.statistics.begin(self.parameters.params, closure.first_loss)
         point = self.point
@@ -129,11 +146,12 @@ class Objective:
         Within bounds, the line is projected onto the box. A gradient that is not finite shows as
         a slope that is not. So does one of the closure's ``recover`` errors, if it ``recovers``.
         """
+        self.announce(1.0)
         trial = self.trial
         torch.add(self.point.x, direction, alpha=step, out=trial.x)
         if self.box:
             direction = self.box.project_path_(trial.x, direction)
-        self._displaced = True
+        self.note_displaced()
         self.parameters.write(trial.x_views)
         self.statistics.undo()
         loss = self.closure.attempt(recovers)
@@ -152,7 +170,7 @@ class Objective:
         # The closure may have moved the parameters, and s must be the move that happened.
         self.parameters.read(end.x_views)
         self.point, self.trial = end, start
-        self._displaced = False
+        self.is_at_point, self._displaced = True, False
         self.statistics.accept(self.closure.cost)
         s = torch.sub(end.x, start.x, out=start.x)
         y = torch.sub(end.g, start.g, out=start.g)
@@ -176,10 +194,9 @@ class Objective:
         sy, yy = self.space.measure([(s, y), (y, self.space.weighed(y))])
         return Pair(s, y, sy, yy, 1.0, -slope, size)
 
-    @property
-    def is_at_point(self) -> bool:
-        """Whether the closure's last call was at ``point``."""
-        return not self._displaced
+    def announce(self, passes: float) -> None:
+        if self.before_work:
+            self.before_work(passes)
 
     def was_moved(self) -> bool:
         """Whether someone else has changed the parameters since ``point`` was accepted."""
@@ -188,8 +205,8 @@ class Objective:
         return bool(self.space.measure(max_norms=[self.trial.x.sub_(self.point.x)])[0])
 
     def note_displaced(self) -> None:
-        """Someone else is about to move the parameters."""
-        self._displaced = True
+        """The parameters, or their gradients, are about to leave ``point``."""
+        self.is_at_point, self._displaced = False, True
 
     def add_decay_(self, product: Tensor, vector: Tensor) -> Tensor:
         """Add the weight decay's part of a Hessian product."""
@@ -198,9 +215,9 @@ class Objective:
 
     def restore(self) -> None:
         """Put the last accepted point, its gradient and its statistics back into the model."""
-        self.closure.gradients.release()
         if not self._displaced:
             return
+        self.closure.gradients.release()
         point, scratch = self.point, self.trial
         self.parameters.write(point.x_views)
         self.statistics.settle()

@@ -23,25 +23,37 @@ class Surrogate(Objective):
 
     def __init__(self, full: Objective) -> None:
         super().__init__(full.parameters)
-        self._full, self._tilt = full, None
+        assert full.closure.sampler is not None
+        self._full, self._tilt, self.sampler = full, None, full.closure.sampler
         self.closure, self.eps, self.extent = full.closure, full.eps, full.extent
         self.box, self.sign, self.decay = full.box, full.sign, full.decay
         self.point.x.copy_(full.point.x)
         self._take_full_gradient()
         self.point.loss = full.point.loss
-        full.note_displaced()
+
+    @property
+    def calls_left(self) -> float:
+        return self.max_eval - self.sampler.calls
+
+    def note_displaced(self) -> None:
+        self._full.note_displaced()
 
     @contextmanager
     def on_sample(self, parts: int, turn: int, calls: int, passes: float) -> Iterator[None]:
         """Set up a corrected sample at x0, with a budget in calls and one in passes."""
-        with self.closure.on_sample(parts, turn) as samples:
-            before = self.closure.cost
+        with self.sampler.chosen(parts, turn):
             self.reevaluate()
             self.adopt()
             self._tilt = self._full.point.g - self.point.g
             self._take_full_gradient()
-            self.max_eval = before + math.floor(min(calls, passes * samples.whole / samples.weight))
+            self.max_eval = math.floor(
+                min(calls, passes * self.sampler.whole / self.sampler.weight)
+            )
             yield
+
+    def propose_on_chunk(self, direction: Tensor, step: float) -> tuple[float, float]:
+        self._full.announce(self.sampler.largest / self.sampler.whole)
+        return self.propose(direction, step)
 
     def finish(self) -> Tensor:
         """Return the move from x0."""

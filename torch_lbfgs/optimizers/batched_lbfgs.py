@@ -1,6 +1,6 @@
 """The ``BatchedLBFGS`` class."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import torch
@@ -19,6 +19,7 @@ from torch_lbfgs.frontend.stepping import Stepping
 from torch_lbfgs.linalg.space import Space
 from torch_lbfgs.solver.result import Status
 from torch_lbfgs.solver.stopping import Limits
+from torch_lbfgs.solver.watching import Audience
 from torch_lbfgs.storage.capacity import check_batch
 
 
@@ -100,11 +101,10 @@ class BatchedLBFGS(Stepping[BatchSolver, BatchedResult]):
         objective = BatchObjective(parameters, len(self._params[0]))
         return BatchSolver(objective, int(plan.method["history"]), plan.method["scaling"])
 
-    def _wrap(self, function: Callable[..., Any]) -> Closure:
-        first = self._params[0]
-        return Closure(function, self._params, Losses(len(first), first.device))
+    def _returns_for_run(self) -> Losses:
+        return Losses(len(self._params[0]), self._params[0].device)
 
-    def _progress_bar(self, limits: Limits, function: Any) -> FinishedBar:
+    def _progress_bar(self, limits: Limits, closure: Closure) -> FinishedBar:
         return FinishedBar(type(self).__name__, len(self._params[0]))
 
     def _run(
@@ -112,12 +112,12 @@ class BatchedLBFGS(Stepping[BatchSolver, BatchedResult]):
         closure: Closure,
         options: dict[str, Any],
         limits: Limits,
-        callback: Callable[[BatchedResult], bool] | None,
+        audience: Audience[BatchedResult] | None,
     ) -> BatchedResult:
         groups, counters, losses = self.param_groups, self._counters(), closure.returns
         assert isinstance(losses, Losses)
         bounds = Bounds(groups)
-        with closure.modes(user=False):
+        with closure.own_code():
             with bounds.entered():
                 closure()
                 closure.first_loss = losses.values
@@ -128,7 +128,7 @@ class BatchedLBFGS(Stepping[BatchSolver, BatchedResult]):
                 solver.start(closure, losses, bounds.box(solver.space, plan.active), limits)
             self._run_state.plan, self._run_state.solver = plan, solver
             try:
-                result = solver.run(limits, callback)
+                result = solver.run(limits, audience)
             finally:
                 del solver.objective.closure  # or the user's data would stay alive
         return self._record(result, counters)

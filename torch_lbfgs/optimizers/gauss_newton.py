@@ -9,6 +9,7 @@ from torch.optim.optimizer import ParamsT
 
 from torch_lbfgs.closures.closure import Closure, Errors
 from torch_lbfgs.closures.residuals import EXAMPLE, Residuals
+from torch_lbfgs.closures.source import as_source
 from torch_lbfgs.curvature.gauss_newton.jacobian import Jacobian
 from torch_lbfgs.curvature.gauss_newton.model import NormalEquations
 from torch_lbfgs.curvature.gauss_newton.undamped import inverse_root
@@ -88,7 +89,7 @@ class GaussNewton(QuasiNewton):
         jacobian = getattr(solver.model, "jacobian", None)
         if closure is not None:
             with torch.enable_grad():
-                (residuals := Residuals()).loss(closure)
+                (residuals := Residuals()).loss(as_source(closure).output)
             jacobian = Jacobian(objective.space, residuals, objective.parameters.params)
         if jacobian is None:
             raise RuntimeError(

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_lbfgs.closures.closure import Closure, Errors
+from torch_lbfgs.closures.closure import Errors, GradientEditor
 from torch_lbfgs.curvature.directions.conjugate import Conjugate
 from torch_lbfgs.curvature.lbfgs.bounded import BoundedTwoLoop
 from torch_lbfgs.curvature.lbfgs.history import rows_for
@@ -180,16 +180,14 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):
         state, solver = self._counters(), self._run_state.solver
         state["prev_loss"] = -result.loss if options["maximize"] else result.loss
         kept = state.get("t", 0.0), state.get("H_diag", 1.0)
-        state["t"], state["H_diag"] = solver.last_step if result.n_iter else kept
+        state["t"], state["H_diag"] = solver.progress.last_step if result.n_iter else kept
 
     def _numel(self) -> int:
         """torch's helper, whose cache would not follow the groups."""
         return sum(param.numel() * (2 if param.is_complex() else 1) for param in self._params)
 
-    def _wrap(self, function: Callable[..., Any]) -> Closure:
-        wrapped = super()._wrap(function)
-        wrapped.edit_gradients = overrides.gradient_editor(self)
-        return wrapped
+    def _gradient_editor(self) -> GradientEditor | None:
+        return overrides.gradient_editor(self)
 
     def _check(self, space: Space, options: dict[str, Any]) -> None:
         if mode := options["memoryless"]:

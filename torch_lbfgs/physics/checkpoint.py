@@ -74,7 +74,8 @@ def _points(term: Term, points: Any) -> Tensor | None:
     if term.region is not None and term.points is not None and isinstance(points, Tensor):
         points = points.detach().cpu().to(torch.float64, copy=True)
         if points.shape[1:] == term.points.shape[1:] and len(points) and term.region.holds(points):
-            return points
+            # Points are added at the end, so this undoes the latest growth.
+            return points[: term.counts.most] if term.counts.is_most_given else points
     raise ValueError(f"The checkpoint's points for {term.name!r} are not of its region. {_FIX}")
 
 

@@ -1,35 +1,50 @@
 """The closure itself: its loss, its revisions and its state."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from torch_lbfgs.closures.changing import Adaptive, Setting, Weighted
+from torch_lbfgs.closures.changing import Change, Made, Setting
 from torch_lbfgs.closures.randomness import seeded
+from torch_lbfgs.closures.source import Source, Weighted
+from torch_lbfgs.closures.warning import warn_at_users_line
 from torch_lbfgs.distributed.ranks import Ranks, as_ddp, in_multi_rank_job, together
 from torch_lbfgs.linalg.tensors import leaves, real_view
 from torch_lbfgs.physics import checkpoint
 from torch_lbfgs.physics.probe import Probe
 from torch_lbfgs.physics.report import Report
 from torch_lbfgs.physics.rules import Evidence, revised_points, revised_weights
-from torch_lbfgs.physics.terms import Term
+from torch_lbfgs.physics.terms import Reading, Term, on_host
 
 # Each use of random numbers has a stream of its own, so that a report does not alter the run.
 _FIRST_POINTS, _REVISION, _REPORT = range(3)
 _FRESH_BATCHES = 3  # at most, each of as many points as a term has
+# A revision reads the terms at their points, with the parameters moved, and at fresh points.
+_MOST_CALLS = 5
+_UNDEFINED = (
+    "The term {!r} is NaN or infinite at {} of {} fresh points, such as the point {}. The run goes "
+    "on, with more points near there if max_points allows. If closure.report() still shows this at "
+    "the end, the solution is wrong there: look for a log, sqrt or division in the term."
+)
 
 
-class Collocation(Adaptive):
+class _Findings(NamedTuple):
+    """Each term's next points, the evidence for the weights, a report, and the work they took."""
+
+    points: list[Tensor | None]
+    evidence: Evidence | None
+    report: Report
+    calls: int
+
+
+class Collocation(Source, Change):
     """The sum of each residual's mean square times its weight. ``collocation`` builds it."""
-
-    # A revision reads the terms at their points, with the parameters moved, and at fresh points.
-    cost = 5
 
     def __init__(
         self,
@@ -45,10 +60,11 @@ class Collocation(Adaptive):
         with torch.random.fork_rng(devices=[]):
             self._seed = int(torch.randint(2**31, (), device="cpu"))
         self.age, self._revisions, self._is_weighed = math.inf, 0, not chooses_weights
-        self._summary = ""
+        self._summary, self._is_checked = "", False
+        self._warned: set[str] = set()
         with self._stream(_FIRST_POINTS):
             for term in terms:
-                term.points = term.region.draw(term.first_points) if term.region else None
+                term.points = term.region.draw(term.counts.first) if term.region else None
 
     def __call__(self) -> Tensor:
         """Return the loss, and set each ``.grad`` to its gradient."""
@@ -58,7 +74,7 @@ class Collocation(Adaptive):
 
         def differentiate() -> Tensor:
             with torch.enable_grad():
-                loss = self.residuals().loss()
+                loss = self._residuals().loss()
             outside = leaves([loss], set(map(id, params)))
             for param in (*params, *outside):
                 param.grad = None
@@ -86,7 +102,7 @@ class Collocation(Adaptive):
         It describes the parameters as they stand, on this rank, and does not alter the run.
         """
         report, like = Report(), self._like()
-        with self._stream(_REPORT), self._evaluating():
+        with self._stream(_REPORT), self._evaluating(), self._own_buffers():
             for term in self._terms:
                 report.add(term, term.read(like), term.read_fresh(like, _FRESH_BATCHES))
         return report
@@ -107,54 +123,86 @@ class Collocation(Adaptive):
             if self._chooses_weights:
                 term.weights = weights
 
-    def residuals(self) -> Weighted:
+    @property
+    def output(self) -> Callable[[], Weighted]:
+        return self._residuals
+
+    @property
+    def changes(self) -> Sequence[Change]:
+        return (self,)
+
+    @property
+    def most_calls(self) -> int:
+        if self._chooses_weights:
+            return _MOST_CALLS
+        return 1 + _FRESH_BATCHES if any(term.room for term in self._terms) else 0
+
+    def _residuals(self) -> Weighted:
         like, found = self._like(), Weighted([], [])
         with self._evaluating():
             for term in (term for term in self._terms if any(term.weights)):
                 residuals = term.evaluate(like)
+                if not self._is_checked:
+                    term.check_finite(Reading(term.points, on_host(residuals)))
                 for r, weight in zip(residuals, term.weights_for(len(residuals)), strict=True):
                     if weight:
                         found.tensors.append(r)
                         found.weights.append(weight)
+        self._is_checked = True
         return found
 
     def summary(self) -> str:
         return self._summary
 
-    def make(self, setting: Setting, converged: bool) -> bool:
+    def make(self, setting: Setting, converged: bool) -> Made:
+        ranks = setting.ranks
+        if not (ranks.any(lambda: self.most_calls > 0) if ranks else self.most_calls):
+            self.age = 0
+            return Made(differs=False)
         # Nothing is changed until every rank has come through the user's code.
         with self._stream(_REVISION), self._evaluating():
-            points, evidence, report = together(setting.ranks, lambda: self._examine(setting))
+            points, evidence, report, calls = together(ranks, lambda: self._examine(setting))
         grew = any(new is not term.points for new, term in zip(points, self._terms, strict=True))
-        if setting.ranks:
-            grew = any(setting.ranks.exchange(lambda: [grew])[0])
-            evidence = evidence and evidence.averaged(setting.ranks)
+        if ranks:
+            grew, calls = map(max, ranks.exchange(lambda: [grew, calls]))
+            evidence = evidence and evidence.averaged(ranks)
         self.age, self._revisions, self._summary = 0, self._revisions + 1, report.summary()
         if converged and not (grew or (evidence and evidence.reaches_more)):
-            return False
+            return Made(False, int(calls))
         for term, new in zip(self._terms, points, strict=True):
             term.points = new
-        if evidence and evidence.sensitivity.any():
-            counts = [term.tensors for term in self._terms]
-            for term, own in zip(self._terms, revised_weights(evidence).split(counts), strict=True):
-                term.weights = own.tolist()
-            self._is_weighed = True
-        return True
+        if not (evidence and evidence.sensitivity.any()):
+            return Made(bool(grew), int(calls))
+        counts = [term.tensors for term in self._terms]
+        for term, own in zip(self._terms, revised_weights(evidence).split(counts), strict=True):
+            term.weights = own.tolist()
+        self._is_weighed = True
+        return Made(True, int(calls))
 
-    def _examine(self, setting: Setting) -> tuple[list[Tensor | None], Evidence | None, Report]:
-        """Return each term's next points, the evidence for the weights, and a report."""
+    def _examine(self, setting: Setting) -> _Findings:
         probe, evidence = Probe(self._terms, self._params(), setting, self._like()), None
         for term, own in zip(self._terms, probe.readings, strict=True):
-            term.check_finite(own, "training")
+            term.check_finite(own)
+        self._is_checked = True
         if self._chooses_weights:
             evidence = probe.evidence(is_first=not self._is_weighed)
+        batches = min(_MOST_CALLS - probe.passes, _FRESH_BATCHES)
         points, report = [], Report()
         for term, own in zip(self._terms, probe.readings, strict=True):
-            fresh = term.read_fresh(self._like(), min(self.cost - probe.passes, _FRESH_BATCHES))
+            if fresh := term.read_fresh(self._like(), batches):
+                self._warn_if_undefined(term, fresh)
             # At first nothing has been fitted to these points, so any gap is chance.
             points.append(revised_points(term, own, fresh) if self._revisions else term.points)
             report.add(term, own, fresh)
-        return points, evidence, report
+        has_regions = any(term.region for term in self._terms)
+        return _Findings(points, evidence, report, probe.passes + batches * has_regions)
+
+    def _warn_if_undefined(self, term: Term, fresh: Reading) -> None:
+        assert fresh.points is not None
+        if term.name not in self._warned and len(bad := fresh.points[term.undefined(fresh)]):
+            self._warned.add(term.name)
+            counts = len(bad), len(fresh.points)
+            warn_at_users_line(_UNDEFINED.format(term.name, *counts, bad[0].tolist()))
 
     def _params(self) -> list[Tensor]:
         model = self._model
@@ -172,6 +220,18 @@ class Collocation(Adaptive):
         entropy = [self._seed, self._rank, self._revisions, use]
         (seed,) = np.random.SeedSequence(entropy).generate_state(1).tolist()
         return seeded(seed, self._like().device)
+
+    @contextmanager
+    def _own_buffers(self) -> Iterator[None]:
+        """Keep DDP from broadcasting its buffers, for which the other ranks may not be waiting."""
+        if not self._ddp:
+            yield
+            return
+        was_due, self._ddp.require_forward_param_sync = self._ddp.require_forward_param_sync, False
+        try:
+            yield
+        finally:
+            self._ddp.require_forward_param_sync = was_due
 
     @contextmanager
     def _evaluating(self) -> Iterator[None]:

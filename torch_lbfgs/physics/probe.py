@@ -5,6 +5,7 @@ of the residual's tangent kernel J J' (Wang, Yu and Perdikaris, arXiv 2007.14527
 *sensitivity*. Each move takes one forward pass. It has the units of r squared.
 """
 
+import math
 import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -67,6 +68,8 @@ class Probe:
             on_face = term.region is not None and term.region.is_face
             for weight, r, rms in zip(weights, own.residuals, own.rms(), strict=True):
                 change = next(changes)
+                if rms == math.inf:  # it has no weight, and must gain none while it is undefined
+                    change, rms = 0 * change, 0.0
                 is_noise = term.region is None and _is_noise(r, change)
                 rows.append([weight, _size(change), rms**2, is_noise, on_face])
         weight, change, *others = _numbers(rows).T
@@ -102,7 +105,9 @@ class Probe:
         saved = [view.clone() for view in views]
         try:
             for view in views:
-                view.add_(torch.randn_like(view), alpha=size)
+                # Not randn_like, which older MPS fills with zeros if the tensor has gaps.
+                move = torch.randn(view.shape, dtype=view.dtype, device=view.device)
+                view.add_(move, alpha=size)
             with torch.no_grad(), self._setting.within_bounds():
                 torch.clear_autocast_cache()
             yield

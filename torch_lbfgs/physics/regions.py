@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from torch_lbfgs.linalg.tensors import on_host_as
+
 _FORMS = (
     "A region is a (low, high) pair for each coordinate, as in [(-1, 1), (0, 0)], or a function "
     "that is given n and returns n points."
@@ -18,6 +20,7 @@ class Box:
 
     Attributes:
         is_face, is_point: Whether some of the ranges, or all, are a single value.
+        least_width: How many coordinates a point is known to have.
     """
 
     def __init__(self, name: str, pairs: Any) -> None:
@@ -35,13 +38,17 @@ class Box:
                 f"low <= high. {_FORMS}"
             )
         self._low, self._high = ends.T
+        self.least_width = len(ends)
         fixed = self._low == self._high
         self.is_face, self.is_point = bool(fixed.any()), bool(fixed.all())
 
     def draw(self, count: int) -> Tensor:
         with torch.device("cpu"):
             engine = SobolEngine(len(self._low), True, int(torch.randint(2**31, ())))
-            return torch.lerp(self._low, self._high, engine.draw(count, dtype=torch.float64))
+            shares = engine.draw(count, dtype=torch.float64)
+        if torch.get_default_dtype().itemsize < 4:  # in which the engine computes its first point
+            shares[0] = engine.shift.double() / 2**engine.MAXBIT
+        return torch.lerp(self._low, self._high, shares)
 
     def holds(self, points: Tensor) -> bool:
         return bool(((self._low <= points) & (points <= self._high)).all())
@@ -51,6 +58,7 @@ class Sampled:
     """A region that is known only by the user's function."""
 
     is_face = is_point = False
+    least_width = 1
 
     def __init__(self, name: str, sample: Callable[[int], Any]) -> None:
         self._name, self._sample = name, sample
@@ -58,8 +66,7 @@ class Sampled:
     def draw(self, count: int) -> Tensor:
         drawn = self._sample(count)
         try:
-            on_host = drawn.detach().cpu() if isinstance(drawn, Tensor) else drawn
-            points = torch.as_tensor(on_host, dtype=torch.float64, device="cpu").clone()
+            points = on_host_as(drawn, torch.float64)
         except (TypeError, ValueError) as error:
             raise TypeError(
                 f"The region of the term {self._name!r} returned a {type(drawn).__name__}, and "

@@ -1,5 +1,6 @@
 """How each term does on its own points and on fresh ones."""
 
+import math
 from dataclasses import dataclass
 
 from torch_lbfgs.physics.terms import Reading, Term
@@ -16,7 +17,7 @@ class Row:
         weight: What its mean square is multiplied by in the loss.
         points: How many points its term has, or how many rows of fixed data.
         rms: Its root mean square on them, in the user's units.
-        fresh_rms: The same on new points. It is None for fixed data.
+        fresh_rms: The same on new points. It is None for fixed data, and infinite if any is NaN.
         at_max_points: Whether its term may have no more points.
     """
 
@@ -42,7 +43,7 @@ class Report(dict[str, Row]):
         columns = term.weights_for(count), own.residuals, own.rms(), on_fresh
         for index, (weight, r, rms, fresh_rms) in enumerate(zip(*columns, strict=True)):
             name = term.name if count == 1 else f"{term.name}[{index}]"
-            is_full = fresh is not None and len(r) >= term.max_points
+            is_full = fresh is not None and not term.room
             self[name] = Row(weight, len(r), rms, fresh_rms, is_full)
 
     def summary(self) -> str:
@@ -61,6 +62,8 @@ class Report(dict[str, Row]):
 
 
 def _advice(row: Row) -> str:
+    if row.weight and row.fresh_rms == math.inf:
+        return "NaN or infinite at some fresh points"
     if row.overfitted:
         return "overfitted: raise max_points" if row.at_max_points else "will gain points"
     return "" if row.weight else "left out of the loss"

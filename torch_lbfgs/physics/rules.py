@@ -19,6 +19,7 @@ _NEARLY_SOLVED, _MOST_PENALTY = 1e-7, 30
 # A term is overfitted if its mean square is so many times higher on fresh points than on its own.
 _OVERFITTED = 2
 _GROWTH = 1 / 8  # the part by which its points then grow
+_MOST_MARKED = 256  # distances are taken to so many points, to bound their memory
 
 
 class Evidence(NamedTuple):
@@ -70,16 +71,33 @@ def revised_weights(evidence: Evidence) -> Tensor:
 
 
 def revised_points(term: Term, own: Reading, fresh: Reading | None) -> Tensor | None:
-    """If the term is overfitted, add some of the fresh points, chosen by their squared residual."""
+    """If the term is overfitted, add some of the fresh points, chosen by their squared residual.
+
+    A network that leaves the residual's domain between its points is overfitted too. A point where
+    it does would make the loss NaN, so the nearest others are added.
+    """
     if fresh is None or fresh.points is None or own.points is None:
         return term.points
-    weights = term.weights_for(len(own.residuals))
-    at_own, at_fresh = (
-        torch.stack([w * s for w, s in zip(weights, each.squares(), strict=True)]).sum(0)
-        for each in (own, fresh)
-    )
-    room = term.max_points - len(own.points)
-    count = min(max(int(_GROWTH * len(own.points)), 1), room, int(at_fresh.count_nonzero()))
-    if count <= 0 or at_fresh.mean() <= _OVERFITTED * at_own.mean():
-        return term.points
-    return torch.cat([own.points, fresh.points[torch.multinomial(at_fresh, count)]])
+    most = min(max(int(_GROWTH * len(own.points)), 1), term.room)
+    if (undefined := term.undefined(fresh)).any():
+        chosen = _nearest(fresh.points, undefined)[:most]
+    else:
+        at_own, at_fresh = (_weighted_squares(term, each) for each in (own, fresh))
+        count = min(most, int(at_fresh.count_nonzero()))
+        if not count or at_fresh.mean() <= _OVERFITTED * at_own.mean():
+            return term.points
+        chosen = torch.multinomial(at_fresh, count)
+    return torch.cat([own.points, fresh.points[chosen]]) if len(chosen) else term.points
+
+
+def _weighted_squares(term: Term, reading: Reading) -> Tensor:
+    squares = zip(term.weights_for(len(reading.residuals)), reading.squares(), strict=True)
+    return torch.stack([w * s if w else torch.zeros_like(s) for w, s in squares]).sum(0)
+
+
+def _nearest(points: Tensor, marked: Tensor) -> Tensor:
+    """The indices of the other points, from the nearest to a marked one to the farthest."""
+    scaled = (points / points.std(0)).nan_to_num(0, 0, 0)
+    (others,) = marked.logical_not().nonzero(as_tuple=True)
+    distances = torch.cdist(scaled[others], scaled[marked][:_MOST_MARKED]).amin(1)
+    return others[distances.argsort(stable=True)]

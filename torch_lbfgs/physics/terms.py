@@ -1,5 +1,6 @@
 """One term of the loss: calling the user's function, and explaining its mistakes."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,9 +9,14 @@ from torch import Tensor
 
 from torch_lbfgs.linalg.tensors import real_view
 from torch_lbfgs.physics.regions import Region
+from torch_lbfgs.storage.memory import is_out_of_memory
 
 # What torch raises for a tensor of the wrong width, and Python for unpacking one.
 _SHAPE_ERRORS = (RuntimeError, IndexError, ValueError)
+_NO_MEMORY = (
+    "The term {!r} has {} points. To use fewer, build the closure with a lower points or "
+    "max_points, and load its state_dict into that."
+)
 
 
 class Reading(NamedTuple):
@@ -24,7 +30,18 @@ class Reading(NamedTuple):
         return [r.square().mean(1) for r in self.residuals]
 
     def rms(self) -> list[float]:
-        return [float(r.square().mean().sqrt()) for r in self.residuals]
+        """Infinite if any residual is NaN."""
+        return [
+            float(r.square().mean().sqrt().nan_to_num(math.inf, math.inf)) for r in self.residuals
+        ]
+
+
+class Counts(NamedTuple):
+    """How many points a term starts with and may have, and whether the user has set that limit."""
+
+    first: int
+    most: int
+    is_most_given: bool = False
 
 
 class Term:
@@ -41,14 +58,19 @@ class Term:
         name: str,
         function: Callable[..., Any],
         region: Region | None,
-        counts: tuple[int, int],
+        counts: Counts,
         weights: list[float],
     ) -> None:
         self.name, self.function, self.region, self.weights = name, function, region, weights
-        self.first_points, self.max_points = counts
+        self.counts = counts
         self.points: Tensor | None = None
         self._placed: tuple[Tensor, Tensor] | None = None  # the points, and a copy on the device
         self.tensors = 0
+
+    @property
+    def room(self) -> int:
+        """How many more points it may have."""
+        return 0 if self.points is None else max(self.counts.most - len(self.points), 0)
 
     def weights_for(self, count: int) -> list[float]:
         return self.weights * count if len(self.weights) == 1 else self.weights
@@ -76,21 +98,28 @@ class Term:
         """Evaluate at so many times as many new points, if there can be any."""
         if self.region is None or self.points is None:
             return None
-        fresh = self.read(like, self.region.draw(batches * len(self.points)))
-        self.check_finite(fresh, "fresh")
-        return fresh
+        return self.read(like, self.region.draw(batches * len(self.points)))
 
-    def check_finite(self, reading: Reading, which: str) -> None:
+    def undefined(self, reading: Reading) -> Tensor:
+        """At which points a residual that counts in the loss is NaN or infinite."""
+        rows = [r.isfinite().all(1).logical_not() for r in self._counted(reading)]
+        return torch.stack([torch.zeros_like(reading.residuals[0][:, 0]).bool(), *rows]).any(0)
+
+    def check_finite(self, reading: Reading) -> None:
         points = reading.points
-        for r in reading.residuals:
+        for r in self._counted(reading):
             if len(bad := r.isfinite().all(1).logical_not().nonzero()):
                 row = int(bad[0])
                 place = f"row {row}" if points is None else f"the point {points[row].tolist()}"
                 raise ValueError(
-                    f"The term {self.name!r} is NaN or infinite at {len(bad)} of {len(r)} {which} "
+                    f"The term {self.name!r} is NaN or infinite at {len(bad)} of {len(r)} training "
                     f"points, such as {place}. Look for a log, sqrt or division there, and keep "
                     "the region clear of it. The parameters, points and weights have not changed."
                 )
+
+    def _counted(self, reading: Reading) -> list[Tensor]:
+        weights = self.weights_for(len(reading.residuals))
+        return [r for r, weight in zip(reading.residuals, weights, strict=True) if weight]
 
     def _own_points(self, like: Tensor) -> Tensor:
         assert self.points is not None
@@ -103,7 +132,11 @@ class Term:
     def _at(self, p: Tensor) -> list[Tensor]:
         try:
             returned = self.function(p.clone().requires_grad_())
-        except _SHAPE_ERRORS as error:
+        except (MemoryError, *_SHAPE_ERRORS) as error:
+            if is_out_of_memory(error):
+                note = _NO_MEMORY.format(self.name, len(p))
+                vars(error).setdefault("__notes__", []).append(note)  # add_note, before Python 3.11
+                raise
             if self.tensors or type(error) not in _SHAPE_ERRORS:
                 raise
             raise ValueError(

@@ -26,7 +26,7 @@ class Search(Stateful, ABC):
 
     def __init__(self, model: Model) -> None:
         self.model, self.pace = model, Pace()
-        self.reset()
+        self.restart()
 
     def begin(self, changed: bool, on_batches: bool) -> None:
         """Start a ``step``, on an objective that may have changed since the last."""
@@ -37,6 +37,14 @@ class Search(Stateful, ABC):
         """Forget the lengths of past steps."""
         self.pace.reset()
 
+    def restart(self) -> None:
+        """Forget everything, as for a new problem."""
+        self.reset()
+
+    def retreat(self) -> None:
+        """An error has ended the run. If it was in a trial, the next must not repeat that."""
+        self.pace.retreat()
+
     @abstractmethod
-    def advance(self, objective: Objective) -> Pair | Failure:
-        """Commit a better point and return its pair, or fail."""
+    def advance(self, objective: Objective) -> Pair | Failure | None:
+        """Commit a better point and return its pair, or fail. None asks for another turn."""

@@ -53,6 +53,13 @@ class LevenbergMarquardt(Search):
         super().reset()
         self.damping = 0.0
 
+    def begin(self, changed: bool, on_batches: bool) -> None:
+        super().begin(changed, on_batches)
+        self._trying = 0.0  # the damping of the trial whose calls have yet to return
+
+    def retreat(self) -> None:
+        self.damping = self._trying / RETREAT**2 or self.damping
+
     def advance(self, objective: Objective) -> Pair | Failure:
         if not objective.is_at_point:  # moving the parameters has spoilt that call's graph
             if objective.calls_left < 2:
@@ -74,11 +81,9 @@ class LevenbergMarquardt(Search):
         for _ in range(MAX_TRIALS):
             if not (objective.calls_left and 0 < self.damping < math.inf):
                 break
-            try:
-                tried = _try_step(objective, model, self.damping)
-            except Exception:
-                self.damping /= RETREAT**2  # or the next step would repeat this trial
-                raise
+            self._trying = self.damping
+            tried = _try_step(objective, model, self.damping)
+            self._trying = 0.0
             if tried:
                 step, fall, change, end_slope = tried
                 slope, size = objective.space.measure([(objective.point.g, step)], [step])

@@ -9,7 +9,7 @@ from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.search import long_moves
 from torch_lbfgs.search.base import Failure, Search
-from torch_lbfgs.search.pace import RETREAT, Pace
+from torch_lbfgs.search.pace import Pace
 from torch_lbfgs.search.wolfe import Halving, Trial, WolfeSearch
 from torch_lbfgs.storage.stateful import keys
 
@@ -22,7 +22,7 @@ class LineSearch(Search):
     saved = keys(line="pace")
     model: DirectionModel
 
-    def advance(self, objective: Objective) -> Pair | Failure:
+    def advance(self, objective: Objective) -> Pair | Failure | None:
         model = self.model
         direction = model.direction(objective.point)
         return along(objective, direction, self.pace, model.c2, model.knows_length)
@@ -52,11 +52,10 @@ def along(
         return Failure(slope, [])
 
     def evaluate(step: float) -> Trial:
-        try:
-            return Trial(step, *objective.propose(direction, step))
-        except Exception:
-            pace.reach = RETREAT * step * size  # or the next step would repeat this trial
-            raise
+        pace.trying = step * size
+        trial = Trial(step, *objective.propose(direction, step))
+        pace.trying = 0.0
+        return trial
 
     def commit(trial: Trial) -> Pair:
         pair = objective.commit(trial.step, slope, size)

@@ -43,9 +43,11 @@ class Pace(Stateful):
         promise: The fall in loss that the slope promised for the last accepted step.
         unfinished: The same for the next trial of a search that was cut short, or 0.
         reach: After an exception, the largest move of any one variable.
+        trying: That of the trial whose call has yet to return, or 0.
     """
 
     saved = keys("unfinished", "reach", gain="promise")
+    saved_in_run = keys(last_size="_last_size", lengthens="_lengthens")
 
     def __init__(self, options: SearchOptions | None = None) -> None:
         self.options = options or SearchOptions()
@@ -59,7 +61,11 @@ class Pace(Stateful):
         """Start a ``step``. ``on_batches`` says that the objective changes between steps."""
         self.damps = on_batches and self.options.fixed_on_batches and self.options.lr < 1
         self._lengthens = not (on_batches or self.options.fixed_steps)
-        self._last_size = 0.0
+        self._last_size = self.trying = 0.0
+
+    def retreat(self) -> None:
+        if self.trying:
+            self.reach = RETREAT * self.trying
 
     @property
     def is_fixed(self) -> bool:

@@ -2,9 +2,9 @@
 
 import math
 
-from torch_lbfgs.closures.samples import Samples
+from torch_lbfgs.closures.sampler import Sampler
 from torch_lbfgs.curvature.whitening import Whitening
-from torch_lbfgs.objective.objective import Objective
+from torch_lbfgs.objective.surrogate import Surrogate
 
 # What the running means of the gradient, the loss and g'P g keep at each step.
 _INERTIA = 0.7
@@ -27,41 +27,45 @@ class Stretch:
 
     Attributes:
         late_loss: The chunks' mean loss over the second half of the stretch.
+        left: The share of its passes that it has yet to spend.
     """
 
-    def __init__(self, inner: Objective, whitening: Whitening) -> None:
+    def __init__(self, inner: Surrogate, whitening: Whitening) -> None:
         """``inner`` starts with the full loss and its gradient, and is moved."""
         self.inner, self.whitening = inner, whitening
         self._momentum, self._direction = inner.point.free_g.clone(), inner.space.zeros()
         self._loss = abs(inner.point.loss)
         self._gPg = whitening.learn_(inner.point.free_g.clone()).item()
         self._longest, self._next_check = math.inf, 0
-        self.late_loss = 0.0
+        self.late_loss, self.left = 0.0, 1.0
 
-    def run(self, passes: float, seed: int) -> None:
-        """Spend at most so many passes. A loss that is not finite ends the stretch."""
-        inner, steps, late = self.inner, 0, 0.0
-        with inner.closure.chunk_by_chunk(seed) as samples:
-            budget, step = passes * samples.whole, 0.0
-            boldness = _BOLDNESS / (passes * math.sqrt(samples.count))
-            while samples.spent + samples.largest <= budget:
-                inner.closure.next_chunk()
-                if not math.isfinite(sum(inner.propose(self._direction, step))):
+    def run(self, passes: float, seed: int, share: float) -> None:
+        """Spend at most so many passes, as the last ``share`` of a stretch that was cut short.
+
+        A loss that is not finite ends it.
+        """
+        inner, sampler, steps, late = self.inner, self.inner.sampler, 0, 0.0
+        with sampler.one_by_one(seed):
+            budget, step = passes * sampler.whole, 0.0
+            boldness = share**2 * _BOLDNESS / (passes * math.sqrt(sampler.count))
+            while sampler.spent + sampler.largest <= budget:
+                sampler.move_on()
+                if not math.isfinite(sum(inner.propose_on_chunk(self._direction, step))):
                     return
                 inner.adopt()
-                step = boldness * self._learn(samples)
-                while steps >= self._next_check and samples.spent + 2 * samples.largest <= budget:
+                step = boldness * self._learn(sampler)
+                while steps >= self._next_check and sampler.spent + 2 * sampler.largest <= budget:
                     if not self._check(step, steps):
                         return
-                steps, left = steps + 1, 1 - samples.spent / budget
-                step = left * min(step, self._limit(passes * samples.count))
-                if left < 0.5:
-                    late += samples.weight
-                    self.late_loss += (inner.point.loss - self.late_loss) * samples.weight / late
+                steps, self.left = steps + 1, 1 - sampler.spent / budget
+                step = self.left * min(step, self._limit(passes * sampler.count))
+                if self.left < 0.5:
+                    late += sampler.weight
+                    self.late_loss += (inner.point.loss - self.late_loss) * sampler.weight / late
 
-    def _learn(self, samples: Samples) -> float:
+    def _learn(self, sampler: Sampler) -> float:
         """Set the direction from a new chunk, and return Polyak's step."""
-        point, share = self.inner.point, samples.weight * samples.count / samples.whole
+        point, share = self.inner.point, sampler.weight * sampler.count / sampler.whole
         g = self._direction.copy_(point.free_g).mul_(share)  # a small chunk counts for less
         self._momentum.lerp_(g, 1 - _INERTIA)
         self._loss = _INERTIA * self._loss + share * abs(point.loss)
@@ -82,7 +86,7 @@ class Stretch:
         slope, mean_slope = inner.space.measure(
             [(inner.point.g, direction), (self._momentum, direction)]
         )
-        change, _ = inner.propose(direction, step)
+        change, _ = inner.propose_on_chunk(direction, step)
         bend = max(change - step * slope, inner.noise, inner.space.tiny)
         self._longest = -mean_slope * step * step / (2 * bend)
         if self._longest >= step / 4:  # or else the parabola was fitted too far out

@@ -1,19 +1,20 @@
 """Finding moves on samples of the data, and testing them on all of it."""
 
 import math
+from typing import Any
 
 from torch import Tensor
 
 from torch_lbfgs.curvature.model import DirectionModel
 from torch_lbfgs.curvature.whitening import Whitening
-from torch_lbfgs.objective.objective import Objective
+from torch_lbfgs.objective.objective import MOST_UNSEEN, Objective, Stopped
 from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.objective.surrogate import Surrogate
 from torch_lbfgs.search.base import Failure
 from torch_lbfgs.search.line import LineSearch, along
 from torch_lbfgs.search.pace import Pace
 from torch_lbfgs.search.stochastic import Stretch
-from torch_lbfgs.storage.stateful import keys
+from torch_lbfgs.storage.stateful import damaged, keys
 
 # A sample is one chunk in so many: a single chunk, then a small sample, then the usual one.
 _SINGLE, _SMALL, _USUAL = 2**30, 32, 8
@@ -21,6 +22,7 @@ _SINGLE, _SMALL, _USUAL = 2**30, 32, 8
 _FEWEST_PARTS = 3
 # The passes in each stretch of steps on single chunks.
 _STRETCHES = (2, 6, 18)
+_LEAST_PASSES = 0.5  # the rest of one that was cut short is skipped if it is less
 # A stretch that ends above this share of the mean loss of its second half has levelled off.
 _LEVEL = 0.9
 _FEWEST_STEPS = 16  # a shorter stretch is too noisy to show that
@@ -42,46 +44,68 @@ class SubsampledSearch(LineSearch):
     Attributes:
         turn: How many stretches and samples have been used.
         parts: A sample is one chunk in so many.
-        damping: The share of a sample's move that is tried first.
+        damping: The share of a sample's move that is tried first. During the stretches, the share
+            of the next one that is still to come.
+        move: What a sample has proposed and the full loss has yet to test. Otherwise it is empty.
     """
 
     saved = keys("turn", "parts", "damping", line="pace")
+    saved_in_run = keys("move")
 
     def __init__(self, model: DirectionModel, factored: bool) -> None:
         super().__init__(model)
         self._factored = factored
+        self.move = self._no_move = model.space.small_zeros(0)
 
-    def reset(self) -> None:
-        super().reset()
+    def restart(self) -> None:
+        super().restart()
         self.turn, self.parts, self.damping = 0, _SINGLE, 1.0
 
     def begin(self, changed: bool, on_batches: bool) -> None:
         super().begin(changed, on_batches)
+        self.move, self._is_in_stretch = self._no_move, False
         if changed and self.parts < _USUAL:
             self.parts, self.damping = _USUAL, 1.0
+        if self.parts == _SINGLE and self.turn >= len(_STRETCHES):  # as older checkpoints may be
+            self.parts = _SMALL
 
-    def advance(self, objective: Objective) -> Pair | Failure:
-        samples, pair = objective.closure.samples, None
-        if samples and min(self.parts, samples.count) >= _FEWEST_PARTS:
+    def retreat(self) -> None:
+        super().retreat()
+        if self._is_in_stretch:
+            self._shorten_stretch(0.5)
+
+    def advance(self, objective: Objective) -> Pair | Failure | None:
+        sampler, pair = objective.closure.sampler, None
+        if sampler and len(self.move):
+            pair = self._test_move(objective, sampler.count)
+        elif sampler and min(self.parts, sampler.count) >= _FEWEST_PARTS:
             if self.parts == _SINGLE and objective.calls_left > 1:
-                pair = self._by_stretch(objective, samples.count)
+                pair = self._by_stretch(objective, sampler.count)
             elif objective.calls_left > _RESERVE:
-                pair = self._by_sample(objective, samples.count)
+                self._find_move(objective, sampler.count)
+                return None
         return pair or super().advance(objective)
 
     def _by_stretch(self, full: Objective, chunks: int) -> Pair | None:
-        passes, left = _STRETCHES[self.turn], full.calls_left - 1
-        self.turn += 1
-        inner = Surrogate(full)
+        passes, left = self.damping * _STRETCHES[self.turn], full.calls_left - 1
+        inner, rest = Surrogate(full), 0.0
         stretch = Stretch(inner, Whitening(full.space, self._factored))
-        stretch.run(left if left < 2 * passes else passes, seed=self.turn)  # leave no short rest
+        self._is_in_stretch = True
+        try:
+            # Leave no short rest.
+            stretch.run(left if left < 2 * passes else passes, self.turn + 1, self.damping)
+            full.announce(1.0)
+        except Stopped:
+            rest = stretch.left
+            _allow_last_call(full)
         move = inner.finish()
         slope, size = full.space.measure([(full.point.g, move)], [move])
         change, end_slope = full.propose(move, 1.0)
+        self._is_in_stretch = False
         is_lower = -math.inf < change < 0 and math.isfinite(end_slope)
         is_too_short = passes * chunks < _FEWEST_STEPS
         still_falls = is_lower and (is_too_short or full.trial.loss < _LEVEL * stretch.late_loss)
-        if not still_falls or self.turn == len(_STRETCHES):
+        if self._shorten_stretch(rest) and not still_falls:
             self.parts = _SMALL
         if not is_lower:
             return None
@@ -89,13 +113,30 @@ class SubsampledSearch(LineSearch):
         pair.slope = end_slope
         return pair
 
-    def _by_sample(self, full: Objective, chunks: int) -> Pair | None:
+    def _shorten_stretch(self, share: float) -> bool:
+        """Leave only a share of this stretch to come, and return whether that has ended it."""
+        self.damping *= share
+        if has_ended := self.damping * _STRETCHES[self.turn] < _LEAST_PASSES:
+            self.turn, self.damping = self.turn + 1, 1.0
+            self.parts = _SMALL if self.turn == len(_STRETCHES) else _SINGLE
+        return has_ended
+
+    def _find_move(self, full: Objective, chunks: int) -> None:
         if self.parts == _SMALL and full.calls_left > 2 * _RESERVE:
             # Many cheap pairs teach the model, but their move fits the sample's noise.
             self._run_on_sample(full, calls=min(_SMALL, max(chunks, _USUAL)) - 1)
-        self.parts = min(self.parts, _USUAL)
-        move = self._run_on_sample(full, calls=_USUAL - 1).mul_(self.damping)
-        pair = along(full, move, self.pace)
+            self.parts = _USUAL
+        else:
+            self.parts = min(self.parts, _USUAL)
+            self.move = self._run_on_sample(full, calls=_USUAL - 1).mul_(self.damping)
+
+    def _test_move(self, full: Objective, chunks: int) -> Pair | None:
+        try:
+            full.announce(1.0)
+        except Stopped:
+            _allow_last_call(full)
+        pair = along(full, self.move.to(full.point.x), self.pace)
+        self.move = self._no_move
         if isinstance(pair, Pair):
             # Where the slope would be zero. A sample's minimum is usually too far.
             best = pair.step * pair.promise / max(pair.promise + pair.slope, pair.promise / 4)
@@ -105,14 +146,31 @@ class SubsampledSearch(LineSearch):
         return pair if isinstance(pair, Pair) else None
 
     def _run_on_sample(self, full: Objective, calls: int) -> Tensor:
+        """No callback runs within this, since its checkpoint would hold a model half taught."""
+        passes = min(MOST_UNSEEN, full.calls_left - _RESERVE)
+        if full.closure.work > 1:  # or runs that are stopped at once would never get anywhere
+            full.announce(passes)
         inner, pace, model = Surrogate(full), Pace(self.pace.options), self.model
-        self.turn += 1
-        with inner.on_sample(self.parts, self.turn, calls, full.calls_left - _RESERVE):
-            while inner.calls_left > 0:
-                direction = model.direction(inner.point)
-                pair = along(inner, direction, pace, model.c2, model.knows_length)
-                if isinstance(pair, Failure):
-                    break
-                if pair.promise > inner.noise:
-                    model.update(pair)
+        pace.reach, self.turn = self.pace.reach, self.turn + 1
+        try:
+            with inner.on_sample(self.parts, self.turn, calls, passes):
+                while inner.calls_left > 0:
+                    direction = model.direction(inner.point)
+                    pair = along(inner, direction, pace, model.c2, model.knows_length)
+                    if isinstance(pair, Failure):
+                        break
+                    if pair.promise > inner.noise:
+                        model.learn(pair)
+        finally:
+            self.pace.trying = pace.trying
         return inner.finish()
+
+    def _import(self, name: str, value: Any) -> Any:
+        if name == "move" and value.shape not in ((0,), (self.model.space.n,)):
+            raise damaged(f"its move has the shape {tuple(value.shape)}")
+        return value
+
+
+def _allow_last_call(full: Objective) -> None:
+    """What the samples have found is worth a pass to keep, even though the run is to stop."""
+    full.max_eval = full.closure.cost + 1

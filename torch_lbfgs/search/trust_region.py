@@ -33,6 +33,14 @@ class TrustRegionSearch(Search):
         super().reset()
         self.radius = 0.0
 
+    def begin(self, changed: bool, on_batches: bool) -> None:
+        super().begin(changed, on_batches)
+        self._trying = 0.0  # the length of the trial whose call has yet to return
+
+    def retreat(self) -> None:
+        super().retreat()
+        self.radius = RETREAT * self._trying or self.radius
+
     def advance(self, objective: Objective) -> Pair | Failure:
         model, space, point = self.model, objective.space, objective.point
         if not (model.is_ready and self.radius):
@@ -57,11 +65,9 @@ class TrustRegionSearch(Search):
             if held_back := (share := longest_repaid(objective, p, slope, size, 1.0)) < 1:
                 fall = share * (share * (slope + fall) - slope)  # along the model's parabola
                 p, slope, size, length = share * p, share * slope, share * size, share * length
-            try:
-                change, end_slope = objective.propose(p, 1.0)
-            except Exception:
-                self.radius = RETREAT * length  # or the next step would repeat this trial
-                raise
+            self._trying = length
+            change, end_slope = objective.propose(p, 1.0)
+            self._trying = 0.0
             trials.append(Trial(length, change, end_slope / length))
             if (ratio := gain_ratio(trials, slope, fall, objective.noise)) is None:
                 break

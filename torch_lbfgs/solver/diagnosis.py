@@ -12,6 +12,7 @@ from torch_lbfgs.solver import unfelt
 from torch_lbfgs.solver.near import NEAR, jitter
 from torch_lbfgs.solver.result import Status
 from torch_lbfgs.solver.stopping import StoppingTests
+from torch_lbfgs.storage.stateful import Stateful, keys
 
 # A cliff in the loss can outrun its slopes once. So many times in a row, the slopes are tested.
 _SUSPICIOUS = 3
@@ -85,14 +86,21 @@ def has_cut_variables(objective: Objective) -> bool:
     return 1.5 < changes[0] / changes[1] < 5  # a jump or a drift would not halve
 
 
-class FaultDetector:
+class FaultDetector(Stateful):
     """Looks for faults under which each search still succeeds, so that they show only over many."""
+
+    saved_in_run = keys(is_wrong="_is_wrong", outruns="_outruns", excess_trials="_excess_trials")
 
     def __init__(self, objective: Objective, stopping: StoppingTests) -> None:
         self.objective, self.stopping = objective, stopping
-        self.fault: Status | None = None
-        self._outruns = self._excess_trials = 0
-        self._trials = objective.closure.calls - objective.closure.products
+        self.begin(0)
+
+    def begin(self, trials: int) -> None:
+        self._is_wrong, self._outruns, self._excess_trials, self._trials = False, 0, 0, trials
+
+    @property
+    def fault(self) -> Status | None:
+        return Status.WRONG_GRADIENT if self._is_wrong else None
 
     def inspect(self, pair: Pair) -> Status | None:
         """Note an accepted step. Return a status if going on is not worth the calls."""
@@ -101,7 +109,7 @@ class FaultDetector:
         if self._outruns == _SUSPICIOUS and point.grad_norm and not self.fault:
             self._outruns = 0
             down = point.free_g * (-pair.size / _LONGEST_RUNG / point.grad_norm)
-            self.fault = Status.WRONG_GRADIENT if gradient_is_wrong(self.objective, down) else None
+            self._is_wrong = gradient_is_wrong(self.objective, down)
         trials = self.objective.closure.calls - self.objective.closure.products
         crawls = self.stopping.is_settled(self.objective, pair)
         allowance = _TIGHT_ALLOWANCE if self.fault or crawls else _ALLOWANCE

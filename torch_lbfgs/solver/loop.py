@@ -7,6 +7,7 @@ from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.search.base import Search
 from torch_lbfgs.search.pace import SearchOptions
+from torch_lbfgs.solver.progress import Progress
 from torch_lbfgs.solver.recovery import Phase, Recovery
 from torch_lbfgs.solver.result import Result, Status
 from torch_lbfgs.solver.resumable import Resumable
@@ -18,56 +19,70 @@ class Solver(Resumable):
     """The textbook's iteration. All that the textbook assumes away is left to ``Recovery``."""
 
     saved = keys("model", "search", monitor="recovery")
-    last_step: tuple[float, float]  # its length and its gamma, for scripts to read
 
     def __init__(self, objective: Objective, search: Search) -> None:
         self.objective, self.search, self.model = objective, search, search.model
         self.space, self.stopping = objective.space, StoppingTests()
         self.recovery = Recovery(objective, search, self.stopping)
+        self.progress = Progress(self.recovery)
+        self.status: Status | None = None  # why the run must stop, once it must
 
-    def run(self, limits: Limits, callback: Callable[[Result], bool]) -> Result:
-        """Iterate from the objective's start. ``callback`` sees each point, and may stop it."""
-        objective, recovery, n_iter, stopped = self.objective, self.recovery, 0, False
-        recovery.begin(limits)
-        status = recovery.vouch(self.stopping.met(objective, limits) or recovery.verdict)
-        try:
-            while status is None and n_iter < limits.max_iter and objective.calls_left:
-                searching = recovery.phase is Phase.SEARCHING
-                outcome = self.search.advance(objective) if searching else recovery.act()
-                if isinstance(outcome, Pair):
-                    n_iter, self.last_step = n_iter + 1, (outcome.step, outcome.gamma)
-                    if recovery.admits(outcome):
-                        self.model.update(outcome)
-                    status = self.stopping.check(objective, outcome, limits)
-                    if stopped := callback(self._result(n_iter, Status.RUNNING)):
-                        status = status or Status.CALLBACK
-                recovery.review(outcome)
-                status = status if stopped else recovery.vouch(status or recovery.verdict)
-        finally:  # also when the closure raises, or on Ctrl-C
-            objective.restore()
-        spent = Status.MAX_ITER if n_iter >= limits.max_iter else Status.MAX_EVAL
-        return self._result(n_iter, status or spent)
+    def begin(self, limits: Limits, may_resume: bool = False) -> None:
+        """Take up the objective, which has just been started."""
+        changed = self.recovery.begin(limits)
+        self.progress.begin(resumes=may_resume and not changed)
+
+    def run(self, limits: Limits, report: Callable[[Result], None]) -> Result:
+        """Iterate until a limit is met. ``report`` sees each new point, and may raise."""
+        objective, recovery, progress = self.objective, self.recovery, self.progress
+        self.status = recovery.vouch(self.stopping.met(objective, limits) or recovery.verdict)
+        while not self.status and progress.n_iter < limits.max_iter and objective.calls_left:
+            searching, status = recovery.phase is Phase.SEARCHING, None
+            outcome = self.search.advance(objective) if searching else recovery.act()
+            if pair := outcome if isinstance(outcome, Pair) else None:
+                if recovery.admits(pair):
+                    self.model.learn(pair)
+                status = self.stopping.check(objective, pair, limits)
+            recovery.review(outcome)
+            self.status = recovery.vouch(status or recovery.verdict)
+            progress.commit(pair)
+            if pair:
+                report(self.result(Status.RUNNING))
+        spent = Status.MAX_ITER if progress.n_iter >= limits.max_iter else Status.MAX_EVAL
+        return self.result(self.status or spent)
+
+    def end(self) -> None:
+        """Leave the model at the accepted point, and let go of the user's closure and data."""
+        self.objective.restore()
+        self.objective.closure.gradients.release()
+        self.objective.closure.returns.release()
+        self.progress.close()
+        self.objective.before_work = None
+        del self.objective.closure
 
     def reset(self) -> None:
         self.recovery.reset()
+        if self.progress.is_open:
+            self.progress.commit()
 
     def configure(self, decays: list[float], sign: float, options: SearchOptions) -> None:
         self.objective.decay.rates, self.objective.sign = decays, sign
         self.search.pace.options = options
 
     def state(self, full_size: bool = False) -> dict[str, Any]:
-        return super().state(full_size) | self.objective.state()
+        return super().state(full_size) | self.objective.state() | self.progress.state()
 
     def load(self, state: Mapping[str, Any]) -> None:
         super().load(state)
         self.objective.load(state)
+        self.progress.load(state)
 
-    def _result(self, n_iter: int, status: Status) -> Result:
+    def result(self, status: Status) -> Result:
         objective, point = self.objective, self.objective.point
         return Result(
             loss=objective.user_loss(point),
             grad_norm=point.grad_norm / objective.space.loss_scale,
-            n_iter=n_iter,
+            n_iter=self.progress.n_iter,
             n_eval=objective.closure.cost,
             status=status,
             converged=self.recovery.is_converged(status),

@@ -1,42 +1,102 @@
-"""A progress bar over a run."""
+"""The one place where a run's progress is committed, as ``Objective`` commits its point."""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from collections.abc import Mapping
+from typing import Any
 
-from torch_lbfgs.solver.result import Result
-from torch_lbfgs.solver.stopping import Limits
+from torch import Tensor
 
-ResultT = TypeVar("ResultT")
+from torch_lbfgs.objective.point import Pair
+from torch_lbfgs.solver.recovery import Recovery
+from torch_lbfgs.storage.stateful import entry_like
 
-
-def new_bar(name: str, total: float, unit: str) -> Any:
-    from tqdm.auto import tqdm  # only on demand: in a notebook, importing it can warn
-
-    return tqdm(desc=name, total=int(total) if math.isfinite(total) else None, unit=unit)
+_DRAW = "run.draw."
 
 
-class Bar(ABC, Generic[ResultT]):
-    _bar: Any
+class Progress:
+    """A record of all that the search and the recovery remember, taken after each turn of the loop.
 
-    @abstractmethod
-    def show(self, result: ResultT) -> None: ...
+    Within a turn they may change anything in any order. An exception puts the record back, and a
+    checkpoint holds the record, so a turn counts wholly or not at all. It holds references, so what
+    it covers must be replaced and never changed in place.
+
+    Attributes:
+        n_iter: Accepted iterations in this ``step`` or ``minimize``.
+        has_moved: Whether there has been one since the objective was last taken up.
+        last_step: The length and the gamma of the last, for scripts to read.
+    """
+
+    last_step: tuple[float, float]
+
+    def __init__(self, recovery: Recovery) -> None:
+        self._objective = recovery.objective
+        self._stopping, search = recovery.stopping, recovery.search
+        self._places = search.saved_places("search.") | recovery.saved_places("monitor.")
+        parts = {"search": search, "pace": search.pace, "monitor": recovery}
+        for prefix, part in {**parts, "faults": recovery.faults}.items():
+            self._places |= {f"run.{prefix}.{k}": (part, v) for k, v in part.saved_in_run.items()}
+        self._record: dict[str, Any] = {}
+        self._draw: dict[str, Any] = {}
+        self.n_iter, self.has_moved = 0, False
+
+    @property
+    def is_open(self) -> bool:
+        """Whether a run is under way, or was when the loaded checkpoint was made."""
+        return bool(self._record)
+
+    def commit(self, pair: Pair | None = None) -> None:
+        """End a turn, which has accepted ``pair`` if there is one."""
+        record = {key: getattr(owner, name) for key, (owner, name) in self._places.items()}
+        if pair:
+            self.n_iter, self.has_moved = self.n_iter + 1, True
+            self.last_step = pair.step, pair.gamma
+        record["run.has_moved"], record["run.extent"] = self.has_moved, self._objective.extent
+        self._record, self._serial = record, self._objective.point.serial
+
+    def roll_back(self) -> None:
+        """Drop the unfinished turn, but for any better point that it has found."""
+        self._put_back()
+        point = self._objective.point
+        if point.serial != self._serial and math.isfinite(point.loss + point.grad_norm):
+            self._stopping.note_drift(self._objective)
+        self.commit()
+
+    def begin(self, resumes: bool) -> None:
+        """The objective has been taken up. If it ``resumes`` a checkpoint's run, do so exactly."""
+        self.has_moved = False
+        if resumes and self.is_open:
+            self._put_back()
+            self.has_moved = self._record["run.has_moved"]
+            self._objective.extent = self._record["run.extent"]
+        self._draw = {}
+        self.commit()
 
     def close(self) -> None:
-        self._bar.close()
+        self._record, self._draw = {}, {}
 
+    @property
+    def draw(self) -> dict[str, Any]:
+        """The state of the frozen random numbers, in this run or in the checkpoint's."""
+        closure = getattr(self._objective, "closure", None)
+        return self._draw or (closure.draw.state() if closure and closure.draw else {})
 
-class ProgressBar(Bar[Result]):
-    """Counts closure calls if they are limited, and iterations otherwise."""
+    def state(self) -> dict[str, Any]:
+        """What replaces the parts' own entries in a checkpoint, or is added to them."""
+        return self._record and self._record | {_DRAW + k: v for k, v in self.draw.items()}
 
-    def __init__(self, name: str, limits: Limits, note: Callable[[], str]) -> None:
-        self._note = note
-        self._by_calls = math.isfinite(limits.max_eval)
-        total, unit = (limits.max_eval, "call") if self._by_calls else (limits.max_iter, "it")
-        self._bar = new_bar(name, total, unit)
+    def load(self, state: Mapping[str, Any]) -> None:
+        """Call once the parts have loaded their own entries."""
+        if "run.extent" not in state:
+            return
+        self.has_moved = entry_like(False, state, "run.has_moved")
+        self._objective.extent = entry_like(0.0, state, "run.extent")
+        for key, (owner, name) in self._places.items():
+            if key.startswith("run."):
+                value = owner._import(name, entry_like(getattr(owner, name), state, key))
+                setattr(owner, name, value.clone() if isinstance(value, Tensor) else value)
+        self._draw = {k.removeprefix(_DRAW): v for k, v in state.items() if k.startswith(_DRAW)}
+        self.commit()
 
-    def show(self, result: Result) -> None:
-        notes = filter(None, [f"loss={result.loss:.4e}", self._note()])
-        self._bar.set_postfix_str(", ".join(notes), refresh=False)
-        self._bar.update((result.n_eval if self._by_calls else result.n_iter) - self._bar.n)
+    def _put_back(self) -> None:
+        for key, (owner, name) in self._places.items():
+            setattr(owner, name, self._record[key])

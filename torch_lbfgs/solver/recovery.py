@@ -57,22 +57,32 @@ class Recovery(Stateful):
         at_minimum="at_minimum",
         **{key: f"stopping.{name}" for key, name in StoppingTests.saved.items()},
     )
+    saved_in_run = keys(
+        changed="_changed",
+        drifts="_drifts",
+        worth_confirming="_worth_confirming",
+        reset_at="_reset_at",
+    )
 
     def __init__(self, objective: Objective, search: Search, stopping: StoppingTests) -> None:
         self.objective, self.search, self.stopping = objective, search, stopping
+        self.faults, self._changed = diagnosis.FaultDetector(objective, stopping), False
+        self._forget_run()
         self._enter(Phase.SEARCHING)
 
     def reset(self) -> None:
-        for part in (self.search.model, self.search, self.stopping):
-            part.reset()
+        self.search.model.reset()
+        self.search.restart()
+        self.stopping.reset()
         self.objective.space.scales, self.objective.scatter = None, 0.0
         self._enter(Phase.SEARCHING)
 
-    def begin(self, limits: Limits) -> None:
-        """Start a run, on an objective that may have changed since the last."""
+    def begin(self, limits: Limits) -> bool:
+        """Start a run, and return whether the objective has changed since the last."""
         objective, is_new = self.objective, not self.stopping.first_grad
-        self._limits, self._faults = limits, diagnosis.FaultDetector(objective, self.stopping)
-        self._drifts, self._worth_confirming, self._reset_at = False, math.inf, math.nan
+        self._limits = limits
+        self.faults.begin(objective.closure.calls - objective.closure.products)
+        self._forget_run()
         self._keep_in_range(is_new)
         if is_new:
             objective.set_scales(self.search.model.first_scales(objective.point))
@@ -85,11 +95,15 @@ class Recovery(Stateful):
         self.verdict = self.cause if self.phase is Phase.ENDED else None
         objective.statistics.on_batches = on_batches = self.stopping.batch_steps > 0
         self.search.begin(self._changed, on_batches)
+        return self._changed
+
+    def _forget_run(self) -> None:
+        self._drifts, self._worth_confirming, self._reset_at = False, math.inf, math.inf
 
     @property
     def fault(self) -> Status | None:
         """What this run found wrong with the closure, if anything."""
-        return self.verdict if self.verdict in _FAULTS else self._faults.fault
+        return self.verdict if self.verdict in _FAULTS else self.faults.fault
 
     def is_converged(self, status: Status) -> bool:
         if status is Status.PRECISION_LIMIT:
@@ -121,7 +135,7 @@ class Recovery(Stateful):
         return True
 
     def review(self, outcome: Pair | Failure | None) -> None:
-        """Choose the next phase, from what a turn of the loop has brought. It makes no calls."""
+        """Choose the next phase, from what a turn of the loop has brought."""
         objective, stopping = self.objective, self.stopping
         if isinstance(outcome, Failure):
             self._failure, trials = outcome, len(outcome.trials)
@@ -131,7 +145,7 @@ class Recovery(Stateful):
                 self._search_again("the budget cut a search short", trials)
         if not isinstance(outcome, Pair) or self.phase is Phase.ENDED:
             return
-        if hopeless := self._faults.inspect(outcome):
+        if hopeless := self.faults.inspect(outcome):
             self._stop(hopeless)
         elif stopping.has_vanished:
             self._enter(Phase.CONFIRMING, why="the loss seems to fall toward 0 for ever")
@@ -275,4 +289,5 @@ class Recovery(Stateful):
 
     @_has_ended.setter
     def _has_ended(self, ended: bool) -> None:
-        self.phase = Phase.ENDED if ended else self.phase
+        if ended:
+            self._enter(Phase.ENDED, self.cause)

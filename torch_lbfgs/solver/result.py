@@ -35,7 +35,7 @@ MESSAGES = {
     Status.MAX_ITER: "Reached max_iter. Call again, or raise it, to go on.",
     Status.MAX_EVAL: "Reached max_eval closure calls. Call again, or raise it, to go on.",
     Status.CALLBACK: "The callback stopped the run. Call again to go on.",
-    Status.RUNNING: "The run is in progress.",
+    Status.RUNNING: "The run is in progress, or an exception has cut it short.",
     Status.SKIPPED: (
         "Nothing was updated: every parameter is frozen or has lr=0, or the batch was skipped."
     ),

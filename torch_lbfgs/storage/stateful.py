@@ -45,9 +45,13 @@ class Stateful:
 
     Each is a number, a tensor, another part or a list of parts. The keys are the checkpoint
     format, and must not change. To rename an attribute, map its old key to the new name.
+
+    ``saved_in_run`` lists what each run sets up anew, which a checkpoint needs only if it is made
+    in the middle of one.
     """
 
     saved: Mapping[str, str] = keys()
+    saved_in_run: Mapping[str, str] = keys()
 
     def state(self, full_size: bool = False) -> dict[str, Any]:
         """Return the saved attributes under dotted keys. Tensors are not copied.
@@ -64,6 +68,10 @@ class Stateful:
                 setattr(owner, name, value)
             else:
                 copy_entry(own, value, key)
+
+    def saved_places(self, prefix: str) -> dict[str, tuple["Stateful", str]]:
+        """The owner and the name of each saved attribute, by its key."""
+        return {key: (owner, name) for key, owner, name in self._leaves(prefix)}
 
     def _before_load(self, state: Mapping[str, Any], prefix: str) -> None:
         """Get ready to load the entries that begin with ``prefix``."""

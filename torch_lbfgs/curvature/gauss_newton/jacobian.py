@@ -87,7 +87,9 @@ class Jacobian:
         if not residuals.requires_grad:
             return {}
         graph = Graph(residuals, self._params)
-        v = torch.randn(residuals.numel(), generator=self._generator, device="cpu").to(residuals)
+        v = torch.randn(
+            residuals.numel(), generator=self._generator, dtype=torch.float32, device="cpu"
+        ).to(residuals)
         wanted = self._pulled_back(residuals, v)
         parts: dict[int, Part] = {}
 

@@ -154,8 +154,7 @@ class History(Ring):
 
     def push(self, pair: Pair) -> Tensor:
         """Store a pair. Return S y, whose entry for that pair is not to be used."""
-        if self.head == len(self.S):
-            self._grow_or_wrap()
+        self.grow_or_wrap()
         row = self.store(pair)
         *_, R_inverse, sy = self.active()
         column = R_inverse.select(1, row).zero_()
@@ -169,16 +168,25 @@ class History(Ring):
             self.SY[row, row].fill_(pair.sy)
         return Sy
 
-    def _grow_or_wrap(self) -> None:
+    def grow_or_wrap(self) -> None:
         """With no memory for more pairs, the newest overwrites the oldest, as in a full ring."""
-        try:
-            self._make_room(self.head + 1)
-        except (MemoryError, RuntimeError) as error:
-            if not is_out_of_memory(error):
-                raise
+        if self.head < len(self.S):
+            return
+        on_any_rank = self.space.on_any_rank  # all must keep the same pairs
+        if on_any_rank(self._fails_to_grow) if on_any_rank else self._fails_to_grow():
+            self._make_room(self.head)
             if not self._is_cramped:
                 log.warning("The history stays at %d pairs, for lack of memory.", self.count)
             self.head, self._is_cramped = 0, True
+
+    def _fails_to_grow(self) -> bool:
+        try:
+            self._make_room(self.head + 1)
+        except (MemoryError, RuntimeError) as error:
+            if is_out_of_memory(error):
+                return True
+            raise
+        return False
 
     def _make_room(self, count: int) -> None:
         """If this fails, the pairs stay as they were."""

@@ -65,6 +65,10 @@ class TwoLoop(DirectionModel):
         Sv = self.history.S_times.of(vector) if self.history.count else None
         return self._descend(vector, Sv, torch.empty_like(vector)).neg_()
 
+    def make_room(self, pair: Pair) -> None:
+        if pair.is_convex(self.space):
+            self.history.grow_or_wrap()
+
     def update(self, pair: Pair) -> None:
         if pair.is_convex(self.space):
             self.history.push(pair)

@@ -1,0 +1,111 @@
+"""A run that the user watches, with a callback that may stop it or change the parameters."""
+
+import math
+from collections.abc import Callable
+from typing import Generic
+
+from torch_lbfgs.closures.closure import Closure
+from torch_lbfgs.objective.objective import MOST_UNSEEN, Edited, Stopped
+from torch_lbfgs.solver.bar import Bar, ResultT
+from torch_lbfgs.solver.loop import Solver
+from torch_lbfgs.solver.result import Result, Status
+from torch_lbfgs.solver.rounds import Rounds
+from torch_lbfgs.solver.stopping import PATIENCE, Limits
+
+_TOLERANCES = (Status.GRADIENT_TOLERANCE, Status.CHANGE_TOLERANCE)
+
+
+class Audience(Generic[ResultT]):
+    """The callback and the progress bar of a ``minimize``. Either may be missing."""
+
+    def __init__(
+        self,
+        closure: Closure,
+        callback: Callable[[ResultT], bool | None] | None,
+        bar: Bar[ResultT] | None,
+    ) -> None:
+        self._closure, self.callback, self._bar = closure, callback, bar
+
+    def __call__(self, result: ResultT) -> bool:
+        """Show a result, and return whether the run is to stop."""
+        if self._bar:
+            self._bar.show(result)
+        if self.callback is None:
+            return False
+        with self._closure.callback_code():
+            try:
+                return bool(self.callback(result))
+            except StopIteration:
+                return True
+
+
+class Watch:
+    """Shows the accepted point after each iteration and, with samples, during long ones too.
+
+    Args:
+        count: Is told each result first.
+    """
+
+    def __init__(
+        self, solver: Solver, audience: Audience[Result], count: Callable[[Result], None]
+    ) -> None:
+        self._solver, self._audience, self._count = solver, audience, count
+        self._objective, self._closure = solver.objective, solver.objective.closure
+        self._has_callback = self._closure.agree(lambda: audience.callback is not None)
+        self._is_stopped, self._shown_at = False, 0.0
+
+    def run(self, rounds: Rounds, limits: Limits) -> Result:
+        """``rounds.run``, going on from wherever a callback puts the parameters."""
+        solver, objective, best, futile = self._solver, self._objective, math.inf, 0
+        objective.before_work = self._show_if_due if self._closure.sampler else None
+        while True:
+            try:
+                result = rounds.run(solver, limits, self._show)
+                return self._stopped() if self._is_stopped else result
+            except Stopped:
+                solver.progress.roll_back()
+                return self._stopped()
+            except Edited:
+                solver.progress.roll_back()
+            self._start_from_edit(rounds, limits)
+            loss = objective.sign * objective.user_loss(objective.point)
+            best, futile = min(best, loss), 0 if loss < best else futile + 1
+            if self._is_stopped:
+                return solver.result(Status.CALLBACK)
+            if futile >= PATIENCE:  # the edits undo the steps
+                return solver.result(Status.NOT_SMOOTH)
+
+    def _show(self, result: Result) -> None:
+        closure, objective = self._closure, self._objective
+        if self._is_stopped:  # the search has only been saving its work
+            raise Stopped
+        self._count(result)
+        self._shown_at = closure.work
+        if not self._has_callback:
+            self._audience(result)
+            return
+        objective.restore()
+        self._is_stopped = closure.agree(lambda: self._audience(result))
+        was_moved = objective.was_moved()
+        if closure.agree(lambda: was_moved):
+            raise Edited
+        if self._is_stopped:
+            raise Stopped
+
+    def _show_if_due(self, passes: float) -> None:
+        if round(self._closure.work + passes - self._shown_at, 6) > MOST_UNSEEN:
+            self._show(self._solver.result(Status.RUNNING))
+
+    def _stopped(self) -> Result:
+        status = self._solver.status
+        return self._solver.result(status if status in _TOLERANCES else Status.CALLBACK)
+
+    def _start_from_edit(self, rounds: Rounds, limits: Limits) -> None:
+        solver, closure = self._solver, self._closure
+        max_eval = limits.max_eval - 1  # a call is kept for the loss after the last edit
+        with closure.setting.within_bounds():
+            if not self._is_stopped and solver.progress.n_iter < limits.max_iter:
+                rounds.make_changes(max_eval - closure.cost)
+            loss = closure()
+            self._objective.start(closure, loss, max(max_eval, closure.cost))
+        solver.begin(limits)
