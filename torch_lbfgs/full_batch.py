@@ -93,7 +93,7 @@ class _FullBatch(Source):
         group: "dist.ProcessGroup | None",
         subsample: bool,
     ) -> None:
-        self.chunks, self.scale = chunks, scale
+        self.module, self.chunks, self.scale = model, chunks, scale
         self.params: list[Tensor] = list(model.parameters())
         self._known = set(map(id, self.params))
         self.ddp = as_ddp(model)

@@ -54,6 +54,14 @@ def test_every_optimizer_leaves_the_statistics_of_its_point(make):
     assert_settled(net)
 
 
+@pytest.mark.parametrize("in_chunks", [False, True])
+def test_a_single_layer_before_the_norm_is_enough(in_chunks):
+    net = nn.Sequential(nn.Linear(6, 2), nn.BatchNorm1d(2, affine=False))
+    closure = full_batch(net, partial(loss_of, net), [torch.arange(400)])
+    LBFGS(net.parameters(), max_iter=4).step(closure if in_chunks else partial(loss_of, net))
+    assert_settled(net)
+
+
 @pytest.mark.filterwarnings("ignore:GaussNewton takes a backward pass")
 def test_gauss_newton_does_too():
     net = network()

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch.distributed as dist
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_lbfgs.closures.changing import Change
 from torch_lbfgs.closures.samples import Samples
@@ -42,11 +42,13 @@ class Source(ABC):
     """Where the loss comes from. The defaults describe a plain function.
 
     Attributes:
+        module: The model, if it is known.
         samples: The parts of its data that it may be called on.
         process_group: The ranks that it spans.
         averages_ranks: Whether its output is already the same on all of those.
     """
 
+    module: nn.Module | None = None
     samples: Samples | None = None
     process_group: "dist.ProcessGroup | None" = None
     averages_ranks = False

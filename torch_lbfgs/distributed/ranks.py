@@ -201,7 +201,8 @@ class Ranks:
         table = torch.empty_like(outgoing)
         # Not all_gather or all_reduce: a failed rank's message must never be taken for one of
         # the model's own, which the others may still be waiting for.
-        dist.all_to_all_single(table, outgoing, group=self.group, async_op=True).wait(*timeout)
+        request: Any = dist.all_to_all_single(table, outgoing, group=self.group, async_op=True)
+        request.wait(*timeout)
         return table.T.tolist()
 
     def _report_failure(self, ending: Ending, depth: int) -> list[float]:

@@ -103,8 +103,8 @@ class Objective:
         self.eps = max(self.parameters.eps, torch.finfo(loss.dtype).eps)
         self.is_at_point, self._displaced = True, False
         self.space.on_any_rank = closure.setting.ranks.any if closure.setting.ranks else None
-        if self.space.is_network:
-            self.statistics.begin(self.parameters.params, closure.first_loss)
+        self.statistics.begin(closure, self.space.is_network)
+        self.space.is_network |= self.statistics.has_layers
         point = self.point
         self.parameters.read(point.x_views)
         if self.box:  # the parameters are inside, but a master copy's extra digits may not be

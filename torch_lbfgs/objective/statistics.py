@@ -5,13 +5,12 @@ trials, and ten of our steps may move the activations by many times their spread
 """
 
 import gc
-from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
+from torch_lbfgs.closures.closure import Closure
 from torch_lbfgs.linalg.tensors import graph_nodes
 
 # The nodes of a graph that show a BatchNorm, or that may hide one.
@@ -19,17 +18,20 @@ _SIGNS = ("BatchNorm", "Compiled", "Checkpoint")
 _BUFFERS = ("running_mean", "running_var", "num_batches_tracked")
 
 
-def find_batch_norms(params: Sequence[Tensor], loss: Any) -> list[_BatchNorm]:
-    """Return the BatchNorm layers of the models that hold these parameters.
+def find_batch_norms(closure: Closure, is_network: bool) -> list[_BatchNorm]:
+    """Return the BatchNorm layers of the models that hold the closure's parameters.
 
-    An optimizer is not told its model, so this asks the garbage collector. That can take a tenth of
-    a second, and is skipped if the graph of the ``loss`` rules them out. A global forward hook
-    would find them too, but it makes torch.compile warn, and compile again.
+    A plain closure does not name its model, so this asks the garbage collector. That can take a
+    tenth of a second, and is skipped if the loss's graph rules them out, or a fit has no graph. A
+    global forward hook would find them too, but it makes torch.compile warn, and compile again.
     """
+    if (model := closure.source.module) is not None:
+        return [part for part in model.modules() if isinstance(part, _BatchNorm)]
+    loss = closure.first_loss
     names = {node.name() for node in graph_nodes([loss])} if torch.is_tensor(loss) else ()
-    if names and not any(sign in name for name in names for sign in _SIGNS):
+    if (names or not is_network) and not any(sign in name for name in names for sign in _SIGNS):
         return []
-    ours = set(map(id, params))
+    ours = set(map(id, closure.params))
     layers: dict[int, _BatchNorm] = {}
     for each in gc.get_objects():
         # One that is still being built or copied has no parts yet.
@@ -62,10 +64,14 @@ class RunningStatistics:
         self._layers: list[_BatchNorm] = []
         self._first = self._averaged = self._settled = self._read()
 
-    def begin(self, params: Sequence[Tensor], loss: Any) -> None:
-        """Take the statistics as they stand, after the call that returned ``loss``."""
+    @property
+    def has_layers(self) -> bool:
+        return bool(self._layers)
+
+    def begin(self, closure: Closure, is_network: bool) -> None:
+        """Take the statistics as they stand, after a call at the starting point."""
         if self._found is None:
-            self._found = find_batch_norms(params, loss)
+            self._found = find_batch_norms(closure, is_network)
         self._layers = list(filter(_is_tracking, self._found))
         self._first = self._averaged = self._settled = self._read()
 

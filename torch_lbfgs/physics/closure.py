@@ -54,6 +54,7 @@ class Collocation(Source, Change):
         process_group: "dist.ProcessGroup | None",
     ) -> None:
         self._model, self._terms, self._chooses_weights = model, terms, chooses_weights
+        self.module = model if isinstance(model, nn.Module) else None
         self._ddp = as_ddp(model)
         self.process_group = process_group or (self._ddp.process_group if self._ddp else None)
         self._rank = dist.get_rank() if in_multi_rank_job() else 0
@@ -164,20 +165,21 @@ class Collocation(Source, Change):
             points, evidence, report, calls = together(ranks, lambda: self._examine(setting))
         grew = any(new is not term.points for new, term in zip(points, self._terms, strict=True))
         if ranks:
-            grew, calls = map(max, ranks.exchange(lambda: [grew, calls]))
+            anywhere, everyones = ranks.exchange(lambda: [grew, calls])
+            grew, calls = any(anywhere), int(max(everyones))
             evidence = evidence and evidence.averaged(ranks)
         self.age, self._revisions, self._summary = 0, self._revisions + 1, report.summary()
         if converged and not (grew or (evidence and evidence.reaches_more)):
-            return Made(False, int(calls))
+            return Made(False, calls)
         for term, new in zip(self._terms, points, strict=True):
             term.points = new
         if not (evidence and evidence.sensitivity.any()):
-            return Made(bool(grew), int(calls))
+            return Made(grew, calls)
         counts = [term.tensors for term in self._terms]
         for term, own in zip(self._terms, revised_weights(evidence).split(counts), strict=True):
             term.weights = own.tolist()
         self._is_weighed = True
-        return Made(True, int(calls))
+        return Made(True, calls)
 
     def _examine(self, setting: Setting) -> _Findings:
         probe, evidence = Probe(self._terms, self._params(), setting, self._like()), None
