@@ -1,11 +1,8 @@
-"""Two real processes on gloo over loopback, against one process with all the data."""
+"""Two ranks, against one process with all the data."""
 
 import copy
-import os
 import time
-import warnings
 from contextlib import nullcontext
-from datetime import timedelta
 from functools import partial
 
 import pytest
@@ -16,6 +13,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 
 from tests import pinns
+from tests.devices.two_ranks import from_both, run_scenarios
 from tests.helpers import flat, solver_values
 from torch_lbfgs import BFGS, LBFGS, collocation, full_batch
 from torch_lbfgs.distributed import ranks
@@ -25,11 +23,13 @@ SCENARIOS = {}
 
 def scenario(function):
     SCENARIOS[function.__name__] = function
+    return function
 
 
 def fsdp_scenario(function):
     if torch.__version__ >= "2.13":  # in torch 2.6, FSDP2 itself does not run on a CPU
         scenario(function)
+    return function
 
 
 def setup():
@@ -139,12 +139,6 @@ def statistics_that_ddp_broadcasts_stay_sound(rank, folder):
         optimizer.step(lambda: loss(ddp, data[rank]))
     hidden = model[0](data[0]).detach()  # the first rank's statistics are the ones that count
     assert ((model[1].running_mean - hidden.mean(0)).abs() <= (1e-6 + rank) * hidden.std(0)).all()
-
-
-def from_both(value):
-    both = [None, None]
-    dist.all_gather_object(both, value)
-    return both
 
 
 def assert_own_points_and_shared_weights(closure):
@@ -422,31 +416,11 @@ def a_rank_that_raises_before_backward_releases_the_others(rank, folder):
         time.sleep(0.05)
 
 
-def worker(rank, folder):
-    torch.set_num_threads(1)
-    os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo" if os.uname().sysname == "Linux" else "lo0")
-    store = dist.FileStore(str(folder / "store"), 2)
-    dist.init_process_group(
-        "gloo", store=store, rank=rank, world_size=2, timeout=timedelta(seconds=60)
-    )
-    warnings.simplefilter("error", RuntimeWarning)
-    for name, function in SCENARIOS.items():
-        function(rank, folder)
-        (folder / f"{name}-{rank}").touch()
-
-
 @pytest.fixture(scope="module")
-def outcome(tmp_path_factory):
-    """Starting processes is slow, so one pair runs all the scenarios in turn."""
-    folder = tmp_path_factory.mktemp("ranks")
-    try:
-        torch.multiprocessing.spawn(worker, (folder,), nprocs=2)
-    except torch.multiprocessing.ProcessRaisedException as error:
-        return folder, str(error)
-    return folder, ""
+def check(tmp_path_factory):
+    return run_scenarios(SCENARIOS, tmp_path_factory.mktemp("ranks"))
 
 
 @pytest.mark.parametrize("name", SCENARIOS)
-def test_on_two_ranks(name, outcome):
-    folder, error = outcome
-    assert all((folder / f"{name}-{rank}").exists() for rank in range(2)), error
+def test_on_two_ranks(name, check):
+    check(name)

@@ -76,7 +76,7 @@ class QuasiNewton(Stepping[Solver, Result]):
             try:
                 result = started = self._start(closure, rounds, options, limits, audience is None)
                 if isinstance(started, Solver):
-                    solver = started
+                    (solver := started).begin(limits, may_resume=True)
                     if audience is None:
                         result = rounds.run(solver, limits, count)
                     else:
@@ -93,6 +93,7 @@ class QuasiNewton(Stepping[Solver, Result]):
                 if solver and solver.progress.is_open:
                     solver.progress.roll_back()
                     record(solver.result(Status.RUNNING))
+                if solver and hasattr(solver.objective, "closure"):
                     solver.end()
                 self._conclude(closure, solver, error)
                 raise
@@ -130,7 +131,8 @@ class QuasiNewton(Stepping[Solver, Result]):
             return Result(math.nan, math.nan, 0, 1, Status.SKIPPED)
         self._run_state.plan, self._run_state.solver = plan, solver
         solver.progress.n_iter = 0
-        solver.begin(limits, may_resume=not has_changed)
+        if has_changed:  # so a checkpoint's run cannot be resumed
+            solver.progress.close()
         return solver
 
     def _conclude(

@@ -77,7 +77,7 @@ class Progress:
     @property
     def draw(self) -> dict[str, Any]:
         """The state of the frozen random numbers, in this run or in the checkpoint's."""
-        closure = getattr(self._objective, "closure", None)
+        closure = getattr(self._objective, "closure", None) if self.is_open else None
         return self._draw or (closure.draw.state() if closure and closure.draw else {})
 
     def state(self) -> dict[str, Any]:

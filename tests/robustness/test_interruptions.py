@@ -1,0 +1,133 @@
+"""A run that is cut short at any moment can go on, or be saved and loaded, with nothing lost."""
+
+import os
+import random
+import signal
+import sys
+
+import pytest
+import torch
+from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from tests.helpers import OPTIMIZERS, flat, solver_values
+from tests.runs import ERRORS, KINDS, Run, assert_going_on_equals_loading, interrupted_runs
+from torch_lbfgs import Status
+from torch_lbfgs.curvature.lbfgs.history import History
+from torch_lbfgs.search import subsampled
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_exception_at_any_call_loses_nothing(kind, monkeypatch):
+    monkeypatch.setattr(subsampled, "_STRETCHES", (2, 3, 3))  # only to save time
+    count = 0
+    for run, last_shown in interrupted_runs(kind, 5, ERRORS):
+        assert run.point == last_shown
+        assert_going_on_equals_loading(kind, run)
+        count += 1
+    assert count > 5
+
+
+@pytest.mark.parametrize("kind", ["plain", "samples", "collocation", "residuals"])
+def test_after_ctrl_c_the_run_goes_on_as_if_unbroken(kind):
+    iterations = 1 if kind == "samples" else 5  # a later sample would teach the model twice
+    (unbroken := Run(kind)).go(iterations)
+    for run, _ in interrupted_runs(kind, iterations, [KeyboardInterrupt]):
+        result = run.optimizer.result
+        run.go(iterations - (result.n_iter if result else 0))
+        assert run.point == unbroken.point
+
+
+def test_the_result_and_the_counts_describe_the_point_that_an_exception_leaves():
+    run = Run("plain", OSError, at=6)
+    with pytest.raises(OSError):  # noqa: PT011
+        run.go(20)
+    result, gradient = run.optimizer.result, flat(p.grad for p in run.net.parameters())
+    assert (result.status, result.n_eval) == (Status.RUNNING, 6)
+    assert run.optimizer.state[run.net[0].weight]["n_iter"] == result.n_iter > 0
+    loss = run.closure()
+    assert result.loss == loss.item()
+    assert_close(gradient, flat(torch.autograd.grad(loss, list(run.net.parameters()))))
+
+
+def assert_each_checkpoint_resumes_exactly(kind, iterations, **options):
+    run, saved = Run(kind, **options), []
+    end = run.go(iterations, callback=lambda result: saved.append((result.n_iter, run.save())))
+    assert len(saved) >= end.n_iter > 0
+    for done, checkpoint in saved:
+        resumed = Run(kind, **options).load(checkpoint)
+        result = resumed.go(iterations - done)
+        assert resumed.point == run.point
+        assert (done + result.n_iter, result.status) == (end.n_iter, end.status)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_checkpoint_from_any_callback_resumes_exactly(kind):
+    assert_each_checkpoint_resumes_exactly(kind, 12)
+
+
+@pytest.mark.parametrize("make", OPTIMIZERS.values(), ids=OPTIMIZERS)
+def test_it_does_so_for_every_method(make):
+    assert_each_checkpoint_resumes_exactly("plain", 6, make=make)
+
+
+def test_only_a_checkpoint_from_within_a_run_has_keys_that_a_new_optimizer_lacks():
+    def keys(run):
+        return set(solver_values(run.optimizer.state_dict())["whole"])
+
+    run, within = Run("plain", OSError, at=9), []
+    run.go(3, callback=lambda _: within.append(keys(run)) or True)
+    assert keys(run) == keys(Run("plain")) < within[0]
+    with pytest.raises(OSError):  # noqa: PT011
+        run.go(20)
+    assert keys(run) == keys(Run("plain"))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="os.kill ends the process there")
+@pytest.mark.parametrize("presses", [1, 2])
+def test_a_first_ctrl_c_waits_for_the_update_and_a_second_does_not(presses, monkeypatch):
+    def pressing(self, pair):
+        for _ in range(presses * (self.count == 2)):
+            os.kill(os.getpid(), signal.SIGINT)
+        return push(self, pair)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    push, run, unbroken = History.push, Run("plain"), Run("plain")
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
+        patch.setattr(History, "push", pressing)
+        run.go(8)
+    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
+    assert run.optimizer.result.n_iter == (3 if presses == 1 else 2)
+    run.go(5)
+    unbroken.go(8)
+    assert (run.point == unbroken.point) == (presses == 1)
+
+
+class FailingOperation(TorchDispatchMode):
+    """Counts tensor operations, ours and the user's, and runs out of memory at one of them."""
+
+    def __init__(self, at=None):
+        super().__init__()
+        self.at, self.count = at, 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.count += 1
+        if self.count == self.at:
+            raise MemoryError
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("kind", ["plain", "samples", "collocation", "residuals"])
+def test_a_memory_error_in_any_operation_leaves_a_run_that_goes_on(kind):
+    def started():
+        (run := Run(kind)).go(2)
+        return run
+
+    whole = started()
+    with FailingOperation() as operations:
+        whole.go(3)
+    for at in random.Random(0).sample(range(1, operations.count), 20):
+        run = started()
+        with pytest.raises(MemoryError), FailingOperation(at):
+            run.go(3)
+        assert_going_on_equals_loading(kind, run)
