@@ -38,10 +38,6 @@ class Stopped(Exception):
     """A callback has asked to stop. The accepted point stands."""
 
 
-class Edited(Exception):
-    """A callback has changed the parameters, so the run must start again from them."""
-
-
 class Objective:
     """Minimises ``loss_scale * (sign * loss + sum(decay * x^2) / 2)``.
 

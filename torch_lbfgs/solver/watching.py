@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Generic
 
 from torch_lbfgs.closures.closure import Closure
-from torch_lbfgs.objective.objective import MOST_UNSEEN, Edited, Stopped
+from torch_lbfgs.objective.objective import MOST_UNSEEN, Stopped
 from torch_lbfgs.solver.bar import Bar, ResultT
 from torch_lbfgs.solver.loop import Solver
 from torch_lbfgs.solver.result import Result, Status
@@ -13,6 +13,10 @@ from torch_lbfgs.solver.rounds import Rounds
 from torch_lbfgs.solver.stopping import PATIENCE, Limits
 
 _TOLERANCES = (Status.GRADIENT_TOLERANCE, Status.CHANGE_TOLERANCE)
+
+
+class _Edited(Exception):
+    """A callback has changed the parameters, so the run must start again from them."""
 
 
 class Audience(Generic[ResultT]):
@@ -65,7 +69,7 @@ class Watch:
             except Stopped:
                 solver.progress.roll_back()
                 return self._stopped()
-            except Edited:
+            except _Edited:
                 solver.progress.roll_back()
             self._start_from_edit(rounds, limits)
             loss = objective.sign * objective.user_loss(objective.point)
@@ -88,7 +92,7 @@ class Watch:
         self._is_stopped = closure.agree(lambda: self._audience(result))
         was_moved = objective.was_moved()
         if closure.agree(lambda: was_moved):
-            raise Edited
+            raise _Edited
         if self._is_stopped:
             raise Stopped
 
