@@ -1,5 +1,6 @@
 """A run that is cut short at any moment can go on, or be saved and loaded, with nothing lost."""
 
+import copy
 import os
 import random
 import signal
@@ -7,6 +8,7 @@ import sys
 
 import pytest
 import torch
+from torch.distributed import checkpoint
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -69,6 +71,33 @@ def test_a_checkpoint_from_any_callback_resumes_exactly(kind):
 @pytest.mark.parametrize("make", OPTIMIZERS.values(), ids=OPTIMIZERS)
 def test_it_does_so_for_every_method(make):
     assert_each_checkpoint_resumes_exactly("plain", 6, make=make)
+
+
+def test_a_copy_made_in_a_callback_resumes_exactly():
+    run, copies = Run("cautious"), []
+    run.go(6, callback=lambda _: copies.append(copy.deepcopy((run.net, run.optimizer))))
+    resumed = Run("cautious")
+    resumed.net, resumed.optimizer = copies[2]
+    resumed.go(3)
+    assert resumed.point == run.point
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is (disabled|unavailable)")
+@pytest.mark.filterwarnings("ignore:TypedStorage is deprecated")
+def test_a_distributed_checkpoint_from_a_callback_loads_into_a_new_optimizer(tmp_path):
+    def state_of(run):
+        return {"net": run.net.state_dict(), "optimizer": run.optimizer.state_dict()}
+
+    def save(result):
+        if result.n_iter == 3:
+            checkpoint.save(state_of(run), checkpoint_id=tmp_path)
+
+    run, resumed = Run("plain"), Run("plain")
+    run.go(6, callback=save)
+    checkpoint.load(state := state_of(resumed), checkpoint_id=tmp_path)
+    resumed.optimizer.load_state_dict(state["optimizer"])
+    resumed.go(3)
+    assert resumed.point == run.point
 
 
 def test_only_a_checkpoint_from_within_a_run_has_keys_that_a_new_optimizer_lacks():
