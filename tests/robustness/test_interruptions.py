@@ -9,6 +9,7 @@ import sys
 import pytest
 import torch
 from torch.distributed import checkpoint
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_optimizer_state_dict
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -56,8 +57,8 @@ def assert_each_checkpoint_resumes_exactly(kind, iterations, **options):
     run, saved = Run(kind, **options), []
     end = run.go(iterations, callback=lambda result: saved.append((result.n_iter, run.save())))
     assert len(saved) >= end.n_iter > 0
-    for done, checkpoint in saved:
-        resumed = Run(kind, **options).load(checkpoint)
+    for done, state in saved:
+        resumed = Run(kind, **options).load(state)
         result = resumed.go(iterations - done)
         assert resumed.point == run.point
         assert (done + result.n_iter, result.status) == (end.n_iter, end.status)
@@ -86,7 +87,7 @@ def test_a_copy_made_in_a_callback_resumes_exactly():
 @pytest.mark.filterwarnings("ignore:TypedStorage is deprecated")
 def test_a_distributed_checkpoint_from_a_callback_loads_into_a_new_optimizer(tmp_path):
     def state_of(run):
-        return {"net": run.net.state_dict(), "optimizer": run.optimizer.state_dict()}
+        return dict(zip(("net", "optimizer"), get_state_dict(run.net, run.optimizer), strict=True))
 
     def save(result):
         if result.n_iter == 3:
@@ -95,7 +96,7 @@ def test_a_distributed_checkpoint_from_a_callback_loads_into_a_new_optimizer(tmp
     run, resumed = Run("plain"), Run("plain")
     run.go(6, callback=save)
     checkpoint.load(state := state_of(resumed), checkpoint_id=tmp_path)
-    resumed.optimizer.load_state_dict(state["optimizer"])
+    set_optimizer_state_dict(resumed.net, resumed.optimizer, state["optimizer"])
     resumed.go(3)
     assert resumed.point == run.point
 
