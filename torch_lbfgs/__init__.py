@@ -1,6 +1,8 @@
 """L-BFGS and the quasi-Newton family for PyTorch."""
 
 from torch_lbfgs.collocation import collocation
+from torch_lbfgs.derivatives import derivatives
+from torch_lbfgs.field import Field
 from torch_lbfgs.full_batch import full_batch
 from torch_lbfgs.optimizers.batched_lbfgs import BatchedLBFGS
 from torch_lbfgs.optimizers.bfgs import BFGS
@@ -22,6 +24,7 @@ __all__ = [
     "LSR1",
     "BatchedLBFGS",
     "ConjugateGradient",
+    "Field",
     "GaussNewton",
     "LBroyden",
     "NewtonCG",
@@ -30,5 +33,6 @@ __all__ = [
     "Status",
     "TrustRegion",
     "collocation",
+    "derivatives",
     "full_batch",
 ]

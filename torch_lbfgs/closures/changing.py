@@ -1,9 +1,11 @@
 """Closures that change during a run. ``solver/rounds.py`` decides when."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
+
+from torch import Tensor
 
 from torch_lbfgs.distributed.ranks import Ranks
 
@@ -14,10 +16,12 @@ class Setting(NamedTuple):
     Attributes:
         ranks: They all make the change at once.
         within_bounds: Projects the parameters into their bounds, for a change that moves them.
+        trained: The tensors that the optimizer holds, if there is one.
     """
 
     ranks: Ranks | None = None
     within_bounds: Callable[[], AbstractContextManager[None]] = nullcontext
+    trained: Sequence[Tensor] | None = None
 
 
 class Made(NamedTuple):

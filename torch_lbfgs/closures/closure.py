@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
@@ -85,6 +85,12 @@ class Closure:
 
     def charge(self, calls: int) -> None:
         self._charged += calls
+
+    def units(self) -> Mapping[Tensor, Tensor]:
+        with self.user_code():
+            units, calls = self.source.units(self.setting)
+        self.charge(calls)
+        return units
 
     def __call__(self) -> Tensor:
         """Return the loss as a detached scalar, leaving its gradient in each ``.grad``."""

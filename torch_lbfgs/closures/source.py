@@ -4,16 +4,17 @@ A new kind of closure is a subclass of ``Source``, which overrides what it does 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from torch_lbfgs.closures.changing import Change
+from torch_lbfgs.closures.changing import Change, Setting
 from torch_lbfgs.closures.samples import Samples
 from torch_lbfgs.linalg.tensors import real_view
 
+_EXTREME = 1e16
 EXAMPLE = """A closure computes the loss anew and returns it:
 
     def closure():
@@ -32,10 +33,16 @@ class Weighted(NamedTuple):
 
     def loss(self) -> Tensor:
         first, *others = (
-            weight * (real_view(r).square().sum() / r.numel())
+            _weighted_mean_square(real_view(r), weight, r.numel())
             for r, weight in zip(self.tensors, self.weights, strict=True)
         )
         return sum(others, first)
+
+
+def _weighted_mean_square(r: Tensor, weight: float, count: int) -> Tensor:
+    if not 1 / _EXTREME < weight < _EXTREME:  # the squares might leave float32, so scale first
+        return (r * weight**0.5).square().sum() / count
+    return weight * (r.square().sum() / count)
 
 
 class Source(ABC):
@@ -62,6 +69,19 @@ class Source(ABC):
     def changes(self) -> Sequence[Change]:
         """The ways in which it revises itself between iterations."""
         return ()
+
+    def units(self, setting: Setting) -> tuple[Mapping[Tensor, Tensor], int]:
+        """The powers of two to divide some trained tensors by, and the calls that they took."""
+        return {}, 0
+
+    def verify(self, setting: Setting, calls_left: float) -> tuple[bool, int]:
+        """Whether a minimum of the loss is what the user asked for, and the calls that it took."""
+        return True, 0
+
+    @property
+    def is_ill_scaled(self) -> bool:
+        """Whether it has told the user of a fault that can pass for a kink or a wrong gradient."""
+        return False
 
     def summary(self) -> str:
         """A few words for the progress bar, at no cost."""

@@ -36,7 +36,7 @@ class InverseHessian:
         kind = space.device.type
         exact = torch.autocast(kind, enabled=False) if is_autocast_on(kind) else nullcontext()
         with torch.no_grad(), exact:
-            return self._product(vector)
+            return space.times_units(self._product(space.times_units(vector)))
 
     __matmul__ = __call__
 

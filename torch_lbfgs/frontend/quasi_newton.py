@@ -15,6 +15,7 @@ from torch_lbfgs.search.base import Search
 from torch_lbfgs.solver.bar import ProgressBar
 from torch_lbfgs.solver.loop import Solver
 from torch_lbfgs.solver.result import MESSAGES, Result, Status
+from torch_lbfgs.solver.review import reviewed
 from torch_lbfgs.solver.rounds import Rounds
 from torch_lbfgs.solver.stopping import Limits
 from torch_lbfgs.solver.watching import Audience, Watch
@@ -79,7 +80,7 @@ class QuasiNewton(Concluding):
                         result = rounds.run(solver, limits, count)
                     else:
                         result = Watch(solver, audience, count).run(rounds, limits)
-                    fault = solver.recovery.fault
+                    result, fault = reviewed(result, solver.recovery.fault, closure, limits)
                     notices = [solver.search.notice, MESSAGES[fault] if fault else ""]
                     solver.end()
                 assert isinstance(result, Result)
@@ -114,13 +115,16 @@ class QuasiNewton(Concluding):
             closure.draw.load(old.progress.draw)
         try:
             with bounds.entered():
-                has_changed = rounds.make_changes(limits.max_eval)
+                units = closure.units() if limits.max_eval > 1 else {}
+                has_changed = rounds.make_changes(limits.max_eval - closure.cost)
                 loss = closure()
                 # Which parameters take part is known only now that the closure has run.
                 plan = self._plan(groups, options)
                 if plan.is_empty:
                     return Result(loss.item(), 0.0, 0, closure.cost, Status.SKIPPED)
                 solver = self._solver_for(plan)
+                if solver.objective.parameters.set_units(units):
+                    solver.reset()
                 # A closure that revises itself changes between steps, but is no mini-batch.
                 plan.configure(solver, groups, options, is_step and not closure.source.changes)
                 solver.objective.box = bounds.box(solver.objective.space, plan.active)

@@ -167,7 +167,7 @@ class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
             source,
             params,
             self._returns_for_run(),
-            Setting(ranks, lambda: Bounds(self.param_groups).entered()),
+            Setting(ranks, lambda: Bounds(self.param_groups).entered(), params),
             self._run_state.recover,
             bool(params and self.param_groups[0].get("freeze_random")),
             editor,

@@ -28,6 +28,7 @@ class Space:
         eps, tiny, huge: The dtype's epsilon, and its smallest and largest normal numbers.
         weights: For each parameter, its group's ``lr`` over the largest ``lr``.
         scales: After a stall on badly scaled variables, a further weight for each entry.
+        units: If any is not 1, the powers of two by which each entry gives its parameter.
         loss_scale: The power of two that multiplies the user's loss before the numerics see it.
         on_any_rank: If several ranks hold such vectors, asks them all a question.
     """
@@ -42,6 +43,7 @@ class Space:
         self.tiny, self.huge = torch.finfo(dtype).tiny, torch.finfo(dtype).max
         self.set_weights([1.0] * len(shapes))
         self.scales: Tensor | None = None
+        self.units: Tensor | None = None
         self.loss_scale = 1.0
         self.on_any_rank: Callable[[Callable[[], bool]], bool] | None = None
         self._kernels = _kernels_for(self.n, device)
@@ -127,6 +129,10 @@ class Space:
     def weighed(self, vector: Tensor) -> Tensor:
         """Return the weighted vector, which is ``vector`` itself if all weights are 1."""
         return self.weigh_(vector.clone()) if self.weighted else vector
+
+    def times_units(self, vector: Tensor) -> Tensor:
+        """From a move to the parameters' own units, or from a gradient in those to ours."""
+        return vector if self.units is None else vector * self.units.to(vector)
 
     def total(self, local: Tensor) -> Tensor:
         """Complete a sum over this rank's entries to one over all. Unsharded, it is complete."""

@@ -1,6 +1,6 @@
 """Users' tensors of any kind, and lists of them handled in a few operations."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -80,8 +80,13 @@ def leaves(outputs: Sequence[Tensor], known: set[int]) -> list[Tensor]:
 
 def graph_nodes(outputs: Sequence[Tensor]) -> Iterator[Any]:
     """Each node of their autograd graph, once. The nodes outlast ``backward``."""
-    stack: list[Any] = [output.grad_fn for output in outputs if output.grad_fn]
-    seen = set(stack)
+    return nodes_from([output.grad_fn for output in outputs])
+
+
+def nodes_from(roots: Sequence[Any], stop: Collection[Any] = ()) -> Iterator[Any]:
+    """These nodes and all that they lead to, but for what lies beyond those in ``stop``."""
+    stack = [node for node in dict.fromkeys(roots) if node is not None]
+    seen = {*stack, *stop}
     while stack:
         yield (node := stack.pop())
         for parent, _ in node.next_functions:

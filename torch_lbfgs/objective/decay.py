@@ -26,7 +26,13 @@ class WeightDecay:
     def times(self, vector: Tensor, used: Sequence[bool] = ()) -> tuple[float, Tensor]:
         """Return D ``vector`` as a number and a vector, which saves a pass if D is uniform."""
         diagonal = self._diagonal(used)
+        if (units := self.space.units) is not None:
+            diagonal = diagonal * units * units
         return (1.0, diagonal * vector) if isinstance(diagonal, Tensor) else (diagonal, vector)
+
+    def diagonal(self, used: Sequence[bool] = ()) -> Tensor:
+        factor, vector = self.times(self.space.zeros().add_(1), used)
+        return vector.mul_(factor)
 
     def add_(self, out: Tensor, vector: Tensor, scale: float, used: Sequence[bool] = ()) -> None:
         """Add ``scale`` D ``vector`` to ``out``."""

@@ -225,8 +225,9 @@ class Objective:
 
     def state(self) -> dict[str, Any]:
         master = self.point.x if self.parameters.has_master else self.point.x.new_empty(0)
-        scales = self.space.scales
+        scales, units = self.space.scales, self.space.units
         return {
+            **({} if units is None else {"units": units}),
             "unit": self.space.loss_scale,
             "scatter": self.scatter,
             "master": master,
@@ -241,6 +242,8 @@ class Objective:
             raise damaged(f"its loss has the scale {space.loss_scale} and scatter {self.scatter}")
         scales = copy_entry(space.zeros(), entry_like(x, state, "scales"), "scales")
         space.scales = scales if entry_like(False, state, "rescaled") else None
+        if "units" in state:
+            space.units = copy_entry(space.zeros(), entry_like(x, state, "units"), "units")
         if (master := entry_like(x, state, "master")).shape != (0,):
             copy_entry(x, master, "master")
 

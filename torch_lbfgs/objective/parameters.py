@@ -1,6 +1,6 @@
 """Copying between the user's parameters and the views of a flat vector."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import compress
 
 import torch
@@ -55,17 +55,33 @@ class Parameters:
         self.eps = torch.finfo(torch.float32 if self.has_master else dtype).eps
         self.coarsest_eps = max(torch.finfo(each).eps for each in dtypes | {dtype})
         self.largest = min(torch.finfo(each).max for each in dtypes | {dtype})
+        self._units: dict[int, Tensor] = {}
+
+    def set_units(self, units: Mapping[Tensor, Tensor]) -> bool:
+        """Let the flat vector hold these parameters over their units. Say if that is a change."""
+        space, before = self.space, self.space.units
+        own = {at: units[p] for at, p in enumerate(self.params) if p in units} if units else {}
+        self._units = {at: unit.to(space.dtype).to(space.device) for at, unit in own.items()}
+        if not own:
+            space.units = None
+            return before is not None
+        space.units = space.spread([self._units.get(at, 1.0) for at in range(len(self.params))])
+        return before is None or not before.equal(space.units)
 
     def write(self, views: list[Tensor]) -> None:
+        if self._units:
+            views = [v * self._units[at] if at in self._units else v for at, v in enumerate(views)]
         (copy_each if self.has_master else torch._foreach_copy_)(self._views(), views)
 
     def read(self, views: list[Tensor]) -> None:
-        if not self.has_master:
+        if self.has_master:
+            self._scale(views, Tensor.mul_)
+            for part, view in zip(views, self._views(), strict=True):
+                # Keep the extra digits wherever nobody else has changed the parameter.
+                part.copy_(torch.where(part.to(view.dtype) == view, part, view))
+        else:
             torch._foreach_copy_(views, self._views())
-            return
-        for part, view in zip(views, self._views(), strict=True):
-            # Keep the extra digits wherever nobody else has changed the parameter.
-            part.copy_(torch.where(part.to(view.dtype) == view, part, view))
+        self._scale(views, Tensor.div_)
 
     def read_grads(
         self, views: list[Tensor], gradient_of: Callable[[Tensor], Tensor | None]
@@ -81,10 +97,12 @@ class Parameters:
             torch._foreach_zero_([part for part, flag in zip(views, used, strict=True) if not flag])
         if dense := [real_view(g.to_dense() if g.is_sparse else g) for g in grads if g is not None]:
             torch._foreach_copy_(list(compress(views, used)), dense)
+        self._scale(views, Tensor.mul_)
         return used
 
     def write_grads(self, views: list[Tensor], used: list[bool]) -> None:
-        """Fill each ``.grad``, in place where it is a dense tensor."""
+        """Fill each ``.grad``, in place where it is a dense tensor. ``views`` are spoilt."""
+        self._scale(views, Tensor.div_)
         for _, twin in self._tied:
             if twin.grad is not None:
                 twin.grad.zero_()
@@ -98,6 +116,10 @@ class Parameters:
                 targets.append(real_view(grad))
                 sources.append(part)
         copy_each(targets, sources)
+
+    def _scale(self, views: list[Tensor], operation: Callable[[Tensor, Tensor], Tensor]) -> None:
+        for at, unit in self._units.items():
+            operation(views[at], unit)
 
     def _views(self) -> list[Tensor]:
         # Never cached: scripts replace ``param.data``.

@@ -97,7 +97,7 @@ class GaussNewton(QuasiNewton):
                 "none. Call inverse_hessian(closure)."
             )
         space = objective.space
-        F = inverse_root(jacobian, space.to_small(space.spread(objective.decay.rates)))
+        F = inverse_root(jacobian, space.to_small(objective.decay.diagonal()))
         return InverseHessian(lambda v: F.mv(F.T.mv(space.to_small(v))).to(v), space)
 
     def _check(self, space: Space, options: dict[str, Any]) -> None:

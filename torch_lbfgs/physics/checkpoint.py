@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lbfgs.linalg.tensors import on_host_as
 from torch_lbfgs.physics.terms import Term
+from torch_lbfgs.physics.units import Units
 
 FORMAT_VERSION = 1
 _FIX = "Build the closure as it was built when it was saved."
@@ -22,11 +24,13 @@ class Progress(NamedTuple):
     is_weighed: bool
 
 
-def pack(terms: Sequence[Term], rank: int, progress: Progress) -> dict[str, Any]:
+def pack(terms: Sequence[Term], rank: int, progress: Progress, units: Units) -> dict[str, Any]:
+    saved = units.state()
     return {
         "format_version": FORMAT_VERSION,
         "rank": rank,
         **progress._asdict(),
+        **({} if saved is None else {"units": saved}),
         "terms": {
             term.name: {
                 "points": None if term.points is None else term.points.clone(),
@@ -66,6 +70,19 @@ def unpack(
             "This is not a checkpoint of collocation's closure, or it is damaged. Pass what "
             "closure.state_dict() returned."
         ) from error
+
+
+def read_units(state: Mapping[str, Any]) -> Units:
+    """A state without this entry is from a run whose coefficients all had the unit 1."""
+    if (saved := state.get("units")) is None:
+        return Units(None if state["revisions"] else ())
+    if not (isinstance(saved, list) and all(map(_is_unit, saved))):
+        raise ValueError("The checkpoint is damaged: its coefficients' units are not all positive.")
+    return Units([on_host_as(unit, torch.float64) for unit in saved])
+
+
+def _is_unit(unit: Any) -> bool:
+    return isinstance(unit, Tensor) and bool(((unit > 0) & unit.isfinite()).all())
 
 
 def _points(term: Term, points: Any) -> Tensor | None:

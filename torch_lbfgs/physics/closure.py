@@ -13,33 +13,31 @@ from torch import Tensor, nn
 from torch_lbfgs.closures.changing import Change, Made, Setting
 from torch_lbfgs.closures.randomness import seeded
 from torch_lbfgs.closures.source import Source, Weighted
-from torch_lbfgs.closures.warning import warn_at_users_line
 from torch_lbfgs.distributed.ranks import Ranks, as_ddp, in_multi_rank_job, together
 from torch_lbfgs.linalg.tensors import leaves, real_view
-from torch_lbfgs.physics import checkpoint
+from torch_lbfgs.physics import checkpoint, layers
+from torch_lbfgs.physics.distances import eagerly, measure, trained_in
 from torch_lbfgs.physics.probe import Probe
-from torch_lbfgs.physics.report import Report
+from torch_lbfgs.physics.report import SOLVED, Report, summary
 from torch_lbfgs.physics.rules import Evidence, revised_points, revised_weights
+from torch_lbfgs.physics.slips import Slips
 from torch_lbfgs.physics.terms import Reading, Term, on_host
+from torch_lbfgs.physics.units import Units, choose_units, coefficients
 
 # Each use of random numbers has a stream of its own, so that a report does not alter the run.
-_FIRST_POINTS, _REVISION, _REPORT = range(3)
+_FIRST_POINTS, _REVISION, _REPORT, _UNITS = range(4)
 _FRESH_BATCHES = 3  # at most, each of as many points as a term has
 # A revision reads the terms at their points, with the parameters moved, and at fresh points.
 _MOST_CALLS = 5
-_UNDEFINED = (
-    "The term {!r} is NaN or infinite at {} of {} fresh points, such as the point {}. The run goes "
-    "on, with more points near there if max_points allows. If closure.report() still shows this at "
-    "the end, the solution is wrong there: look for a log, sqrt or division in the term."
-)
+_VERIFYING_CALLS = 2
 
 
 class _Findings(NamedTuple):
-    """Each term's next points, the evidence for the weights, a report, and the work they took."""
+    """Each term's next points, the evidence for the weights, a summary, and the work they took."""
 
     points: list[Tensor | None]
     evidence: Evidence | None
-    report: Report
+    summary: str
     calls: int
 
 
@@ -62,7 +60,9 @@ class Collocation(Source, Change):
             self._seed = int(torch.randint(2**31, (), device="cpu"))
         self.age, self._revisions, self._is_weighed = math.inf, 0, not chooses_weights
         self._summary, self._is_checked = "", False
-        self._warned: set[str] = set()
+        self._slips, self._units = Slips(), Units()
+        self._trained: list[Tensor] | None = None  # by the optimizer, if it is one of ours
+        self._moving: list[Tensor] = []
         with self._stream(_FIRST_POINTS):
             for term in terms:
                 term.points = term.region.draw(term.counts.first) if term.region else None
@@ -93,29 +93,34 @@ class Collocation(Source, Change):
 
         This library's optimizers do so when it is due. With another, call it every 40 steps or so.
         """
-        self.make(Setting(self._own_ranks()), converged=False)
+        setting = Setting(self._own_ranks())
+        if self.most_calls or setting.ranks:
+            if self._trained is not None or not self._moving:
+                self.units(setting)
+            self.make(setting, converged=False)
         if in_multi_rank_job() and self.process_group is None:
             self.age = math.inf  # an optimizer's ranks have yet to agree on these weights
 
     def report(self) -> Report:
-        """For each term: its weight, its points, and its root mean square on them and on new ones.
+        """For each term: its weight and points, its size on them and on new ones, and its distance.
 
         It describes the parameters as they stand, on this rank, and does not alter the run.
         """
-        report, like = Report(), self._like()
-        with self._stream(_REPORT), self._evaluating(), self._own_buffers():
-            for term in self._terms:
-                report.add(term, term.read(like), term.read_fresh(like, _FRESH_BATCHES))
-        return report
+        return self._report(_FRESH_BATCHES)
+
+    def _report(self, batches: int) -> Report:
+        with self._looking():
+            return measure(self._terms, self._params(), self._units, self._like(), batches)
 
     def state_dict(self) -> dict[str, Any]:
         """Return a copy of the points, the weights and the seed, to save beside the optimizer's."""
         progress = self._seed, self._revisions, self.age, self._is_weighed
-        return checkpoint.pack(self._terms, self._rank, checkpoint.Progress(*progress))
+        return checkpoint.pack(self._terms, self._rank, checkpoint.Progress(*progress), self._units)
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Go on from what ``state_dict`` returned. If it does not fit, nothing changes."""
         progress, rank, saved = checkpoint.unpack(state_dict, self._terms)
+        self._units, self._moving = checkpoint.read_units(state_dict), []
         self._seed, self._revisions, self.age, is_weighed = progress
         self._is_weighed = is_weighed or not self._chooses_weights
         for term, (points, weights) in zip(self._terms, saved, strict=True):
@@ -138,19 +143,71 @@ class Collocation(Source, Change):
             return _MOST_CALLS
         return 1 + _FRESH_BATCHES if any(term.room for term in self._terms) else 0
 
+    @property
+    def is_ill_scaled(self) -> bool:
+        return self._slips.has_raw_inputs or self._slips.is_saturated
+
+    def units(self, setting: Setting) -> tuple[Mapping[Tensor, Tensor], int]:
+        calls, ranks = 0, setting.ranks
+        if setting.trained is None:  # only the graph can show what is trained beside the model
+            self._trained = None
+            with self._stream(_UNITS), self._evaluating():
+                residuals = together(ranks, self._evaluate_all)
+            trained, calls = trained_in(residuals, self._params()), 1
+        else:
+            self._trained = trained = [each for each in setting.trained if each.requires_grad]
+        self._moving = trained
+        if lacking := self._units.lacking(trained):
+            with self._stream(_UNITS), self._evaluating(), eagerly():
+                found = together(
+                    ranks, lambda: choose_units(lacking, trained, self._evaluate_all())
+                )
+            found, calls = ranks.broadcast(found, 0) if ranks else found, calls + 1
+            self._units.learn(dict(zip(lacking, found, strict=True)))
+        return self._units.unusual, calls
+
+    def verify(self, setting: Setting, calls_left: float) -> tuple[bool, int]:
+        if calls_left < _VERIFYING_CALLS:
+            return False, 0
+
+        def is_unsolved() -> bool:
+            return not self._report(_VERIFYING_CALLS - 1).distance < SOLVED
+
+        unsolved = setting.ranks.any(is_unsolved) if setting.ranks else is_unsolved()
+        return not unsolved, 1 + any(term.region for term in self._terms)
+
     def _residuals(self) -> Weighted:
         like, found = self._like(), Weighted([], [])
+        terms = [term for term in self._terms if any(term.weights)]
         with self._evaluating():
-            for term in (term for term in self._terms if any(term.weights)):
-                residuals = term.evaluate(like)
-                if not self._is_checked:
-                    term.check_finite(Reading(term.points, on_host(residuals)))
-                for r, weight in zip(residuals, term.weights_for(len(residuals)), strict=True):
-                    if weight:
-                        found.tensors.append(r)
-                        found.weights.append(weight)
-        self._is_checked = True
+            results = [t.evaluate(like) for t in terms] if self._is_checked else self._check(terms)
+        for term, residuals in zip(terms, results, strict=True):
+            for r, weight in zip(residuals, term.weights_for(len(residuals)), strict=True):
+                if weight:
+                    found.tensors.append(r)
+                    found.weights.append(weight)
         return found
+
+    def _evaluate_all(self) -> list[Tensor]:
+        return [r for term in self._terms for r in term.evaluate(self._like())]
+
+    def _check(self, terms: list[Term]) -> list[list[Tensor]]:
+        """Evaluate for the first time, and look for mistakes."""
+        results, slips = [], self._slips
+        for term in terms:
+            slopes: list[Tensor] = []
+            results.append(residuals := term.evaluate(self._like(), slopes=slopes))
+            term.check_finite(Reading(term.points, on_host(residuals)))
+            if term.region and not term.region.is_face:
+                slips.check_energy(term, residuals, slopes)
+        slips.check_inputs(terms, results)
+        slips.check_saturation(list(map(layers.saturation, results)))
+        if self._trained is not None:
+            used = trained_in([r for each in results for r in each], self._params())
+            for coefficient in set(coefficients(used)) - set(self._trained):
+                slips.tell_untrained(coefficient)
+        self._is_checked = True
+        return results
 
     def summary(self) -> str:
         return self._summary
@@ -162,13 +219,13 @@ class Collocation(Source, Change):
             return Made(differs=False)
         # Nothing is changed until every rank has come through the user's code.
         with self._stream(_REVISION), self._evaluating():
-            points, evidence, report, calls = together(ranks, lambda: self._examine(setting))
+            points, evidence, words, calls = together(ranks, lambda: self._examine(setting))
         grew = any(new is not term.points for new, term in zip(points, self._terms, strict=True))
         if ranks:
             anywhere, everyones = ranks.exchange(lambda: [grew, calls])
             grew, calls = any(anywhere), int(max(everyones))
             evidence = evidence and evidence.averaged(ranks)
-        self.age, self._revisions, self._summary = 0, self._revisions + 1, report.summary()
+        self.age, self._revisions, self._summary = 0, self._revisions + 1, words
         if converged and not (grew or (evidence and evidence.reaches_more)):
             return Made(False, calls)
         for term, new in zip(self._terms, points, strict=True):
@@ -182,29 +239,25 @@ class Collocation(Source, Change):
         return Made(True, calls)
 
     def _examine(self, setting: Setting) -> _Findings:
-        probe, evidence = Probe(self._terms, self._params(), setting, self._like()), None
+        units = self._units.unusual
+        moving = {tensor: units.get(tensor) for tensor in self._moving}
+        probe, evidence = Probe(self._terms, moving, setting, self._like()), None
         for term, own in zip(self._terms, probe.readings, strict=True):
             term.check_finite(own)
-        self._is_checked = True
+        if self._is_checked:  # or else raw inputs, which are the likelier cause, are named first
+            self._slips.check_saturation(probe.saturation)
         if self._chooses_weights:
             evidence = probe.evidence(is_first=not self._is_weighed)
         batches = min(_MOST_CALLS - probe.passes, _FRESH_BATCHES)
-        points, report = [], Report()
+        points, shown = [], []
         for term, own in zip(self._terms, probe.readings, strict=True):
             if fresh := term.read_fresh(self._like(), batches):
-                self._warn_if_undefined(term, fresh)
+                self._slips.check_fresh(term, fresh)
             # At first nothing has been fitted to these points, so any gap is chance.
             points.append(revised_points(term, own, fresh) if self._revisions else term.points)
-            report.add(term, own, fresh)
-        has_regions = any(term.region for term in self._terms)
-        return _Findings(points, evidence, report, probe.passes + batches * has_regions)
-
-    def _warn_if_undefined(self, term: Term, fresh: Reading) -> None:
-        assert fresh.points is not None
-        if term.name not in self._warned and len(bad := fresh.points[term.undefined(fresh)]):
-            self._warned.add(term.name)
-            counts = len(bad), len(fresh.points)
-            warn_at_users_line(_UNDEFINED.format(term.name, *counts, bad[0].tolist()))
+            shown.append(fresh or own)
+        calls = probe.passes + batches * any(term.region for term in self._terms)
+        return _Findings(points, evidence, summary(self._terms, shown), calls)
 
     def _params(self) -> list[Tensor]:
         model = self._model
@@ -222,6 +275,12 @@ class Collocation(Source, Change):
         entropy = [self._seed, self._rank, self._revisions, use]
         (seed,) = np.random.SeedSequence(entropy).generate_state(1).tolist()
         return seeded(seed, self._like().device)
+
+    @contextmanager
+    def _looking(self) -> Iterator[None]:
+        """For evaluations that must leave no trace."""
+        with self._stream(_REPORT), self._evaluating(), self._own_buffers(), eagerly():
+            yield
 
     @contextmanager
     def _own_buffers(self) -> Iterator[None]:

@@ -6,8 +6,7 @@ of the residual's tangent kernel J J' (Wang, Yu and Perdikaris, arXiv 2007.14527
 """
 
 import math
-import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import torch
@@ -15,7 +14,9 @@ from torch import Tensor
 
 from torch_lbfgs.closures.changing import Setting
 from torch_lbfgs.closures.randomness import seeded
-from torch_lbfgs.linalg.tensors import copy_each, leaves, real_view
+from torch_lbfgs.linalg.tensors import copy_each, real_view
+from torch_lbfgs.physics import layers, noise
+from torch_lbfgs.physics.regions import faces
 from torch_lbfgs.physics.rules import Evidence
 from torch_lbfgs.physics.terms import Reading, Term, on_host
 
@@ -23,10 +24,9 @@ _MOVES = 2  # with one, the estimate is so noisy that the weights jitter
 # No point counts for more than this many typical ones. Otherwise a few points at a singularity
 # take their term's weight away from the rest of its region.
 _OUTLIER = 100
-# A change within so many epsilons may be only rounding. It is, unless it exceeds by the second
-# factor the change from moving the points and the parameters in their last digit.
-_DOUBTFUL, _ABOVE_ROUNDING = 1000, 10
-_FEWEST_ROWS, _MOST_ROWS = 8, 1024  # of fixed data, to tell noise by
+# A change is only rounding, unless it is so many times that from moving the points and the
+# parameters in their last digit.
+_ABOVE_ROUNDING = 10
 
 
 class Probe:
@@ -34,49 +34,56 @@ class Probe:
 
     All readings see the same random numbers, so that dropout does not pass for a change.
 
+    Args:
+        units: The tensors to move, each with its unit or None.
+
     Attributes:
         readings: Each term's residuals as the parameters stand.
+        saturation: For each term, that of the layers that it has used.
         passes: How often the terms have been evaluated.
     """
 
     def __init__(
-        self, terms: Sequence[Term], params: Sequence[Tensor], setting: Setting, like: Tensor
+        self,
+        terms: Sequence[Term],
+        units: Mapping[Tensor, Tensor | None],
+        setting: Setting,
+        like: Tensor,
     ) -> None:
-        self._terms, self._setting, self._like = terms, setting, like
+        self._terms, self._units, self._setting, self._like = terms, units, setting, like
         self._seed = int(torch.randint(2**31, (), device="cpu"))
         self._eps = torch.finfo(like.dtype).eps
-        known, outside = set(map(id, params)), weakref.WeakValueDictionary[int, Tensor]()
-
-        def read(term: Term) -> Reading:
-            residuals = term.evaluate(like)
-            outside.update((id(leaf), leaf) for leaf in leaves(residuals, known))
-            return Reading(term.points, on_host(residuals))
-
+        self.readings: list[Reading] = []
+        self.saturation: list[float] = []
+        self._places: list[list[Tensor]] = []
         with seeded(self._seed, like.device):
-            self.readings = [read(term) for term in terms]
-        # Points die with their graph. What outlives it is trained beside the model.
-        self._moving = [p for p in (*params, *outside.values()) if p.requires_grad]
+            for term in terms:
+                self._read(term)
         self.passes = 1
+
+    def _read(self, term: Term) -> None:
+        residuals = term.evaluate(self._like)
+        self.readings.append(Reading(term.points, on_host(residuals)))
+        self.saturation.append(layers.saturation(residuals))
+        self._places.append([] if term.region else noise.places(residuals))
 
     def evidence(self, is_first: bool) -> Evidence:
         """Measure what the weights depend on. ``is_first`` says that there are none yet."""
         size = self._eps**0.4  # far above rounding, and still linear
         moves = zip(*(self._changes(size) for _ in range(_MOVES)), strict=True)
         changes, rows = (torch.cat(each, 1) for each in moves), []
-        for term, own in zip(self._terms, self.readings, strict=True):
+        on_faces = faces([t.region for t in self._terms], [t.points for t in self._terms])
+        columns = self._terms, self.readings, self._places, on_faces
+        for term, own, places, on_face in zip(*columns, strict=True):
             weights = [0.0] * term.tensors if is_first else term.weights_for(term.tensors)
-            on_face = term.region is not None and term.region.is_face
             for weight, r, rms in zip(weights, own.residuals, own.rms(), strict=True):
                 change = next(changes)
                 if rms == math.inf:  # it has no weight, and must gain none while it is undefined
                     change, rms = 0 * change, 0.0
-                is_noise = term.region is None and _is_noise(r, change)
+                is_noise = term.region is None and noise.is_noise(r, places, change)
                 rows.append([weight, _size(change), rms**2, is_noise, on_face])
         weight, change, *others = _numbers(rows).T
-        doubtful = (weight == 0) & (change > 0)
-        if is_first:
-            doubtful &= change < (_DOUBTFUL * self._eps) ** 2
-        if doubtful.any():
+        if (doubtful := (weight == 0) & (change > 0)).any():
             # A condition that the network meets by construction leaves only rounding, such as
             # sin(pi) u, which must not be magnified into a condition of its own.
             rounding = _numbers(list(map(_size, self._changes(self._eps, nudge=True))))
@@ -91,7 +98,8 @@ class Probe:
             for term, (points, residuals) in zip(self._terms, self.readings, strict=True):
                 nudged = None
                 if nudge and points is not None:
-                    nudged = torch.where(points == 0, self._eps, points * (1 - self._eps))
+                    nudged = points.where(points != 0, self._eps * self._extent(points))
+                    nudged *= 1 - self._eps
                 after = term.read(self._like, nudged).residuals
                 for r, moved in zip(residuals, after, strict=True):
                     # Fixed data may have a mask that follows the parameters.
@@ -99,15 +107,21 @@ class Probe:
                     changes.append(change.nan_to_num(0, 0, 0))
         return changes
 
+    def _extent(self, points: Tensor) -> Tensor:
+        """The largest magnitude of each coordinate, among all terms that have as many."""
+        alike = (p for p, _ in self.readings if p is not None and p.shape[1] == points.shape[1])
+        largest = torch.cat(list(alike)).abs().amax(0)
+        return largest.where(largest > 0, 1)
+
     @contextmanager
     def _moved(self, size: float) -> Iterator[None]:
-        views = [real_view(param.detach()) for param in self._moving]
+        views = [real_view(param.detach()) for param in self._units]
         saved = [view.clone() for view in views]
         try:
-            for view in views:
+            for view, unit in zip(views, self._units.values(), strict=True):
                 # Not randn_like, which older MPS fills with zeros if the tensor has gaps.
                 move = torch.randn(view.shape, dtype=view.dtype, device=view.device)
-                view.add_(move, alpha=size)
+                view.add_(move if unit is None else move * unit.to(move.dtype).to(move), alpha=size)
             with torch.no_grad(), self._setting.within_bounds():
                 torch.clear_autocast_cache()
             yield
@@ -122,19 +136,6 @@ def _size(change: Tensor) -> float:
     if not squares.any():
         return 0.0
     return float(squares.clamp(max=_OUTLIER * squares[squares > 0].median()).mean())
-
-
-def _is_noise(r: Tensor, change: Tensor) -> bool:
-    """Whether neighbouring rows have unrelated residuals. A misfit that can be cured is smooth.
-
-    Nothing says where the rows lie, but those that are near each other change alike.
-    """
-    if len(r) < _FEWEST_ROWS:
-        return False
-    every = -(-len(r) // _MOST_ROWS)
-    r, change = r[::every], change[::every]
-    neighbour = torch.cdist(change, change).fill_diagonal_(torch.inf).argmin(1)
-    return bool((r * r[neighbour]).sum() < r.square().sum() / 2)
 
 
 def _numbers(numbers: list) -> Tensor:

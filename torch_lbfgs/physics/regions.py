@@ -1,6 +1,6 @@
 """Where a term's points lie. They are drawn on the host in float64, from the default generators."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -9,6 +9,7 @@ from torch.quasirandom import SobolEngine
 
 from torch_lbfgs.linalg.tensors import on_host_as
 
+_MEASURED, _NEIGHBOURS = 256, 6  # the points that a region's dimension is estimated from
 _FORMS = (
     "A region is a (low, high) pair for each coordinate, as in [(-1, 1), (0, 0)], or a function "
     "that is given n and returns n points."
@@ -86,3 +87,25 @@ class Sampled:
 
 
 Region = Box | Sampled
+
+
+def faces(regions: Sequence[Region | None], points: Sequence[Tensor | None]) -> list[bool]:
+    """Which regions lie on a boundary. A sampled one is if another has more dimensions."""
+    if not any(isinstance(region, Sampled) for region in regions):
+        return [region is not None and region.is_face for region in regions]
+    found = [0.0 if each is None else _dimension(each[:_MEASURED]) for each in points]
+    return [
+        own < max(found) - 0.5 if isinstance(region, Sampled) else bool(region and region.is_face)
+        for region, own in zip(regions, found, strict=True)
+    ]
+
+
+def _dimension(points: Tensor) -> float:
+    """The power of the radius by which the number of neighbours grows (Levina and Bickel, 2004)."""
+    points = points.unique(dim=0)
+    if len(points) <= 2 * _NEIGHBOURS:  # as the two ends of an interval are
+        return 0.0
+    scaled = ((points - points.mean(0)) / points.std(0)).nan_to_num(0, 0, 0)
+    apart = torch.cdist(scaled, scaled, compute_mode="donot_use_mm_for_euclid_dist")
+    radii = apart.topk(_NEIGHBOURS + 1, largest=False).values[:, 1:].log()
+    return min(1 / float((radii[:, -1:] - radii[:, :-1]).mean()), points.shape[1])

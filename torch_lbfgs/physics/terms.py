@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -13,6 +14,10 @@ from torch_lbfgs.storage.memory import is_out_of_memory
 
 # What torch raises for a tensor of the wrong width, and Python for unpacking one.
 _SHAPE_ERRORS = (RuntimeError, IndexError, ValueError)
+_BROADCAST_DATA = (
+    "The term {!r} returned the shape {}: an (n, 1) tensor has been broadcast against an (n,) one, "
+    "so every prediction meets every reading. Make the readings a column, as in readings[:, None]."
+)
 _NO_MEMORY = (
     "The term {!r} has {} points. To use fewer, build the closure with a lower points or "
     "max_points, and load its state_dict into that."
@@ -75,13 +80,20 @@ class Term:
     def weights_for(self, count: int) -> list[float]:
         return self.weights * count if len(self.weights) == 1 else self.weights
 
-    def evaluate(self, like: Tensor, points: Tensor | None = None) -> list[Tensor]:
-        """The residuals at the term's own points or at those given, which take after ``like``."""
+    def evaluate(
+        self, like: Tensor, points: Tensor | None = None, slopes: list[Tensor] | None = None
+    ) -> list[Tensor]:
+        """The residuals at the term's own points or at those given, which take after ``like``.
+
+        Each derivative that the function takes by the points is added to ``slopes``.
+        """
         if self.points is None:
             residuals = self._as_list(self.function())
+            for r in () if self.tensors else filter(_is_table_of_differences, residuals):
+                raise ValueError(_BROADCAST_DATA.format(self.name, tuple(r.shape)))
         else:
             p = self._own_points(like) if points is None else points.to(like.dtype).to(like.device)
-            residuals = self._at(p)
+            residuals = self._at(p, slopes)
             if not self.tensors and len(p) > 1 and any(len(p) in r.shape[1:] for r in residuals):
                 self._refuse_broadcast(p, residuals)
         self.tensors = len(residuals)
@@ -129,9 +141,11 @@ class Term:
             self._placed = self.points, copy
         return copy
 
-    def _at(self, p: Tensor) -> list[Tensor]:
+    def _at(self, p: Tensor, slopes: list[Tensor] | None = None) -> list[Tensor]:
+        p = p.clone().requires_grad_()
         try:
-            returned = self.function(p.clone().requires_grad_())
+            with nullcontext() if slopes is None else p.register_hook(slopes.append):
+                returned = self.function(p)
         except (MemoryError, *_SHAPE_ERRORS) as error:
             if is_out_of_memory(error):
                 note = _NO_MEMORY.format(self.name, len(p))
@@ -178,6 +192,18 @@ class Term:
                     "points: an (n, 1) tensor has met an (n,) one. Take coordinates as p[:, :1], "
                     "not as p[:, 0]."
                 )
+
+
+def _is_table_of_differences(r: Tensor) -> bool:
+    """Whether it is square and like (a[i] - b[j]) / sigma[j], which has a rank of 2 at most."""
+    sides = [side for side in r.shape if side > 1]
+    if len(sides) != 2 or not sides[0] == sides[1] > 2:
+        return False
+    table = on_host([r.reshape(sides).abs() if r.is_complex() else r.reshape(sides)])[0][:64, :64]
+    if not table.isfinite().all() or not table.diff(dim=1).any():
+        return False
+    sizes = torch.linalg.svdvals(table)
+    return bool(sizes[2] <= 100 * torch.finfo(r.dtype).eps * sizes[0])
 
 
 def _is_residual(value: Any) -> bool:

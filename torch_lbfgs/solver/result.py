@@ -19,6 +19,7 @@ class Status(Enum):
     NOT_FINITE = "not_finite"
     WRONG_GRADIENT = "wrong_gradient"
     RANDOM_LOSS = "random_loss"
+    NOT_SOLVED = "not_solved"
 
 
 MESSAGES = {
@@ -54,6 +55,11 @@ MESSAGES = {
         "clipping, a detached term, a parameter that passes through .item() or torch.tensor, or a "
         "closure that returns another loss than it differentiates."
     ),
+    Status.NOT_SOLVED: (
+        "The loss falls no further, but the terms are not solved on fresh points. See "
+        "closure.report(). Look for terms that contradict each other or a tolerance that is too "
+        "loose, scale the network with Field, or use more points or a larger network."
+    ),
     Status.RANDOM_LOSS: (
         "The loss is random: the closure gave two values at the same point. The best point is "
         "kept. Pass freeze_random=True, which repeats torch's random numbers within a step. "
@@ -74,6 +80,7 @@ class Result:
         status: Why it stopped.
         converged: Whether it met a tolerance. If none was given for the gradient, it also counts
             when rounding stops a run at a point from which a Newton step would gain nothing.
+            With ``collocation``, every term must also be solved on fresh points.
         n_hvp: Hessian-vector products. Those by finite differences count in ``n_eval`` too.
     """
 

@@ -56,10 +56,10 @@ class Jacobian:
                 for index, part in parts.items():
                     torch.mul(self.space.to_small(part.rows(own)), weight, out=columns[index])
             first += count
-        return out
+        return self.space.times_units(out)
 
     def times(self, vector: Tensor) -> Tensor:
-        pieces = vector.split_with_sizes(self.space.sizes)
+        pieces = self.space.times_units(vector).split_with_sizes(self.space.sizes)
         out = self.space.small_zeros(self.count)
         for band, parts, weight in zip(
             out.split(self._counts), self._parts, self._weights, strict=True
@@ -76,7 +76,7 @@ class Jacobian:
         ):
             for index, part in parts.items():
                 pieces[index].add_(self._widened(part).transposed_times(band), alpha=weight)
-        return out
+        return self.space.times_units(out)
 
     def _widened(self, part: Part) -> Part:
         return type(part)(*map(self.space.to_small, part))

@@ -70,8 +70,7 @@ class NormalEquations(Model):
         self.jacobian = Jacobian(space, self._residuals, objective.parameters.params)
         self._is_network = self._has_matrices and self.jacobian.has_layers
         self._chunks = self.jacobian.chunks()
-        decay = space.zeros()
-        objective.decay.add_(decay, torch.ones_like(decay), 1.0, objective.point.used)
+        decay = objective.decay.diagonal(objective.point.used)
         self._decay, self._is_dual = space.to_small(decay), len(self.r) < n
         self._units = self._choose_units()
         self._residuals.release()
@@ -169,6 +168,7 @@ class NormalEquations(Model):
         self._columns = squares.sqrt()
         if space.n <= FEW_COLUMNS:
             lacking = second_order_diagonal(self._residuals, self.objective.parameters.params)
+            lacking = space.times_units(space.times_units(lacking))
             squares = squares + _NONLINEAR * space.to_small(lacking).abs_().nan_to_num_(0, 0, 0)
         torch.maximum(self.norms * _SCALE_DECAY, squares.sqrt().nan_to_num_(0, 0), out=self.norms)
         self.norms.masked_fill_(self._is_rounding(self._columns), 0)

@@ -1,0 +1,72 @@
+"""Derivatives of a network's output by the coordinates of its points."""
+
+import torch
+from torch import Tensor
+
+_NO_GRAPH = (
+    "derivatives needs autograd: points that require a gradient, as collocation passes them or "
+    "p.requires_grad_() makes them, and no torch.no_grad() around the call."
+)
+_SLICED = (
+    "derivatives was given a slice of the points that u was not computed from. Pass the points "
+    "whole, as in u_x, u_t = derivatives(u, p)."
+)
+
+
+def derivatives(u: Tensor, p: Tensor) -> tuple[Tensor, ...]:
+    """Return the derivatives of ``u`` by each coordinate of the points ``p``.
+
+        derivatives(u, p)[j][i] = d u[i] / d p[i, j]
+
+    Each is shaped like ``u`` and can be differentiated again. They are zero where ``u`` does not
+    depend on ``p``. Each row of ``u`` must depend only on its own point, so a network may not
+    normalise over the batch. It takes one backward pass for each column of ``u``.
+
+    Args:
+        u: Values with one row a point, such as (n,), (n, 1) or (n, k).
+        p: The (n, d) points that they were computed from, or an (n,) tensor of one coordinate.
+
+    Example:
+        >>> p = torch.tensor([[2.0, 3.0]], requires_grad=True)
+        >>> u_x, u_t = derivatives(p[:, :1] ** 2 * p[:, 1:], p)
+        >>> u_x.item(), u_t.item(), derivatives(u_x, p)[0].item()
+        (12.0, 4.0, 6.0)
+    """
+    if not (isinstance(u, Tensor) and isinstance(p, Tensor)):
+        raise TypeError("derivatives takes two tensors: the values, and then their points.")
+    if not (p.requires_grad and torch.is_grad_enabled()):
+        raise ValueError(_NO_GRAPH)
+    if p.ndim not in (1, 2) or u.shape[:1] != p.shape[:1]:
+        raise ValueError(
+            "derivatives needs one row of values for each of the (n, d) points, but their shapes "
+            f"are {tuple(u.shape)} and {tuple(p.shape)}."
+        )
+    if u.is_complex():
+        return tuple(map(torch.complex, derivatives(u.real, p), derivatives(u.imag, p)))
+    if u.numel() == len(u):
+        columns = _gradient(u, p).split(1, 1)
+        return columns if u.ndim == 2 else tuple(each.view_as(u) for each in columns)
+    gradients = torch.stack([_gradient(each, p) for each in u.flatten(1).unbind(1)], 1)
+    return tuple(each.reshape(u.shape) for each in gradients.unbind(2))
+
+
+def _gradient(column: Tensor, p: Tensor) -> Tensor:
+    gradient = None
+    if column.requires_grad:
+        (gradient,) = torch.autograd.grad(column.sum(), p, create_graph=True, allow_unused=True)
+        if gradient is None and _is_reached_around(column, p):
+            raise ValueError(_SLICED)
+    gradient = torch.zeros_like(p) if gradient is None else gradient
+    return gradient if p.ndim == 2 else gradient[:, None]
+
+
+def _is_reached_around(column: Tensor, p: Tensor) -> bool:
+    """Whether it depends on the numbers in a view, but by way of the tensor that holds them."""
+    if (base := p._base) is None or not (base.requires_grad and base.is_contiguous()):
+        return False
+    (whole,) = torch.autograd.grad(column.sum(), base, retain_graph=True, allow_unused=True)
+    if whole is None:
+        return False
+    start = p.storage_offset() - base.storage_offset()
+    own = whole.clone(memory_format=torch.contiguous_format).as_strided(p.shape, p.stride(), start)
+    return bool(own.any())

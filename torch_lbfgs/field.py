@@ -1,0 +1,116 @@
+"""A network that takes and gives quantities in their own units."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+Ranges = tuple[tuple[float, float], ...]
+
+
+class Field(nn.Module):
+    """Wraps a network, so that it sees inputs and gives outputs of about unit size.
+
+        field(p) = centre(outputs) + radius(outputs) * net((p - centre(domain)) / radius(domain))
+
+    Derivatives of the field are in the user's units, by the chain rule. The ranges are not in the
+    ``state_dict``, so build it with the same ones before loading.
+
+    Args:
+        net: Any module from (..., d) points to (..., k) outputs. It sees the domain as [-1, 1]^d.
+        domain: A (low, high) pair for each coordinate.
+        outputs: A (low, high) pair for each output, to which [-1, 1] is mapped. They need only be
+            rough, and are not limits. None leaves the outputs as they are.
+
+    Example:
+        >>> net = nn.Linear(2, 1, bias=False)
+        >>> _ = nn.init.constant_(net.weight, 0.5)
+        >>> temperature = Field(net, [(0, 0.02), (0, 3600)], outputs=[(300, 1000)])
+        >>> temperature(torch.tensor([[0.02, 3600.0]])).item()  # metres and seconds in, kelvin out
+        1000.0
+    """
+
+    def __init__(
+        self,
+        net: nn.Module,
+        domain: Sequence[Sequence[float]],
+        outputs: Sequence[Sequence[float]] | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(net, nn.Module):
+            raise TypeError(f"Field takes a torch.nn.Module first, but got a {type(net).__name__}.")
+        self.net = net
+        self._inputs = _Scale(_ranges(domain, "domain", "coordinate"))
+        self._outputs = None if outputs is None else _Scale(_ranges(outputs, "outputs", "output"))
+
+    @property
+    def domain(self) -> Ranges:
+        return self._inputs.ranges
+
+    @property
+    def outputs(self) -> Ranges | None:
+        return self._outputs.ranges if self._outputs else None
+
+    def forward(self, points: Tensor) -> Tensor:
+        if points.shape[-1:] != (len(self.domain),):
+            raise ValueError(
+                f"This Field's domain has {len(self.domain)} coordinate(s), so it takes points of "
+                f"shape (n, {len(self.domain)}), but was given {tuple(points.shape)}."
+            )
+        centre, radius = self._inputs.like(points)
+        scaled = (points - centre) / radius
+        values = self.net(scaled.to(points.dtype) if points.is_floating_point() else scaled)
+        if self._outputs is None:
+            return values
+        count = len(self._outputs.ranges)
+        if values.shape[-1:] != (count,) and (count > 1 or values.ndim == points.ndim):
+            raise ValueError(
+                f"This Field has {count} range(s) in outputs, but its network returned the shape "
+                f"{tuple(values.shape)}. Give one (low, high) pair for each output."
+            )
+        centre, radius = self._outputs.like(values)
+        return centre + radius * values
+
+    def extra_repr(self) -> str:
+        return f"domain={list(self.domain)}, outputs={self.outputs and list(self.outputs)}"
+
+
+class _Scale:
+    """Ranges as Python numbers. Buffers would lose digits on a way through float32."""
+
+    def __init__(self, ranges: Ranges) -> None:
+        self.ranges = ranges
+        self._placed: dict[tuple[torch.dtype, torch.device], tuple[Tensor, ...]] = {}
+
+    def like(self, values: Tensor) -> tuple[Tensor, ...]:
+        """The centres and the radii, which are copied to a device only once."""
+        # Under autocast a network gives half precision, in which 300 K is known only to 2 K.
+        kind = torch.promote_types(values.dtype, torch.float32), values.device
+        if torch.compiler.is_compiling():
+            return self._make(*kind)
+        if kind not in self._placed:
+            with torch.inference_mode(False):
+                self._placed[kind] = self._make(*kind)
+        return self._placed[kind]
+
+    def _make(self, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
+        rows = [[(high + sign * low) / 2 for low, high in self.ranges] for sign in (1, -1)]
+        return torch.tensor(rows, dtype=dtype, device=device).unbind()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Scale, (self.ranges,)
+
+
+def _ranges(pairs: Any, name: str, each: str) -> Ranges:
+    try:
+        ranges = tuple((float(low), float(high)) for low, high in pairs)
+    except (TypeError, ValueError, RuntimeError):
+        ranges = ()
+    if not ranges or not all(-math.inf < low < high < math.inf for low, high in ranges):
+        raise ValueError(
+            f"{name} needs a finite (low, high) pair with low < high for each {each}, as in "
+            f"[(0, 0.02), (0, 3600)], but is {pairs!r}."
+        )
+    return ranges
