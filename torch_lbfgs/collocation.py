@@ -10,10 +10,13 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from torch_lbfgs.distributed.ranks import check_group
+from torch_lbfgs.error_estimate import estimate
 from torch_lbfgs.frontend.options import NONE, whole_from
 from torch_lbfgs.linalg.tensors import is_sharded
 from torch_lbfgs.physics.closure import Collocation
+from torch_lbfgs.physics.distances import trained_in
 from torch_lbfgs.physics.regions import Box, Region, Sampled
+from torch_lbfgs.physics.report import FAR
 from torch_lbfgs.physics.terms import Counts, Term
 from torch_lbfgs.storage.memory import limits
 
@@ -21,6 +24,34 @@ _POINTS, _FACE_POINTS, _MAX_POINTS = 512, 128, 8192
 _SOBOL_POINTS = 2**30  # in all of a Sobol sequence
 _COUNT = whole_from(1) | NONE
 _EXAMPLE = 'as in {"equation": (equation, [(0, 1)]), "left": (net, [(0, 0)])}'
+
+
+class _Collocation(Collocation):
+    """With what needs a Jacobian, which is built in a higher layer than the closure."""
+
+    def estimate_error(self, solution: Callable[[Tensor], Any] | None = None) -> float:
+        """Return an estimate of the relative L2 error of ``solution(points)`` over the domain.
+
+        It solves the equations for the error, linearised about the present weights, on fresh
+        points. It is infinite if the run is too far off to tell, and it alters nothing.
+
+        Args:
+            solution: What you want to know, such as one output or a derivative, as a function of
+                (n, d) points. The default is the model.
+        """
+        if not callable(solution := self.module if solution is None else solution):
+            raise TypeError(
+                "estimate_error needs the solution as a function of points, since the closure was "
+                "given tensors and not a module. Pass it, as in closure.estimate_error(net)."
+            )
+        report = self._report(1)
+        if not report.distance < FAR:
+            return math.inf
+        rows, terms, like = iter(report.values()), self._terms, self._like()
+        noisy = [[next(rows).noisy for _ in range(term.tensors)] for term in terms]
+        with self._looking():
+            trained = trained_in(self._evaluate_all(), self._params())
+            return estimate(terms, trained, self._units.peek(trained), noisy, solution, like)
 
 
 def collocation(
@@ -31,7 +62,7 @@ def collocation(
     max_points: int | Mapping[str, int] | None = None,
     weights: Mapping[str, float | Sequence[float]] | None = None,
     process_group: "dist.ProcessGroup | None" = None,
-) -> Collocation:
+) -> _Collocation:
     """Return a closure for an equation and its conditions, each a residual r on a region.
 
         loss = sum over the residuals of weight * mean(r(points)^2)
@@ -86,7 +117,7 @@ def collocation(
     built = [_term(*each) for each in zip(terms, terms.values(), *options, strict=True)]
     if not any(any(term.weights) for term in built):
         raise ValueError("Every weight is 0, which leaves no loss. Make one positive.")
-    return Collocation(trained, built, weights is None, process_group)
+    return _Collocation(trained, built, weights is None, process_group)
 
 
 def _trained(model: Any) -> nn.Module | list[Tensor]:

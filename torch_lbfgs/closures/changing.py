@@ -25,10 +25,15 @@ class Setting(NamedTuple):
 
 
 class Made(NamedTuple):
-    """Whether the closure is now a different function, and the calls' worth of work it took."""
+    """Whether the closure is now a different function, and the calls' worth of work it took.
+
+    Attributes:
+        is_astray: Whether lowering the loss further would only make the answer worse.
+    """
 
     differs: bool
     calls: int = 0
+    is_astray: bool = False
 
 
 class Change(ABC):

@@ -116,7 +116,7 @@ class QuasiNewton(Concluding):
         try:
             with bounds.entered():
                 units = closure.units() if limits.max_eval > 1 else {}
-                has_changed = rounds.make_changes(limits.max_eval - closure.cost)
+                has_changed = rounds.make_changes(limits.max_eval - closure.cost).differs
                 loss = closure()
                 # Which parameters take part is known only now that the closure has run.
                 plan = self._plan(groups, options)

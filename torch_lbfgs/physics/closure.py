@@ -19,7 +19,7 @@ from torch_lbfgs.physics import checkpoint, layers
 from torch_lbfgs.physics.distances import eagerly, measure, trained_in
 from torch_lbfgs.physics.probe import Probe
 from torch_lbfgs.physics.report import SOLVED, Report, summary
-from torch_lbfgs.physics.rules import Evidence, revised_points, revised_weights
+from torch_lbfgs.physics.rules import Evidence, hides_jumps, revised_points, revised_weights
 from torch_lbfgs.physics.slips import Slips
 from torch_lbfgs.physics.terms import Reading, Term, on_host
 from torch_lbfgs.physics.units import Units, choose_units, coefficients
@@ -39,6 +39,7 @@ class _Findings(NamedTuple):
     evidence: Evidence | None
     summary: str
     calls: int
+    is_astray: bool
 
 
 class Collocation(Source, Change):
@@ -219,24 +220,25 @@ class Collocation(Source, Change):
             return Made(differs=False)
         # Nothing is changed until every rank has come through the user's code.
         with self._stream(_REVISION), self._evaluating():
-            points, evidence, words, calls = together(ranks, lambda: self._examine(setting))
+            found = together(ranks, lambda: self._examine(setting))
+        points, evidence, words, calls, is_astray = found
         grew = any(new is not term.points for new, term in zip(points, self._terms, strict=True))
         if ranks:
-            anywhere, everyones = ranks.exchange(lambda: [grew, calls])
-            grew, calls = any(anywhere), int(max(everyones))
+            most = list(map(max, ranks.exchange(lambda: [grew, calls, is_astray])))
+            grew, calls, is_astray = bool(most[0]), int(most[1]), bool(most[2])
             evidence = evidence and evidence.averaged(ranks)
         self.age, self._revisions, self._summary = 0, self._revisions + 1, words
         if converged and not (grew or (evidence and evidence.reaches_more)):
-            return Made(False, calls)
+            return Made(False, calls, is_astray)
         for term, new in zip(self._terms, points, strict=True):
             term.points = new
         if not (evidence and evidence.sensitivity.any()):
-            return Made(grew, calls)
+            return Made(grew, calls, is_astray)
         counts = [term.tensors for term in self._terms]
         for term, own in zip(self._terms, revised_weights(evidence).split(counts), strict=True):
             term.weights = own.tolist()
         self._is_weighed = True
-        return Made(True, calls)
+        return Made(True, calls, is_astray)
 
     def _examine(self, setting: Setting) -> _Findings:
         units = self._units.unusual
@@ -257,7 +259,8 @@ class Collocation(Source, Change):
             points.append(revised_points(term, own, fresh) if self._revisions else term.points)
             shown.append(fresh or own)
         calls = probe.passes + batches * any(term.region for term in self._terms)
-        return _Findings(points, evidence, summary(self._terms, shown), calls)
+        is_astray = self._slips.is_saturated and hides_jumps(self._terms, probe.readings, shown)
+        return _Findings(points, evidence, summary(self._terms, shown), calls, is_astray)
 
     def _params(self) -> list[Tensor]:
         model = self._model

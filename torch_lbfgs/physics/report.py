@@ -8,8 +8,8 @@ from torch_lbfgs.physics.terms import Reading, Term
 
 # The points grow from a ratio of sqrt(2), so a healthy run hovers about that.
 _CLEARLY_WORSE = 2
-# Distances at which the benchmark's errors are below a percent or so, and above which most are not.
-SOLVED, FAR = 1e-4, 1e-2
+# Below the first distance the benchmark's errors are 2% at most, and above the second 20% at least.
+SOLVED, FAR = 1e-5, 1e-2
 _SATURATED = "The network has saturated, so small residuals prove nothing. Scale it with Field."
 
 
@@ -44,7 +44,7 @@ class Row:
 
     @property
     def solved(self) -> bool:
-        """Whether its distance is below 1e-4, or only noise is left."""
+        """Whether its distance is below 1e-5, or only noise is left."""
         return self.distance < SOLVED or self.noisy
 
 

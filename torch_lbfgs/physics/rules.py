@@ -1,5 +1,6 @@
 """The rule for the weights, and the rule for the points."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -18,6 +19,7 @@ _LEAST_SHARE, _LEAST_FOR_NOISE = 1e-3, 1e-2
 _NEARLY_SOLVED, _MOST_PENALTY = 1e-7, 30
 # A term is overfitted if its mean square is so many times higher on fresh points than on its own.
 _OVERFITTED = 2
+_HIDING = 4  # the same ratio, at which a saturated network is given up
 _GROWTH = 1 / 8  # the part by which its points then grow
 _MOST_MARKED = 256  # distances are taken to so many points, to bound their memory
 
@@ -88,6 +90,24 @@ def revised_points(term: Term, own: Reading, fresh: Reading | None) -> Tensor | 
             return term.points
         chosen = torch.multinomial(at_fresh, count)
     return torch.cat([own.points, fresh.points[chosen]]) if len(chosen) else term.points
+
+
+def hides_jumps(terms: Sequence[Term], own: Sequence[Reading], fresh: Sequence[Reading]) -> bool:
+    """Whether the loss is far higher on fresh points.
+
+    A saturated network is a staircase, whose flat steps satisfy most equations. Once it has learned
+    to put the jumps between its points, nothing holds the height of the steps.
+    """
+    at_own, at_fresh = (
+        sum(_loss(term, reading) for term, reading in zip(terms, each, strict=True))
+        for each in (own, fresh)
+    )
+    return at_fresh > _HIDING * at_own
+
+
+def _loss(term: Term, reading: Reading) -> float:
+    sizes = zip(term.weights_for(term.tensors), reading.rms(), strict=True)
+    return sum(weight * rms * rms for weight, rms in sizes if weight)
 
 
 def _weighted_squares(term: Term, reading: Reading) -> Tensor:

@@ -71,11 +71,17 @@ class Term:
         self.points: Tensor | None = None
         self._placed: tuple[Tensor, Tensor] | None = None  # the points, and a copy on the device
         self.tensors = 0
+        self._width = 1.0
 
     @property
     def room(self) -> int:
         """How many more points it may have."""
         return 0 if self.points is None else max(self.counts.most - len(self.points), 0)
+
+    @property
+    def rows(self) -> float:
+        """How many residuals it has at its own points."""
+        return 0 if self.points is None else len(self.points) * self._width
 
     def weights_for(self, count: int) -> list[float]:
         return self.weights * count if len(self.weights) == 1 else self.weights
@@ -97,6 +103,7 @@ class Term:
             if not self.tensors and len(p) > 1 and any(len(p) in r.shape[1:] for r in residuals):
                 self._refuse_broadcast(p, residuals)
         self.tensors = len(residuals)
+        self._width = sum(r.numel() / max(r.shape[:1], default=1) for r in residuals)
         return residuals
 
     def read(self, like: Tensor, points: Tensor | None = None) -> Reading:

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from torch_lbfgs.closures.changing import Change
+from torch_lbfgs.closures.changing import Change, Made
 from torch_lbfgs.closures.closure import Closure
 from torch_lbfgs.solver.loop import Solver
 from torch_lbfgs.solver.result import Result, Status
@@ -46,26 +46,29 @@ class Rounds:
             objective.restore()
             if any(change.most_calls for change in periods):  # it may move the parameters
                 objective.note_displaced()
-            if self.make_changes(objective.calls_left, stalled, result.converged):
+            made = self.make_changes(objective.calls_left, stalled, result.converged)
+            if made.differs:
                 objective.note_displaced()
                 objective.start(closure, closure(), objective.max_eval)
                 solver.begin(limits)
-            elif stalled:
+            if made.is_astray:
+                return solver.result(Status.NOT_SOLVED)
+            if stalled and not made.differs:
                 return replace(result, n_eval=closure.cost)
         return solver.run(limits, report)
 
     def make_changes(
         self, calls_left: float, stalled: bool = False, converged: bool = False
-    ) -> bool:
-        """Make those that are due and leave a call to go on with. Say if any took effect."""
-        closure, differs = self._closure, False
+    ) -> Made:
+        """Make those that are due and leave a call to go on with."""
+        closure, all_made = self._closure, []
         for change, period in self._periods().items():
             if (stalled or change.age >= period) and not self._is_too_dear(change, calls_left):
                 with closure.user_code():
                     made = change.make(closure.setting, converged)
                 closure.charge(made.calls)
-                differs |= made.differs
-        return differs
+                all_made.append(made)
+        return Made(any(m.differs for m in all_made), is_astray=any(m.is_astray for m in all_made))
 
     def _round(
         self,

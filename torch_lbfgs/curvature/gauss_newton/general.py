@@ -20,6 +20,9 @@ class Dense(NamedTuple):
     def rows(self, chosen: slice) -> Tensor:
         return self.matrix[chosen]
 
+    def columns(self, chosen: Tensor) -> Tensor:
+        return self[0][:, chosen]
+
     def transposed_times(self, vector: Tensor) -> Tensor:
         return vector @ self.matrix
 

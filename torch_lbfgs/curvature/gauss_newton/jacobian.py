@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -57,6 +57,21 @@ class Jacobian:
                     torch.mul(self.space.to_small(part.rows(own)), weight, out=columns[index])
             first += count
         return self.space.times_units(out)
+
+    def columns(self, chosen: Mapping[int, Tensor]) -> Tensor:
+        """Return these columns of each parameter, side by side in float64."""
+        space = self.space
+        out = space.small_zeros(self.count, sum(map(len, chosen.values())))
+        units = None if space.units is None else space.units.split_with_sizes(space.sizes)
+        bands = out.split(self._counts)
+        for band, parts, weight in zip(bands, self._parts, self._weights, strict=True):
+            blocks = band.split(list(map(len, chosen.values())), 1)
+            for block, (index, own) in zip(blocks, chosen.items(), strict=True):
+                if index in parts:
+                    block.copy_(space.to_small(parts[index].columns(own))).mul_(weight)
+                if units:
+                    block.mul_(space.to_small(units[index][own]))
+        return out
 
     def times(self, vector: Tensor) -> Tensor:
         pieces = self.space.times_units(vector).split_with_sizes(self.space.sizes)

@@ -34,6 +34,13 @@ class Factored(NamedTuple):
     def rows(self, chosen: slice) -> Tensor:
         return self.left[chosen].mT.bmm(self.right[chosen]).flatten(1)
 
+    def columns(self, chosen: Tensor) -> Tensor:
+        side = self.right.shape[2]
+        out = self.left.new_zeros(len(self.left), len(chosen))
+        for left, right in zip(self.left.unbind(1), self.right.unbind(1), strict=True):
+            out.addcmul_(left[:, chosen // side], right[:, chosen % side])
+        return out
+
     def transposed_times(self, vector: Tensor) -> Tensor:
         scaled = self.left * vector[:, None, None]
         return scaled.flatten(0, 1).T.mm(self.right.flatten(0, 1)).flatten()

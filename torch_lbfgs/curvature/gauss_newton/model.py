@@ -183,14 +183,14 @@ class NormalEquations(Model):
     def _primal_matrix(self) -> Tensor:
         matrix = self.space.small_zeros(self.space.n, self.space.n)
         for chunk in self._chunks:
-            _add_lower_product(matrix, self._rows(chunk).T)
+            add_lower_product(matrix, self._rows(chunk).T)
         return matrix
 
     def _dual_matrix(self) -> Tensor:
         matrix = self.space.small_zeros(len(self.r), len(self.r))
         for index, chunk in enumerate(self._chunks):
             rows, band = self._rows(chunk), matrix[slice(*chunk)]
-            _add_lower_product(band[:, slice(*chunk)], rows)
+            add_lower_product(band[:, slice(*chunk)], rows)
             for earlier in self._chunks[:index]:
                 band[:, slice(*earlier)].addmm_(rows, self._rows(earlier).T)
         return matrix
@@ -200,7 +200,7 @@ class NormalEquations(Model):
         return rows if bool((units == 1).all()) else rows.mul_(units)
 
 
-def _add_lower_product(out: Tensor, rows: Tensor) -> None:
+def add_lower_product(out: Tensor, rows: Tensor) -> None:
     """Add rows @ rows', on and below the diagonal. Cholesky reads no more."""
     for start in range(0, len(rows), _BAND):
         stop = start + _BAND
