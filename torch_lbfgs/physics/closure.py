@@ -146,7 +146,7 @@ class Collocation(Source, Change):
 
     @property
     def is_ill_scaled(self) -> bool:
-        return self._slips.has_raw_inputs or self._slips.is_saturated
+        return self._slips.has_told_of_scale
 
     def units(self, setting: Setting) -> tuple[Mapping[Tensor, Tensor], int]:
         calls, ranks = 0, setting.ranks
@@ -202,7 +202,7 @@ class Collocation(Source, Change):
             if term.region and not term.region.is_face:
                 slips.check_energy(term, residuals, slopes)
         slips.check_inputs(terms, results)
-        slips.check_saturation(list(map(layers.saturation, results)))
+        slips.check_saturation(list(map(layers.saturation, results)), self._revisions <= 1)
         if self._trained is not None:
             used = trained_in([r for each in results for r in each], self._params())
             for coefficient in set(coefficients(used)) - set(self._trained):

@@ -20,16 +20,15 @@ _FEWEST_UNITS, _FEWEST_ROWS = 4, 8  # fewer units may be a function in the equat
 
 def first_inputs(residuals: Sequence[Tensor]) -> list[tuple[Tensor, Tensor]]:
     """The weight and the input of each layer that no other comes before."""
-    uses: dict[Tensor, list[Any]] = {}
-    for node in sorted(graph_nodes(residuals), key=lambda node: node._sequence_nr()):
-        if (weight := _weight_of(node)) is not None:
-            uses.setdefault(weight, []).append(node)
+    layers = sorted(filter(is_layer, graph_nodes(residuals)), key=lambda node: node._sequence_nr())
     found = []
-    for weight, (first, *_) in uses.items():  # later uses may be in derivatives
-        place, name = _PRODUCTS[first.name()]
-        before = nodes_from([first.next_functions[place][0]])
-        if not any(map(is_layer, before)):
-            found.append((weight, getattr(first, name).detach()))
+    for node in layers:
+        # A derivative is made of products too, with no bias. They come after the forward pass,
+        # unless the network is one product, of which the derivative keeps nothing.
+        is_forward = node.name() == "AddmmBackward0" or (node is layers[0] and len(layers) > 1)
+        place, name = _PRODUCTS[node.name()]
+        if is_forward and not any(map(is_layer, nodes_from([node.next_functions[place][0]]))):
+            found.append((_weight_of(node), getattr(node, name).detach()))
     return found
 
 
@@ -52,7 +51,7 @@ def is_layer(node: Any) -> bool:
     return _weight_of(node) is not None
 
 
-def _weight_of(node: Any) -> Tensor | None:
+def _weight_of(node: Any) -> Any:
     if node.name() not in _PRODUCTS:
         return None
     factor = node.next_functions[-1][0]

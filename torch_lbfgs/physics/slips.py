@@ -14,7 +14,8 @@ from torch_lbfgs.physics.terms import Reading, Term
 # range below the second, it is linear.
 _LARGEST_INPUT, _LEAST_RANGE = 20.0, 0.05
 _FEW_INPUTS = 4  # more than so many, or than the points have, are features and not coordinates
-SATURATED = 0.9
+# The share of a layer that is flat. Training may idle all but a unit or two, and do no harm.
+_SATURATED_AT_FIRST, SATURATED = 0.8, 0.98
 _USE_FIELD = (
     "It will train badly or not at all. Scale its inputs and outputs by wrapping it, as in "
     "Field(net, domain, outputs), and call that in the terms."
@@ -41,13 +42,16 @@ class Slips:
     """Looks at evaluations that are made anyway.
 
     Attributes:
-        has_raw_inputs: Whether a first layer's inputs are far from unit size.
         is_saturated: Whether a layer was, when it was last looked at.
     """
 
     def __init__(self) -> None:
-        self.has_raw_inputs = self.is_saturated = False
+        self.is_saturated = False
         self._told: set[object] = set()
+
+    @property
+    def has_told_of_scale(self) -> bool:
+        return "scale" in self._told
 
     def check_inputs(self, terms: Sequence[Term], residuals: Sequence[list[Tensor]]) -> None:
         inputs: dict[Tensor, list[Tensor]] = {}
@@ -60,14 +64,14 @@ class Slips:
             if len(low) <= max(widths, default=_FEW_INPUTS):
                 is_raw |= (low < high) & (high - low < _LEAST_RANGE)
             if is_raw.any():
-                at, self.has_raw_inputs = int(is_raw.nonzero()[0]), True
+                at = int(is_raw.nonzero()[0])
                 what = f"Input {at} of the network runs from {low[at]:.3g} to {high[at]:.3g}"
                 self._tell("scale", f"{what}, which is far from unit size. {_USE_FIELD}")
 
-    def check_saturation(self, shares: Sequence[float]) -> None:
+    def check_saturation(self, shares: Sequence[float], is_untrained: bool = False) -> None:
         """``shares`` has each term's ``layers.saturation``."""
-        self.is_saturated = max(shares, default=0.0) > SATURATED
-        if self.is_saturated:
+        self.is_saturated = max(shares) > SATURATED
+        if self.is_saturated or (is_untrained and max(shares) > _SATURATED_AT_FIRST):
             what = f"{max(shares):.0%} of a layer's activations are where their slope vanishes"
             self._tell("scale", f"The network has saturated: {what}. {_USE_FIELD}")
 

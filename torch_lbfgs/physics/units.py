@@ -59,14 +59,15 @@ def choose_units(
 ) -> list[Tensor]:
     """A coefficient's unit is the size of its first guess, if that shows one.
 
-    Otherwise it comes from the move that changes some residual as much as moving every weight by 1.
+    Otherwise it comes from the move that matters: one that changes some residual by its own size,
+    and by as much as moving every weight by 1 does.
     """
     own = set(coefficients(trained))
     matters = {each: torch.full(each.shape, torch.inf).cpu().double() for each in wanted}
     for r in residuals:
         found = dict(zip(trained, sensitivities(r, trained), strict=True))
         by_weights = sum(float(each.sum()) for tensor, each in found.items() if tensor not in own)
-        if reference := by_weights or float(on_host_as(r.abs(), torch.float64).square().mean()):
+        if reference := by_weights + float(on_host_as(r.abs(), torch.float64).square().mean()):
             matters = {k: v.fmin((reference / found[k]).sqrt()) for k, v in matters.items()}
     return [_unit(on_host_as(k, torch.float64).abs(), move) for k, move in matters.items()]
 
