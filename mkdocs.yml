@@ -43,6 +43,7 @@ nav:
       - troubleshooting.md
       - from-torch.md
       - pinns.md
+      - recipes.md
       - fine-tuning.md
       - gauss-newton.md
       - batched.md

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.utils.parametrizations import weight_norm
 
 from benchmarks.harness import report
-from torch_lbfgs import GaussNewton
+from torch_lbfgs import GaussNewton, derivatives
 
 
 class Einsum(nn.Linear):
@@ -84,12 +84,10 @@ def problem(
     x, edge = torch.rand(points, 2, dtype=dtype), torch.rand(points // 10, 2, dtype=dtype).round()
     x.requires_grad_()
 
-    def gradient(u: Tensor) -> Tensor:
-        return torch.autograd.grad(u.sum(), x, create_graph=True)[0]
-
     def residuals() -> Tensor | list[Tensor]:
         u, v = net(x).unbind(1)
-        inside = torch.stack([gradient(gradient(u)[:, 0])[:, 0] + v, gradient(v)[:, 1] - u], 1)
+        u_xx = derivatives(derivatives(u, x)[0], x)[0]
+        inside = torch.stack([u_xx + v, derivatives(v, x)[1] - u], 1)
         return ARRANGEMENTS[arrangement](inside - x.sin(), net(edge), x)
 
     return net, residuals

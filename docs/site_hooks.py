@@ -48,6 +48,8 @@ def _api() -> str:
     first = [
         "LBFGS",
         "collocation",
+        "Field",
+        "derivatives",
         "full_batch",
         "GaussNewton",
         "BatchedLBFGS",

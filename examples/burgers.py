@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from torch_lbfgs import LBFGS, collocation
+from torch_lbfgs import LBFGS, collocation, derivatives
 
 VISCOSITY = 0.01 / math.pi
 
@@ -34,18 +34,13 @@ def network(widths: Sequence[int], seed: int) -> nn.Sequential:
     return nn.Sequential(*layers[:-1])
 
 
-def gradient(u: Tensor, p: Tensor) -> tuple[Tensor, ...]:
-    """The derivatives of u by each coordinate of the points p, as columns."""
-    return torch.autograd.grad(u.sum(), p, create_graph=True)[0].split(1, 1)
-
-
 def burgers(net: Callable[[Tensor], Tensor]) -> dict[str, Any]:
     """Each term's residual, and its ranges of x and t."""
 
     def equation(p: Tensor) -> Tensor:
         u = net(p)
-        u_x, u_t = gradient(u, p)
-        return u_t + u * u_x - VISCOSITY * gradient(u_x, p)[0]
+        u_x, u_t = derivatives(u, p)
+        return u_t + u * u_x - VISCOSITY * derivatives(u_x, p)[0]
 
     return {
         "equation": (equation, [(-1, 1), (0, 1)]),
@@ -97,6 +92,7 @@ def train_ours(net: nn.Module, errors: Errors) -> Tensor:
     closure = collocation(net, burgers(net))
     LBFGS(net.parameters()).minimize(closure, callback=errors.time_is_up, progress=True)
     print(closure.report())
+    print(f"Estimated error {closure.estimate_error():.1e}, true error {errors.errors[-1]:.1e}")
     return torch.cat([term["points"] for term in closure.state_dict()["terms"].values()])
 
 

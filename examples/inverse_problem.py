@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 from tqdm import trange
 
-from torch_lbfgs import LBFGS
+from torch_lbfgs import LBFGS, derivatives
 
 TRUE_DIFFUSIVITY = 0.15
 
@@ -48,9 +48,8 @@ def draw_points(count: int, seed: int) -> Tensor:
 
 def loss(rod: Rod, sensors: Tensor, readings: Tensor, points: Tensor) -> Tensor:
     points = points.detach().requires_grad_()
-    (slopes,) = torch.autograd.grad(rod(points).sum(), points, create_graph=True)
-    (bends,) = torch.autograd.grad(slopes[:, 0].sum(), points, create_graph=True)
-    residual = slopes[:, 1] - rod.log_k.exp() * bends[:, 0]
+    u_x, u_t = derivatives(rod(points), points)
+    residual = u_t - rod.log_k.exp() * derivatives(u_x, points)[0]
     return residual.square().mean() + 10 * (rod(sensors) - readings).square().mean()
 
 

@@ -3,6 +3,8 @@
 import torch
 from torch import nn
 
+from torch_lbfgs import derivatives
+
 
 def network(inputs=1, outputs=1, width=12, dtype=torch.float64, seed=0):
     torch.manual_seed(seed)
@@ -11,7 +13,7 @@ def network(inputs=1, outputs=1, width=12, dtype=torch.float64, seed=0):
 
 
 def slope(u, p):
-    return torch.autograd.grad(u.sum(), p, create_graph=True)[0]
+    return derivatives(u, p)[0]
 
 
 def oscillator(net, equation_unit=1, start_unit=1, frequency=5):
@@ -35,7 +37,7 @@ def error(net, frequency=5):
 
 def poisson(net, source):
     def residual(p):
-        slopes = slope(net(p), p).unbind(1)
-        return sum(slope(each, p)[:, axis] for axis, each in enumerate(slopes)) - source
+        slopes = derivatives(net(p), p)
+        return sum(derivatives(each, p)[axis] for axis, each in enumerate(slopes)) - source
 
     return residual

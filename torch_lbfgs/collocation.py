@@ -67,11 +67,13 @@ def collocation(
 
         loss = sum over the residuals of weight * mean(r(points)^2)
 
-    A weight is about the inverse of how far r moves when the parameters do, so units do not matter,
-    and is higher for a residual that lags. A term gains points where it fits badly, whenever fresh
-    points fit worse than its own. This library's optimizers revise both as they run. Called by
-    hand, the closure returns the loss and sets ``.grad``. It also has ``adapt``, ``report``,
-    ``state_dict`` and ``load_state_dict``.
+    A weight is about the inverse of how far r moves when the parameters do, so a residual may be in
+    any unit, and it is higher for one that lags. A term gains points where it fits badly, whenever
+    fresh points fit worse than its own. This library's optimizers revise both as they run. If the
+    coordinates or the solution are far from unit size, wrap the network in ``Field``.
+
+    Called by hand, the closure returns the loss and sets ``.grad``. It also has ``adapt``,
+    ``report``, ``estimate_error``, ``state_dict`` and ``load_state_dict``.
 
     Args:
         model: The module, or the trained tensors. Points take its dtype and device.
@@ -88,11 +90,11 @@ def collocation(
 
     Example:
         >>> import torch
-        >>> from torch_lbfgs import LBFGS
+        >>> from torch_lbfgs import LBFGS, derivatives
         >>> net = nn.Sequential(nn.Linear(1, 8), nn.Tanh(), nn.Linear(8, 1)).double()
         >>> def decay(t):
         ...     u = net(t)
-        ...     return torch.autograd.grad(u.sum(), t, create_graph=True)[0] + u
+        ...     return derivatives(u, t)[0] + u
         >>> terms = {"decay": (decay, [(0, 1)]), "start": (lambda t: net(t) - 1, [(0, 0)])}
         >>> _ = LBFGS(net.parameters()).minimize(collocation(net, terms), max_eval=200)
         >>> round(net(torch.ones(1).double()).item(), 3)  # exp(-1)

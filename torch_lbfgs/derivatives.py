@@ -1,5 +1,7 @@
 """Derivatives of a network's output by the coordinates of its points."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -13,7 +15,7 @@ _SLICED = (
 )
 
 
-def derivatives(u: Tensor, p: Tensor) -> tuple[Tensor, ...]:
+def derivatives(u: Tensor, p: Tensor | Sequence[Tensor]) -> tuple[Tensor, ...]:
     """Return the derivatives of ``u`` by each coordinate of the points ``p``.
 
         derivatives(u, p)[j][i] = d u[i] / d p[i, j]
@@ -24,7 +26,8 @@ def derivatives(u: Tensor, p: Tensor) -> tuple[Tensor, ...]:
 
     Args:
         u: Values with one row a point, such as (n,), (n, 1) or (n, k).
-        p: The (n, d) points that they were computed from, or an (n,) tensor of one coordinate.
+        p: The (n, d) points that they were computed from, an (n,) tensor of one coordinate, or
+            a tuple of such tensors.
 
     Example:
         >>> p = torch.tensor([[2.0, 3.0]], requires_grad=True)
@@ -32,32 +35,40 @@ def derivatives(u: Tensor, p: Tensor) -> tuple[Tensor, ...]:
         >>> u_x.item(), u_t.item(), derivatives(u_x, p)[0].item()
         (12.0, 4.0, 6.0)
     """
-    if not (isinstance(u, Tensor) and isinstance(p, Tensor)):
-        raise TypeError("derivatives takes two tensors: the values, and then their points.")
-    if not (p.requires_grad and torch.is_grad_enabled()):
-        raise ValueError(_NO_GRAPH)
-    if p.ndim not in (1, 2) or u.shape[:1] != p.shape[:1]:
-        raise ValueError(
-            "derivatives needs one row of values for each of the (n, d) points, but their shapes "
-            f"are {tuple(u.shape)} and {tuple(p.shape)}."
-        )
+    points = list(p) if isinstance(p, list | tuple) else [p]
+    _check(u, points)
     if u.is_complex():
         return tuple(map(torch.complex, derivatives(u.real, p), derivatives(u.imag, p)))
     if u.numel() == len(u):
-        columns = _gradient(u, p).split(1, 1)
-        return columns if u.ndim == 2 else tuple(each.view_as(u) for each in columns)
-    gradients = torch.stack([_gradient(each, p) for each in u.flatten(1).unbind(1)], 1)
-    return tuple(each.reshape(u.shape) for each in gradients.unbind(2))
+        return tuple(d if d.shape == u.shape else d.reshape(u.shape) for d in _slopes(u, points))
+    by_column = [_slopes(column, points) for column in u.flatten(1).unbind(1)]
+    return tuple(torch.stack(each, 1).reshape(u.shape) for each in zip(*by_column, strict=True))
 
 
-def _gradient(column: Tensor, p: Tensor) -> Tensor:
-    gradient = None
+def _check(u: Tensor, points: list) -> None:
+    if not (points and all(isinstance(each, Tensor) for each in (u, *points))):
+        raise TypeError("derivatives takes two tensors: the values, and then their points.")
+    for p in points:
+        if not (p.requires_grad and torch.is_grad_enabled()):
+            raise ValueError(_NO_GRAPH)
+        if p.ndim not in (1, 2) or u.shape[:1] != p.shape[:1]:
+            raise ValueError(
+                "derivatives needs one row of values for each of the (n, d) points, but their "
+                f"shapes are {tuple(u.shape)} and {tuple(p.shape)}."
+            )
+
+
+def _slopes(column: Tensor, points: list) -> list[Tensor]:
+    gradients: Sequence[Tensor | None] = [None] * len(points)
     if column.requires_grad:
-        (gradient,) = torch.autograd.grad(column.sum(), p, create_graph=True, allow_unused=True)
-        if gradient is None and _is_reached_around(column, p):
+        gradients = torch.autograd.grad(column.sum(), points, create_graph=True, allow_unused=True)
+    slopes: list[Tensor] = []
+    for p, found in zip(points, gradients, strict=True):
+        if found is None and column.requires_grad and _is_reached_around(column, p):
             raise ValueError(_SLICED)
-    gradient = torch.zeros_like(p) if gradient is None else gradient
-    return gradient if p.ndim == 2 else gradient[:, None]
+        gradient = torch.zeros_like(p) if found is None else found
+        slopes += gradient.split(1, 1) if p.ndim == 2 else [gradient]
+    return slopes
 
 
 def _is_reached_around(column: Tensor, p: Tensor) -> bool:

@@ -11,10 +11,11 @@ from torch import Tensor
 
 from benchmarks.problems.published_pinns import two_waves
 from benchmarks.problems.spectral import solve_periodic
-from examples.burgers import burgers, exact_solution, gradient
+from examples.burgers import burgers, exact_solution
+from torch_lbfgs import derivatives
 
 PI = math.pi
-Field = Callable[[Tensor], Tensor]
+Function = Callable[[Tensor], Tensor]
 Terms = dict[str, Any]
 Box = Sequence[tuple[float, float]]
 
@@ -36,24 +37,24 @@ class Equation:
     coefficients: list[float] = field(default_factory=list)
 
 
-def misfit(net: Field, exact: Field) -> Field:
+def misfit(net: Function, exact: Function) -> Function:
     return lambda p: net(p) - exact(p.detach())
 
 
-def periodic(net: Field, length: float, derivatives: int) -> Callable[[Tensor], list[Tensor]]:
+def periodic(net: Function, length: float, orders: int) -> Callable[[Tensor], list[Tensor]]:
     """The jumps from the left end to the right, in u and its first derivatives by x."""
 
     def jumps(p: Tensor) -> list[Tensor]:
         right = torch.cat([p[:, :1] + length, p[:, 1:]], 1)
         found = [net(right) - net(p)]
-        for _ in range(derivatives):
-            found.append(gradient(found[-1], p)[0])
+        for _ in range(orders):
+            found.append(derivatives(found[-1], p)[0])
         return found
 
     return jumps
 
 
-def sides(function: Field, box: Box, axes: str) -> Terms:
+def sides(function: Function, box: Box, axes: str) -> Terms:
     """A term for each end of each of the first axes."""
     return {
         f"{name}={end:.3g}": (function, [*box[:axis], (end, end), *box[axis + 1 :]])
@@ -62,7 +63,7 @@ def sides(function: Field, box: Box, axes: str) -> Terms:
     }
 
 
-def on_grid(exact: Field, box: Box) -> Callable[[], tuple[Tensor, Tensor]]:
+def on_grid(exact: Function, box: Box) -> Callable[[], tuple[Tensor, Tensor]]:
     side = 161 if len(box) == 2 else 31
     grid = torch.cartesian_prod(*(torch.linspace(*ends, side, dtype=torch.float64) for ends in box))
     return lambda: (grid, exact(grid))
@@ -78,11 +79,11 @@ def allen_cahn_start(x: Tensor) -> Tensor:
     return x**2 * torch.cos(PI * x)
 
 
-def allen_cahn(net: Field) -> Terms:
+def allen_cahn(net: Function) -> Terms:
     def equation(p: Tensor) -> Tensor:
         u = net(p)
-        u_x, u_t = gradient(u, p)
-        return u_t - 1e-4 * gradient(u_x, p)[0] - 5 * u + 5 * u**3
+        u_x, u_t = derivatives(u, p)
+        return u_t - 1e-4 * derivatives(u_x, p)[0] - 5 * u + 5 * u**3
 
     return {
         "equation": (equation, [(-1, 1), (0, 1)]),
@@ -107,14 +108,14 @@ def two_wave_solution(p: Tensor) -> Tensor:
     return two_waves(*p.split(1, 1))
 
 
-def two_wave(net: Field) -> Terms:
+def two_wave(net: Function) -> Terms:
     def equation(p: Tensor) -> Tensor:
-        u_x, u_t = gradient(net(p), p)
-        return gradient(u_t, p)[1] - 4 * gradient(u_x, p)[0]
+        u_x, u_t = derivatives(net(p), p)
+        return derivatives(u_t, p)[1] - 4 * derivatives(u_x, p)[0]
 
     def initial(p: Tensor) -> list[Tensor]:
         u = net(p)
-        return [u - two_wave_solution(p.detach()), gradient(u, p)[1]]
+        return [u - two_wave_solution(p.detach()), derivatives(u, p)[1]]
 
     return {
         "equation": (equation, [(0, 1), (0, 1)]),
@@ -127,9 +128,9 @@ def convection_solution(p: Tensor) -> Tensor:
     return torch.sin(p[:, :1] - 40 * p[:, 1:])
 
 
-def convection(net: Field) -> Terms:
+def convection(net: Function) -> Terms:
     def equation(p: Tensor) -> Tensor:
-        u_x, u_t = gradient(net(p), p)
+        u_x, u_t = derivatives(net(p), p)
         return u_t + 40 * u_x
 
     return {
@@ -139,11 +140,11 @@ def convection(net: Field) -> Terms:
     }
 
 
-def kdv(net: Field) -> Terms:
+def kdv(net: Function) -> Terms:
     def equation(p: Tensor) -> Tensor:
         u = net(p)
-        u_x, u_t = gradient(u, p)
-        return u_t + u * u_x + 0.0025 * gradient(gradient(u_x, p)[0], p)[0]
+        u_x, u_t = derivatives(u, p)
+        return u_t + u * u_x + 0.0025 * derivatives(derivatives(u_x, p)[0], p)[0]
 
     return {
         "equation": (equation, [(-1, 1), (0, 1)]),
@@ -167,12 +168,12 @@ def helmholtz_solution(p: Tensor) -> Tensor:
     return torch.sin(PI * p[:, :1]) * torch.sin(4 * PI * p[:, 1:])
 
 
-def helmholtz(net: Field) -> Terms:
+def helmholtz(net: Function) -> Terms:
     def equation(p: Tensor) -> Tensor:
         u = net(p)
-        u_x, u_y = gradient(u, p)
+        u_x, u_y = derivatives(u, p)
         source = (1 - 17 * PI**2) * helmholtz_solution(p.detach())
-        return gradient(u_x, p)[0] + gradient(u_y, p)[1] + u - source
+        return derivatives(u_x, p)[0] + derivatives(u_y, p)[1] + u - source
 
     return {"equation": (equation, [(-1, 1)] * 2), **sides(net, [(-1, 1)] * 2, "xy")}
 
@@ -183,10 +184,10 @@ def heat_solution(p: Tensor) -> Tensor:
     return slow + fast
 
 
-def heat_in_units(net: Field) -> Terms:
+def heat_in_units(net: Function) -> Terms:
     def equation(p: Tensor) -> Tensor:
-        u_x, u_t = gradient(net(p), p)
-        return 1000 * (u_t - 0.02 * gradient(u_x, p)[0])
+        u_x, u_t = derivatives(net(p), p)
+        return 1000 * (u_t - 0.02 * derivatives(u_x, p)[0])
 
     return {
         "equation": (equation, [(0, 1), (0, 1)]),
@@ -203,15 +204,17 @@ def klein_gordon_solution(p: Tensor) -> Tensor:
     return (x + y) * torch.cos(2 * t) + x * y * torch.sin(2 * t)
 
 
-def klein_gordon(net: Field) -> Terms:
+def klein_gordon(net: Function) -> Terms:
     def equation(p: Tensor) -> Tensor:
         u, exact = net(p), klein_gordon_solution(p.detach())
-        u_xx, u_yy, u_tt = (gradient(each, p)[axis] for axis, each in enumerate(gradient(u, p)))
+        u_xx, u_yy, u_tt = (
+            derivatives(each, p)[axis] for axis, each in enumerate(derivatives(u, p))
+        )
         return u_tt - u_xx - u_yy + u**2 - (exact**2 - 4 * exact)
 
     def initial(p: Tensor) -> list[Tensor]:
         difference = net(p) - klein_gordon_solution(p)
-        return [difference, gradient(difference, p)[2]]
+        return [difference, derivatives(difference, p)[2]]
 
     return {
         "equation": (equation, SLAB),
@@ -230,12 +233,12 @@ def kovasznay_solution(p: Tensor) -> Tensor:
     return torch.cat([*velocity, (1 - decay**2) / 2], 1)
 
 
-def kovasznay(net: Field) -> Terms:
+def kovasznay(net: Function) -> Terms:
     def navier_stokes(p: Tensor) -> list[Tensor]:
         u, v, pressure = net(p).split(1, 1)
-        slopes, momentum = [gradient(u, p), gradient(v, p)], []
-        for (w_x, w_y), push in zip(slopes, gradient(pressure, p), strict=True):
-            friction = (gradient(w_x, p)[0] + gradient(w_y, p)[1]) / REYNOLDS
+        slopes, momentum = [derivatives(u, p), derivatives(v, p)], []
+        for (w_x, w_y), push in zip(slopes, derivatives(pressure, p), strict=True):
+            friction = (derivatives(w_x, p)[0] + derivatives(w_y, p)[1]) / REYNOLDS
             momentum.append(u * w_x + v * w_y + push - friction)
         return [*momentum, slopes[0][0] + slopes[1][1]]
 
@@ -254,15 +257,15 @@ def plume_solution(p: Tensor) -> Tensor:
     return (0.01 / variance).sqrt() * torch.exp(-((x + 0.5 - t) ** 2) / (2 * variance))
 
 
-def noisy_plume(net: Field, coefficients: Tensor) -> Terms:
+def noisy_plume(net: Function, coefficients: Tensor) -> Terms:
     """The speed, the diffusivity and the start are unknown. 200 readings have a noise of 0.01."""
     places = (torch.rand(200, 2) * torch.tensor([3, 1]) - torch.tensor([1.5, 0])).to(coefficients)
     readings = plume_solution(places) + 0.01 * torch.randn(200, 1).to(coefficients)
 
     def equation(p: Tensor) -> Tensor:
-        u_x, u_t = gradient(net(p), p)
+        u_x, u_t = derivatives(net(p), p)
         speed, log_diffusivity = coefficients
-        return u_t + speed * u_x - log_diffusivity.exp() * gradient(u_x, p)[0]
+        return u_t + speed * u_x - log_diffusivity.exp() * derivatives(u_x, p)[0]
 
     return {
         "equation": (equation, [(-1.5, 1.5), (0, 1)]),
@@ -275,11 +278,11 @@ def fisher_solution(p: Tensor) -> Tensor:
     return (1 + torch.exp(p[:, :1] - 5 * p[:, 1:])) ** -2
 
 
-def fisher(net: Field) -> Terms:
+def fisher(net: Function) -> Terms:
     def equation(p: Tensor) -> Tensor:
         u = net(p)
-        u_x, u_t = gradient(u, p)
-        return u_t - gradient(u_x, p)[0] - 6 * u * (1 - u)
+        u_x, u_t = derivatives(u, p)
+        return u_t - derivatives(u_x, p)[0] - 6 * u * (1 - u)
 
     error = misfit(net, fisher_solution)
     return {
@@ -293,11 +296,11 @@ def liouville_solution(p: Tensor) -> Tensor:
     return torch.log(8 / (1 + p.square().sum(1, keepdim=True)) ** 2)
 
 
-def liouville(net: Field) -> Terms:
+def liouville(net: Function) -> Terms:
     def equation(p: Tensor) -> Tensor:
         u = net(p)
-        u_x, u_y = gradient(u, p)
-        return gradient(u_x, p)[0] + gradient(u_y, p)[1] + u.exp()
+        u_x, u_y = derivatives(u, p)
+        return derivatives(u_x, p)[0] + derivatives(u_y, p)[1] + u.exp()
 
     error = misfit(net, liouville_solution)
     return {"equation": (equation, [(0, 2)] * 2), **sides(error, [(0, 2)] * 2, "xy")}

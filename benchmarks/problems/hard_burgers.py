@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from examples.burgers import VISCOSITY
+from torch_lbfgs import derivatives
 
 
 def collocation_points(count: int, seed: int) -> tuple[Tensor, Tensor]:
@@ -25,8 +26,8 @@ def solution(net: nn.Module, x: Tensor, t: Tensor) -> Tensor:
 def residual(net: nn.Module, x: Tensor, t: Tensor) -> Tensor:
     x, t = x.detach().requires_grad_(), t.detach().requires_grad_()
     u = solution(net, x, t)
-    u_x, u_t = torch.autograd.grad(u.sum(), (x, t), create_graph=True)
-    (u_xx,) = torch.autograd.grad(u_x.sum(), x, create_graph=True)
+    u_x, u_t = derivatives(u, (x, t))
+    (u_xx,) = derivatives(u_x, x)
     return u_t + u * u_x - VISCOSITY * u_xx
 
 

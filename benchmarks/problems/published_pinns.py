@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from benchmarks.problems.task import Task, derivatives, from_residuals, relative_error
+from benchmarks.problems.task import Task, from_residuals, relative_error
 from examples.burgers import network
+from torch_lbfgs import derivatives
 
 Field = Callable[[Tensor, Tensor], Tensor]
 # Of the solution, the inner points, the initial x and the boundary's t.
@@ -41,7 +42,7 @@ def periodic(equation: Callable[..., Tensor], exact: Field) -> Callable[..., Tas
     def equations(u: Field, x: Tensor, t: Tensor, x0: Tensor, tb: Tensor) -> list[Tensor]:
         inside = u(x, t)
         return [
-            equation(inside, *derivatives(inside, x, t)),
+            equation(inside, *derivatives(inside, (x, t))),
             u(x0, 0 * x0) - exact(x0, 0 * x0),
             u(0 * tb, tb) - u(0 * tb + 2 * math.pi, tb),
         ]
@@ -60,7 +61,7 @@ def two_waves(x: Tensor, t: Tensor) -> Tensor:
 
 
 def wave_equations(u: Field, x: Tensor, t: Tensor, x0: Tensor, tb: Tensor) -> list[Tensor]:
-    u_x, u_t = derivatives(u(x, t), x, t)
+    u_x, u_t = derivatives(u(x, t), (x, t))
     t0 = torch.zeros_like(x0, requires_grad=True)
     start = u(x0, t0)
     return [

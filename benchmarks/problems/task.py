@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-import torch
 from torch import Tensor
 
 
@@ -39,7 +38,3 @@ def from_residuals(
 
 def relative_error(guess: Tensor, exact: Tensor) -> float:
     return float((guess.detach() - exact).norm() / exact.norm())
-
-
-def derivatives(u: Tensor, *variables: Tensor) -> tuple[Tensor, ...]:
-    return torch.autograd.grad(u.sum(), variables, create_graph=True)

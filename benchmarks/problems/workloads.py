@@ -11,9 +11,10 @@ from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 
 from benchmarks.problems import hard_burgers, published_pinns
 from benchmarks.problems.pretrained import cached_features
-from benchmarks.problems.task import Task, derivatives, from_residuals, relative_error
+from benchmarks.problems.task import Task, from_residuals, relative_error
 from examples import fine_tune as resnet
 from examples.burgers import exact_solution, network
+from torch_lbfgs import derivatives
 
 Field = Callable[[Tensor, Tensor], Tensor]
 
@@ -30,7 +31,7 @@ def burgers(seed: int, device: str) -> Task:
 
 
 def laplacian(u: Tensor, x: Tensor, y: Tensor) -> Tensor:
-    u_x, u_y = derivatives(u, x, y)
+    u_x, u_y = derivatives(u, (x, y))
     return derivatives(u_x, x)[0] + derivatives(u_y, y)[0]
 
 

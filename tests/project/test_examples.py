@@ -50,7 +50,9 @@ def test_burgers(run, monkeypatch):
     # The clock ticks when it is read, so nothing is timed. It speeds up for torch's longer steps.
     ticks = itertools.chain(range(200), itertools.count(200, 40))
     monkeypatch.setattr(burgers, "time", SimpleNamespace(perf_counter=lambda: next(ticks)))
-    errors = numbers(r"L2 error (\S+)", run("burgers", "--seconds", 150, "--points", 300))
+    printed = run("burgers", "--seconds", 150, "--points", 300)
+    errors = numbers(r"L2 error (\S+)", printed)
+    assert numbers(r"Estimated error (\S+),", printed)[0] > errors[0] / 10
     assert len(errors) == 2
     assert errors[0] < 0.5
 

@@ -86,9 +86,9 @@ class Closure:
     def charge(self, calls: int) -> None:
         self._charged += calls
 
-    def units(self) -> Mapping[Tensor, Tensor]:
+    def units(self, calls_left: float) -> Mapping[Tensor, Tensor]:
         with self.user_code():
-            units, calls = self.source.units(self.setting)
+            units, calls = self.source.units(self.setting, calls_left)
         self.charge(calls)
         return units
 

@@ -70,7 +70,7 @@ class Source(ABC):
         """The ways in which it revises itself between iterations."""
         return ()
 
-    def units(self, setting: Setting) -> tuple[Mapping[Tensor, Tensor], int]:
+    def units(self, setting: Setting, calls_left: float) -> tuple[Mapping[Tensor, Tensor], int]:
         """The powers of two to divide some trained tensors by, and the calls that they took."""
         return {}, 0
 

@@ -5,9 +5,9 @@ entry bypasses ``Optimizer.load_state_dict``, which would cast it to the paramet
 holds only tensors, numbers and dicts, so that torch.distributed.checkpoint can flatten it.
 
 torch.distributed.checkpoint loads into a new optimizer's keys, and fails on any that the folder
-lacks. So no key may be added, but for the optional ones that begin with "run.", which only a
-checkpoint from the middle of a run has. Format 3 keeps the loss's measured scatter under the
-method's name, where format 2 had an unused 1.
+lacks. So no key may be added, but for optional ones that a new optimizer lacks: "units", and
+those from the middle of a run, which begin with "run.". Format 3 keeps the loss's measured scatter
+under the method's name, where format 2 had an unused 1.
 """
 
 from collections.abc import Iterator, Mapping

@@ -115,7 +115,7 @@ class QuasiNewton(Concluding):
             closure.draw.load(old.progress.draw)
         try:
             with bounds.entered():
-                units = closure.units() if limits.max_eval > 1 else {}
+                units = closure.units(limits.max_eval)
                 has_changed = rounds.make_changes(limits.max_eval - closure.cost).differs
                 loss = closure()
                 # Which parameters take part is known only now that the closure has run.

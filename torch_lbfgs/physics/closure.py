@@ -90,14 +90,14 @@ class Collocation(Source, Change):
         return loss
 
     def adapt(self) -> None:
-        """Revise the weights and the points, for the work of five calls at most.
+        """Revise the weights and the points, for the work of about five calls.
 
         This library's optimizers do so when it is due. With another, call it every 40 steps or so.
         """
         setting = Setting(self._own_ranks())
         if self.most_calls or setting.ranks:
             if self._trained is not None or not self._moving:
-                self.units(setting)
+                self.units(setting, math.inf)
             self.make(setting, converged=False)
         if in_multi_rank_job() and self.process_group is None:
             self.age = math.inf  # an optimizer's ranks have yet to agree on these weights
@@ -121,7 +121,8 @@ class Collocation(Source, Change):
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Go on from what ``state_dict`` returned. If it does not fit, nothing changes."""
         progress, rank, saved = checkpoint.unpack(state_dict, self._terms)
-        self._units, self._moving = checkpoint.read_units(state_dict), []
+        self._units = checkpoint.read_units(state_dict)
+        self._units.lacking(self._moving)
         self._seed, self._revisions, self.age, is_weighed = progress
         self._is_weighed = is_weighed or not self._chooses_weights
         for term, (points, weights) in zip(self._terms, saved, strict=True):
@@ -148,7 +149,7 @@ class Collocation(Source, Change):
     def is_ill_scaled(self) -> bool:
         return self._slips.has_told_of_scale
 
-    def units(self, setting: Setting) -> tuple[Mapping[Tensor, Tensor], int]:
+    def units(self, setting: Setting, calls_left: float) -> tuple[Mapping[Tensor, Tensor], int]:
         calls, ranks = 0, setting.ranks
         if setting.trained is None:  # only the graph can show what is trained beside the model
             self._trained = None
@@ -158,7 +159,7 @@ class Collocation(Source, Change):
         else:
             self._trained = trained = [each for each in setting.trained if each.requires_grad]
         self._moving = trained
-        if lacking := self._units.lacking(trained):
+        if (lacking := self._units.lacking(trained)) and calls_left > 1:
             with self._stream(_UNITS), self._evaluating(), eagerly():
                 found = together(
                     ranks, lambda: choose_units(lacking, trained, self._evaluate_all())

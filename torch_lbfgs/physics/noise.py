@@ -36,8 +36,7 @@ def is_noise(r: Tensor, inputs: Sequence[Tensor], change: Tensor | None = None) 
     apart = torch.cdist(scaled, scaled)
     usual = apart.square().mean().sqrt()
     distance, neighbour = apart.fill_diagonal_(torch.inf).min(1)
-    # In one dimension, even a few rows in a line are each other's neighbours.
-    near = distance <= (torch.inf if where.shape[1] == 1 else _NEAR * usual)
+    near = distance <= _NEAR * usual
     own, other = r[near], r[neighbour[near]]
     differ = (own - other).square().sum() > (own.square() + other.square()).sum() / 2
     return bool(differ and near.sum() >= _FEWEST_PAIRS)

@@ -1,0 +1,84 @@
+"""``Field`` and ``derivatives``, against closed forms."""
+
+import copy
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+from torch.testing import assert_close
+
+from tests.helpers import through_a_file
+from tests.pinns import network
+from torch_lbfgs import Field, derivatives
+
+DOMAIN = [(0.1, 0.3), (1e9, 3e9)]
+
+
+def points(count=5, width=2):
+    return torch.rand(count, width, dtype=torch.float64, requires_grad=True)
+
+
+def test_the_corners_of_the_domain_map_to_the_ends_of_the_outputs():
+    field = Field(nn.Identity(), np.array(DOMAIN), [(275, 295), (-1e-6, 0)])
+    p = torch.tensor(DOMAIN, dtype=torch.float64).T.requires_grad_()
+    assert_close(field(p), p.new_tensor([[275, -1e-6], [295, 0]]))
+    assert_close(derivatives(field(p), p)[0], p.new_tensor([[100, 0]] * 2))
+    assert_close(Field(nn.Identity(), DOMAIN)(p), p.new_tensor([[-1, -1], [1, 1]]))
+
+
+def test_it_is_an_ordinary_module(device):
+    field = Field(network(2, dtype=torch.float32), DOMAIN, [(0.1, 0.7)])
+    p = torch.tensor([[0.15, 2e9]], dtype=torch.float64)
+    with torch.inference_mode():
+        single = field.to(device)(p.float().to(device))
+    field(p.float().to(device)).backward()
+    field.cpu().double()
+    assert_close(field(p), 0.4 + 0.3 * field.net(p.new_tensor([[-0.5, 0]])), atol=1e-15, rtol=0)
+    assert_close(field(p).float(), single.cpu())
+    loaded = Field(network(2, seed=1), DOMAIN, [(0.1, 0.7)])
+    loaded.load_state_dict(through_a_file(field.state_dict()))
+    compiled = torch.compile(field, backend="eager", fullgraph=True)
+    for other in (loaded, copy.deepcopy(field), pickle.loads(pickle.dumps(field)), compiled):
+        assert torch.equal(other(p), field(p))
+
+
+@pytest.mark.parametrize(
+    ("use", "message"),
+    [
+        (lambda: Field(network(), (0, 1)), "domain needs a finite"),
+        (lambda: Field(network(), [(1, 1)]), "low < high"),
+        (lambda: Field(network(), [(0, 1)], (0, 1)), "outputs needs a finite"),
+        (lambda: Field(network(), [(0, 1)])(points()), r"takes points of shape \(n, 1\)"),
+        (lambda: Field(network(2), DOMAIN, DOMAIN)(points()), "pair for each output"),
+        (lambda: Field(network(2, 3), DOMAIN, [(0, 1)])(points()), "pair for each output"),
+        (lambda: derivatives(torch.ones(5), torch.ones(5, 2)), "require a gradient"),
+        (lambda: torch.no_grad()(derivatives)(p := points(), p), "no_grad"),
+        (lambda: derivatives((p := points()).sum(), p), "one row of values"),
+        (lambda: derivatives((p := points()).prod(1), p[:, 1:]), "slice of the points"),
+    ],
+)
+def test_mistakes_are_named(use, message):
+    with pytest.raises(ValueError, match=message):
+        use()
+
+
+@pytest.mark.parametrize("shape", [(5,), (5, 1), (5, 3), (5, 2, 2)])
+@pytest.mark.parametrize("phase", [1, 1j])
+def test_derivatives_are_shaped_like_the_values(shape, phase):
+    p, rates = points(), phase * torch.rand(shape[1:], dtype=torch.float64)
+    x, t = p.T.reshape(2, 5, *[1] * (len(shape) - 1))
+    u = (rates * x).exp() * t**2
+    u_x, u_t = derivatives(u, p)
+    assert_close((u_x, u_t), (rates * u, 2 * u / t))
+    assert_close(derivatives(u_x, p), (rates**2 * u, 2 * rates * u / t))
+
+
+def test_they_are_zero_where_the_values_do_not_depend_on_the_points():
+    p, weight = points(), torch.ones(5, requires_grad=True)
+    u_x = derivatives(3 * p[:, 0], p)[0]
+    for u in (u_x, derivatives(u_x, p)[0], 2 * weight):
+        assert [each.tolist() for each in derivatives(u, p)] == [[0] * 5] * 2
+    x, t = p.split(1, 1)
+    assert_close(derivatives(x**2, (x, t)), (2 * x, 0 * t))
