@@ -44,6 +44,7 @@ nav:
       - from-torch.md
       - pinns.md
       - recipes.md
+      - marching.md
       - fine-tuning.md
       - gauss-newton.md
       - batched.md

@@ -48,6 +48,7 @@ def _api() -> str:
     first = [
         "LBFGS",
         "collocation",
+        "march",
         "Field",
         "derivatives",
         "full_batch",

@@ -4,6 +4,7 @@ from torch_lbfgs.collocation import collocation
 from torch_lbfgs.derivatives import derivatives
 from torch_lbfgs.field import Field
 from torch_lbfgs.full_batch import full_batch
+from torch_lbfgs.march import march
 from torch_lbfgs.optimizers.batched_lbfgs import BatchedLBFGS
 from torch_lbfgs.optimizers.bfgs import BFGS
 from torch_lbfgs.optimizers.conjugate_gradient import ConjugateGradient
@@ -35,4 +36,5 @@ __all__ = [
     "collocation",
     "derivatives",
     "full_batch",
+    "march",
 ]

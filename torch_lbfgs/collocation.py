@@ -47,7 +47,7 @@ class _Collocation(Collocation):
         report = self._report(1)
         if not report.distance < FAR:
             return math.inf
-        rows, terms, like = iter(report.values()), self._terms, self._like()
+        rows, terms, like = iter(report.values()), self.terms, self._like()
         noisy = [[next(rows).noisy for _ in range(term.tensors)] for term in terms]
         with self._looking():
             trained = trained_in(self._evaluate_all(), self._params())

@@ -10,8 +10,8 @@ far too long to take, but only its linear effect is wanted.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,6 +20,7 @@ from torch_lbfgs.closures.residuals import Residuals
 from torch_lbfgs.closures.source import Weighted
 from torch_lbfgs.curvature.gauss_newton.jacobian import Jacobian
 from torch_lbfgs.curvature.gauss_newton.model import add_lower_product
+from torch_lbfgs.linalg.tensors import real_view
 from torch_lbfgs.objective.parameters import Parameters
 from torch_lbfgs.physics.regions import faces
 from torch_lbfgs.physics.terms import Term
@@ -33,7 +34,7 @@ _ROWS_A_COLUMN, _FEWEST_ROWS = 3, 4000
 _LEAST_DAMPING = 1e-15
 _BATCH = 512  # points at a time, or as many as a closure call has
 _SOLUTION_POINTS, _NOISE_DRAWS = 2048, 8
-_MOST_LINEAR = 0.3  # a larger relative change is beyond what a linearisation can judge
+MOST_LINEAR = 0.3  # a larger relative change is beyond what a linearisation can judge
 
 
 def estimate(
@@ -50,79 +51,117 @@ def estimate(
         noisy: For each term, which of its tensors hold only noise. The answer to noise of the same
             size, with other signs, is added to the error.
     """
-    basis = _Basis(trained, units)
-    space, size = basis.space, basis.size
-    matrix, sides = space.small_zeros(size, size), space.small_zeros(size, 1 + _NOISE_DRAWS)
-    for residuals, is_noise in _fresh_residuals(terms, noisy, size, like):
-        J, r = basis.linearise(residuals)
-        signs = space.to_small(torch.randint(2, (len(r), _NOISE_DRAWS), device="cpu") * 2 - 1)
-        add_lower_product(matrix, J.T)
-        sides.addmm_(J.T, torch.cat([r[:, None], signs * r[:, None] * is_noise], 1))
-    if (moves := _solve(matrix, sides)) is None:
-        return math.inf
-    change = whole = 0.0
-    for points in _domain_points(terms):
+    basis = Basis(trained, units, _MOST_COLUMNS)
+    flags = {term.name: own for term, own in zip(terms, noisy, strict=True)}
+
+    def sides(batch: Batch, r: Tensor) -> Tensor:
+        pairs = zip(batch.residuals, flags[batch.term.name], strict=True)
+        kept = batch.weighted(
+            [torch.full_like(real_view(each), flag) for each, flag in pairs]
+        ).tensors
+        is_noise = basis.space.to_small(torch.cat([each.flatten() for each in kept]))
+        signs = torch.randint(2, (len(r), _NOISE_DRAWS), device="cpu").to(r) * 2 - 1
+        return torch.cat([r[:, None], signs * (r * is_noise)[:, None]], 1)
+
+    rows = max(_ROWS_A_COLUMN * basis.size, _FEWEST_ROWS)
+    moves, change, whole = basis.solve(fresh_batches(terms, rows, like), sides), 0.0, 0.0
+    for points in domain_points(terms, _SOLUTION_POINTS):
         J, u = basis.linearise(_values(solution, points.to(like.dtype).to(like.device)))
         own, *by_noise = (J @ moves).square().sum(0).tolist()
         change, whole = change + own + sum(by_noise) / _NOISE_DRAWS, whole + float(u.dot(u))
     error = math.sqrt(change / whole) if whole else math.inf
-    return error if error <= _MOST_LINEAR else math.inf
+    return error if error <= MOST_LINEAR else math.inf
 
 
-class _Basis:
+class Batch(NamedTuple):
+    """A term's residuals at some of its fresh points, and their weights in the loss."""
+
+    term: Term
+    points: Tensor | None
+    residuals: list[Tensor]
+    weights: list[float]
+
+    def weighted(self, residuals: Sequence[Tensor]) -> Weighted:
+        kept = [pair for pair in zip(residuals, self.weights, strict=True) if pair[1]]
+        return Weighted([r for r, _ in kept], [weight for _, weight in kept])
+
+
+class Basis:
     """The weights that may change: all of each small tensor, and as many of each large one."""
 
-    def __init__(self, trained: Sequence[Tensor], units: Mapping[Tensor, Tensor]) -> None:
+    def __init__(
+        self, trained: Sequence[Tensor], units: Mapping[Tensor, Tensor], columns: int
+    ) -> None:
         self._trained, parameters = trained, Parameters(trained, trained)
         parameters.set_units(units)
-        self.space, left = parameters.space, _MOST_COLUMNS
+        self.space, left = parameters.space, columns
         self._chosen: dict[int, Tensor] = {}
         by_size = sorted(enumerate(self.space.sizes), key=lambda each: each[1])
         for done, (index, size) in enumerate(by_size):
             chosen = torch.randperm(size, device="cpu")[: left // (len(by_size) - done)]
             self._chosen[index], left = chosen.to(self.space.device), left - len(chosen)
-        self.size = _MOST_COLUMNS - left
+        self.size = columns - left
 
     def linearise(self, weighted: Weighted) -> tuple[Tensor, Tensor]:
         """Return the chosen columns of the Jacobian and the values, both weighted, in float64."""
+        jacobian, values = self._jacobian(weighted)
+        return jacobian.columns(self._chosen), values
+
+    def flat(self, weighted: Weighted) -> Tensor:
+        """The weighted values as one vector."""
+        (residuals := Residuals()).loss(lambda: weighted)
+        return self.space.to_small(residuals.flat())
+
+    def whole(self, move: Tensor) -> Tensor:
+        """A move of the chosen weights as one of all, on the host."""
+        vector = torch.zeros(self.space.n, dtype=torch.float64, device="cpu")
+        parts, pieces = (
+            vector.split(self.space.sizes),
+            move.cpu().split([*map(len, self._chosen.values())]),
+        )
+        for (index, chosen), piece in zip(self._chosen.items(), pieces, strict=True):
+            parts[index][chosen.cpu()] = piece
+        return vector
+
+    def solve(self, batches: Iterable[Batch], sides: Callable[[Batch, Tensor], Tensor]) -> Tensor:
+        """Return argmin |J d - b| for each column b of ``sides(batch, r)``, or else NaN."""
+        matrix, products = self.space.small_zeros(self.size, self.size), []
+        for batch in batches:
+            J, r = self.linearise(batch.weighted(batch.residuals))
+            add_lower_product(matrix, J.T)
+            products.append(J.T @ sides(batch, r))
+        right = torch.stack(products).sum(0)
+        largest, damping = float(matrix.diagonal().max()), _LEAST_DAMPING
+        while 0 < largest < math.inf and damping < 1:
+            matrix.diagonal().add_(damping * largest)
+            factor, failed = torch.linalg.cholesky_ex(matrix)
+            if not failed:
+                return torch.cholesky_solve(right, factor)
+            damping *= 10
+        return right.fill_(math.nan)
+
+    def _jacobian(self, weighted: Weighted) -> tuple[Jacobian, Tensor]:
         (residuals := Residuals()).loss(lambda: weighted)
         with torch.no_grad():
-            jacobian = Jacobian(self.space, residuals, self._trained)
-            return jacobian.columns(self._chosen), self.space.to_small(residuals.flat())
+            values = self.space.to_small(residuals.flat())
+            return Jacobian(self.space, residuals, self._trained), values
 
 
-def _fresh_residuals(
-    terms: Sequence[Term], noisy: Sequence[Sequence[bool]], columns: int, like: Tensor
-) -> Iterator[tuple[Weighted, bool]]:
-    """Yield the loss in parts, on new points in the same proportions as the terms' own."""
-    rows = sum(term.rows for term in terms if term.region)
-    times = max(_ROWS_A_COLUMN * columns, _FEWEST_ROWS) / max(rows, 1)
-    for term, flags in zip(terms, noisy, strict=True):
+def fresh_batches(terms: Sequence[Term], rows: int, like: Tensor) -> Iterator[Batch]:
+    """Yield the loss in parts, on so many new rows in the same proportions as the terms' own."""
+    times = rows / max(sum(term.rows for term in terms if term.region), 1)
+    for term in (term for term in terms if any(term.weights)):
         weights = term.weights_for(term.tensors)
         if term.region is None or term.points is None or term.region.is_point:
-            for r, weight, is_noise in zip(term.evaluate(like), weights, flags, strict=True):
-                if weight:
-                    yield Weighted([r], [weight]), is_noise
-        elif any(weights):
-            count = math.ceil(times * len(term.points))
-            for points in term.region.draw(count).split(max(len(term.points), _BATCH)):
-                pairs = zip(term.evaluate(like, points), weights, strict=True)
-                kept = [(r, weight * len(points) / count) for r, weight in pairs if weight]
-                yield Weighted(*map(list, zip(*kept, strict=True))), False
+            yield Batch(term, term.points, term.evaluate(like), weights)
+            continue
+        count = math.ceil(times * len(term.points))
+        for points in term.region.draw(count).split(max(len(term.points), _BATCH)):
+            shares = [weight * len(points) / count for weight in weights]
+            yield Batch(term, points, term.evaluate(like, points), shares)
 
 
-def _solve(matrix: Tensor, sides: Tensor) -> Tensor | None:
-    largest, damping = float(matrix.diagonal().max()), _LEAST_DAMPING
-    while 0 < largest < math.inf and damping < 1:
-        matrix.diagonal().add_(damping * largest)
-        factor, failed = torch.linalg.cholesky_ex(matrix)
-        if not failed:
-            return torch.cholesky_solve(sides, factor)
-        damping *= 10
-    return None
-
-
-def _domain_points(terms: Sequence[Term]) -> list[Tensor]:
+def domain_points(terms: Sequence[Term], count: int) -> list[Tensor]:
     """Batches from the regions that have the most coordinates, leaving out their boundaries."""
     on_faces = faces([term.region for term in terms], [term.points for term in terms])
     kinds = [
@@ -134,7 +173,7 @@ def _domain_points(terms: Sequence[Term]) -> list[Tensor]:
         raise ValueError("estimate_error needs a term with a region, over which to take the error.")
     best = max(kind for _, kind in kinds)
     regions = [region for region, kind in kinds if kind == best]
-    count = math.ceil(_SOLUTION_POINTS / len(regions))
+    count = math.ceil(count / len(regions))
     return [batch for region in regions for batch in region.draw(count).split(_BATCH)]
 
 

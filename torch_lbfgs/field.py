@@ -1,12 +1,15 @@
 """A network that takes and gives quantities in their own units."""
 
+import copy
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
+_FORMAT_VERSION = 1
 Ranges = tuple[tuple[float, float], ...]
 
 
@@ -16,7 +19,8 @@ class Field(nn.Module):
         field(p) = centre(outputs) + radius(outputs) * net((p - centre(domain)) / radius(domain))
 
     Derivatives of the field are in the user's units, by the chain rule. The ranges are not in the
-    ``state_dict``, so build it with the same ones before loading.
+    ``state_dict``, so build it with the same ones before loading. After ``march``, it holds a copy
+    of the network for each window of time, and a new ``Field`` loads those too.
 
     Args:
         net: Any module from (..., d) points to (..., k) outputs. It sees the domain as [-1, 1]^d.
@@ -41,7 +45,8 @@ class Field(nn.Module):
         super().__init__()
         if not isinstance(net, nn.Module):
             raise TypeError(f"Field takes a torch.nn.Module first, but got a {type(net).__name__}.")
-        self.net = net
+        self.net, self.windows = net, nn.ModuleList()
+        self._only: list[Window] = []
         self._inputs = _Scale(_ranges(domain, "domain", "coordinate"))
         self._outputs = None if outputs is None else _Scale(_ranges(outputs, "outputs", "output"))
 
@@ -59,9 +64,12 @@ class Field(nn.Module):
                 f"This Field's domain has {len(self.domain)} coordinate(s), so it takes points of "
                 f"shape (n, {len(self.domain)}), but was given {tuple(points.shape)}."
             )
-        centre, radius = self._inputs.like(points)
-        scaled = (points - centre) / radius
-        values = self.net(scaled.to(points.dtype) if points.is_floating_point() else scaled)
+        if self._only:
+            values = self._only[-1](points)
+        elif self.windows:
+            values = self._by_window(points)
+        else:
+            values = self.net(self._inputs.to_unit(points))
         if self._outputs is None:
             return values
         count = len(self._outputs.ranges)
@@ -73,8 +81,82 @@ class Field(nn.Module):
         centre, radius = self._outputs.like(values)
         return centre + radius * values
 
+    @property
+    def solved_windows(self) -> list["Window"]:
+        return cast(list[Window], list(self.windows))
+
+    @property
+    def last_window(self) -> "Window | None":
+        return self.solved_windows[-1] if self.windows else None
+
+    @contextmanager
+    def only(self, window: "Window") -> Iterator[None]:
+        """Use one window at all times, as ``march`` does while it trains."""
+        self._only.append(window)
+        try:
+            yield
+        finally:
+            self._only.pop()
+
+    def _by_window(self, points: Tensor) -> Tensor:
+        """Each point passes through one network. The first and the last serve all times beyond."""
+        flat, windows = points.reshape(-1, points.shape[-1]), self.solved_windows
+        times = flat[:, windows[0].time].detach().contiguous()
+        owners, order = torch.bucketize(
+            times, times.new_tensor([w.end for w in windows][:-1])
+        ).sort()
+        groups = flat[order].split(owners.bincount(minlength=len(windows)).tolist())
+        parts = [window(group) for window, group in zip(windows, groups, strict=True) if len(group)]
+        values = torch.cat(parts or [windows[0](flat)])[order.argsort()]
+        return values.reshape(*points.shape[:-1], *values.shape[1:])
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor([_FORMAT_VERSION, len(self.windows)], device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """Make as many windows as were saved. torch then fills them."""
+        version, count = map(int, state.tolist())
+        if version != _FORMAT_VERSION:
+            raise ValueError(
+                f"The Field was saved in format version {version}, and this release reads version "
+                f"{_FORMAT_VERSION}. Upgrade to a newer torch_lbfgs."
+            )
+        blank = (Window(copy.deepcopy(self.net), self.domain, 0, 0, 1) for _ in range(count))
+        self.windows = nn.ModuleList(blank)
+
     def extra_repr(self) -> str:
         return f"domain={list(self.domain)}, outputs={self.outputs and list(self.outputs)}"
+
+
+class Window(nn.Module):
+    """A network that sees one span of time as [-1, 1].
+
+    Attributes:
+        time: Which coordinate that is.
+        end: It holds up to here, which may be short of the span's end.
+        notes: What ``march`` needs to go on, in float64 on the host.
+    """
+
+    def __init__(self, net: nn.Module, domain: Ranges, time: int, low: float, high: float) -> None:
+        super().__init__()
+        self.net, self._domain = net, domain
+        self.set_extra_state(
+            torch.tensor([time, low, high, high], dtype=torch.float64, device="cpu")
+        )
+
+    def forward(self, points: Tensor) -> Tensor:
+        return self.net(self._inputs.to_unit(points))
+
+    def get_extra_state(self) -> Tensor:
+        numbers = [self.time, *self._inputs.ranges[self.time], self.end]
+        return torch.cat([self.notes.new_tensor(numbers), self.notes])
+
+    def set_extra_state(self, state: Tensor) -> None:
+        time, low, high, self.end = state[:4].tolist()
+        self.time, self.notes = int(time), state[4:].cpu().to(torch.float64, copy=True)
+        self._inputs = _Scale(
+            (*self._domain[: self.time], (low, high), *self._domain[self.time + 1 :])
+        )
 
 
 class _Scale:
@@ -94,6 +176,11 @@ class _Scale:
             with torch.inference_mode(False):
                 self._placed[kind] = self._make(*kind)
         return self._placed[kind]
+
+    def to_unit(self, points: Tensor) -> Tensor:
+        centre, radius = self.like(points)
+        scaled = (points - centre) / radius
+        return scaled.to(points.dtype) if points.is_floating_point() else scaled
 
     def _make(self, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
         rows = [[(high + sign * low) / 2 for low, high in self.ranges] for sign in (1, -1)]

@@ -3,14 +3,15 @@
 import itertools
 import math
 
+import numpy as np
 import pytest
 import torch
 
-from benchmarks import published, training
+from benchmarks import marching, published, training
 from benchmarks.collocation import climb
 from benchmarks.harness import runners, solving
 from benchmarks.harness.counting import count_calls, gradient_below
-from benchmarks.problems import classic, equations
+from benchmarks.problems import classic, equations, evolving
 from benchmarks.problems.spectral import solve_periodic
 from torch_lbfgs import LBFGS, collocation
 
@@ -82,6 +83,26 @@ def test_the_closed_forms_satisfy_their_terms(name):
     terms = equation.terms(CLOSED_FORMS[name], *[true] * bool(equation.coefficients))
     for term, row in collocation(true, terms, points=20).report().items():
         assert row.rms < (0.012 if term == "readings" else 1e-10)
+
+
+def test_the_fourier_reference_damps_and_carries_a_mode():
+    box = [(0, 2 * math.pi), (0, 1)]
+    x, t = evolving.grid(box, 16).split(1, 1)
+    u = evolving.by_fourier(
+        box, x[t == 0].sin(), lambda k: -k * k, lambda u, k: -2j * k * np.fft.fft(u), 4
+    )
+    assert (u - (x - 2 * t).sin() * (-t).exp()).abs().max() < 1e-9
+
+
+@pytest.mark.filterwarnings("ignore:The network has saturated")
+@pytest.mark.parametrize("peer", [marching.by_collocation, marching.by_fixed_windows])
+def test_the_peers_of_march_lower_the_error(peer, monkeypatch):
+    monkeypatch.setattr(
+        solving,
+        "stopwatch",
+        lambda _: itertools.count(0, 1 / (3 if peer is marching.by_fixed_windows else 80)).__next__,
+    )
+    assert peer(evolving.ode(lambda y: [-y], [1.0], 2)(0), 1) < 0.01
 
 
 @pytest.mark.parametrize("best", range(7))

@@ -172,3 +172,8 @@ def test_images_in_other_modes(tmp_path, mode, value, expected):
     Image.new(mode, (5, 9), value).save(tmp_path / "image.tiff")
     pixels = fine_tune.read_image(tmp_path / "image.tiff", 4)
     torch.testing.assert_close(pixels, torch.full((3, 4, 4), float(expected)), atol=0.01, rtol=0)
+
+
+def test_marching(run):
+    printed = run("marching", "--end", 4, "--tolerance", 1e-3)
+    assert numbers(r"true error is (\S+)", printed)[0] < 2e-3

@@ -18,6 +18,7 @@ from torch_lbfgs.linalg.tensors import leaves, real_view
 from torch_lbfgs.physics import checkpoint, layers
 from torch_lbfgs.physics.distances import eagerly, measure, trained_in
 from torch_lbfgs.physics.probe import Probe
+from torch_lbfgs.physics.regions import is_initial_value
 from torch_lbfgs.physics.report import SOLVED, Report, summary
 from torch_lbfgs.physics.rules import Evidence, hides_jumps, revised_points, revised_weights
 from torch_lbfgs.physics.slips import Slips
@@ -30,6 +31,7 @@ _FRESH_BATCHES = 3  # at most, each of as many points as a term has
 # A revision reads the terms at their points, with the parameters moved, and at fresh points.
 _MOST_CALLS = 5
 _VERIFYING_CALLS = 2
+_PATIENCE = 5  # revisions, after which a report may call a run stuck
 
 
 class _Findings(NamedTuple):
@@ -52,7 +54,7 @@ class Collocation(Source, Change):
         chooses_weights: bool,
         process_group: "dist.ProcessGroup | None",
     ) -> None:
-        self._model, self._terms, self._chooses_weights = model, terms, chooses_weights
+        self._model, self.terms, self._chooses_weights = model, terms, chooses_weights
         self.module = model if isinstance(model, nn.Module) else None
         self._ddp = as_ddp(model)
         self.process_group = process_group or (self._ddp.process_group if self._ddp else None)
@@ -107,25 +109,28 @@ class Collocation(Source, Change):
 
         It describes the parameters as they stand, on this rank, and does not alter the run.
         """
-        return self._report(_FRESH_BATCHES)
+        report = self._report(_FRESH_BATCHES)
+        is_stuck = self._revisions > _PATIENCE and report.distance > SOLVED
+        report.wants_marching = is_stuck and is_initial_value([t.region for t in self.terms])
+        return report
 
     def _report(self, batches: int) -> Report:
         with self._looking():
-            return measure(self._terms, self._params(), self._units, self._like(), batches)
+            return measure(self.terms, self._params(), self._units, self._like(), batches)
 
     def state_dict(self) -> dict[str, Any]:
         """Return a copy of the points, the weights and the seed, to save beside the optimizer's."""
         progress = self._seed, self._revisions, self.age, self._is_weighed
-        return checkpoint.pack(self._terms, self._rank, checkpoint.Progress(*progress), self._units)
+        return checkpoint.pack(self.terms, self._rank, checkpoint.Progress(*progress), self._units)
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Go on from what ``state_dict`` returned. If it does not fit, nothing changes."""
-        progress, rank, saved = checkpoint.unpack(state_dict, self._terms)
+        progress, rank, saved = checkpoint.unpack(state_dict, self.terms)
         self._units = checkpoint.read_units(state_dict)
         self._units.lacking(self._moving)
         self._seed, self._revisions, self.age, is_weighed = progress
         self._is_weighed = is_weighed or not self._chooses_weights
-        for term, (points, weights) in zip(self._terms, saved, strict=True):
+        for term, (points, weights) in zip(self.terms, saved, strict=True):
             if rank == self._rank:  # another rank's points would only be evaluated twice
                 term.points = points
             if self._chooses_weights:
@@ -143,7 +148,7 @@ class Collocation(Source, Change):
     def most_calls(self) -> int:
         if self._chooses_weights:
             return _MOST_CALLS
-        return 1 + _FRESH_BATCHES if any(term.room for term in self._terms) else 0
+        return 1 + _FRESH_BATCHES if any(term.room for term in self.terms) else 0
 
     @property
     def is_ill_scaled(self) -> bool:
@@ -176,11 +181,11 @@ class Collocation(Source, Change):
             return not self._report(_VERIFYING_CALLS - 1).distance < SOLVED
 
         unsolved = setting.ranks.any(is_unsolved) if setting.ranks else is_unsolved()
-        return not unsolved, 1 + any(term.region for term in self._terms)
+        return not unsolved, 1 + any(term.region for term in self.terms)
 
     def _residuals(self) -> Weighted:
         like, found = self._like(), Weighted([], [])
-        terms = [term for term in self._terms if any(term.weights)]
+        terms = [term for term in self.terms if any(term.weights)]
         with self._evaluating():
             results = [t.evaluate(like) for t in terms] if self._is_checked else self._check(terms)
         for term, residuals in zip(terms, results, strict=True):
@@ -191,7 +196,7 @@ class Collocation(Source, Change):
         return found
 
     def _evaluate_all(self) -> list[Tensor]:
-        return [r for term in self._terms for r in term.evaluate(self._like())]
+        return [r for term in self.terms for r in term.evaluate(self._like())]
 
     def _check(self, terms: list[Term]) -> list[list[Tensor]]:
         """Evaluate for the first time, and look for mistakes."""
@@ -223,7 +228,7 @@ class Collocation(Source, Change):
         with self._stream(_REVISION), self._evaluating():
             found = together(ranks, lambda: self._examine(setting))
         points, evidence, words, calls, is_astray = found
-        grew = any(new is not term.points for new, term in zip(points, self._terms, strict=True))
+        grew = any(new is not term.points for new, term in zip(points, self.terms, strict=True))
         if ranks:
             most = list(map(max, ranks.exchange(lambda: [grew, calls, is_astray])))
             grew, calls, is_astray = bool(most[0]), int(most[1]), bool(most[2])
@@ -231,12 +236,12 @@ class Collocation(Source, Change):
         self.age, self._revisions, self._summary = 0, self._revisions + 1, words
         if converged and not (grew or (evidence and evidence.reaches_more)):
             return Made(False, calls, is_astray)
-        for term, new in zip(self._terms, points, strict=True):
+        for term, new in zip(self.terms, points, strict=True):
             term.points = new
         if not (evidence and evidence.sensitivity.any()):
             return Made(grew, calls, is_astray)
-        counts = [term.tensors for term in self._terms]
-        for term, own in zip(self._terms, revised_weights(evidence).split(counts), strict=True):
+        counts = [term.tensors for term in self.terms]
+        for term, own in zip(self.terms, revised_weights(evidence).split(counts), strict=True):
             term.weights = own.tolist()
         self._is_weighed = True
         return Made(True, calls, is_astray)
@@ -244,8 +249,8 @@ class Collocation(Source, Change):
     def _examine(self, setting: Setting) -> _Findings:
         units = self._units.unusual
         moving = {tensor: units.get(tensor) for tensor in self._moving}
-        probe, evidence = Probe(self._terms, moving, setting, self._like()), None
-        for term, own in zip(self._terms, probe.readings, strict=True):
+        probe, evidence = Probe(self.terms, moving, setting, self._like()), None
+        for term, own in zip(self.terms, probe.readings, strict=True):
             term.check_finite(own)
         if self._is_checked:  # or else raw inputs, which are the likelier cause, are named first
             self._slips.check_saturation(probe.saturation)
@@ -253,15 +258,15 @@ class Collocation(Source, Change):
             evidence = probe.evidence(is_first=not self._is_weighed)
         batches = min(_MOST_CALLS - probe.passes, _FRESH_BATCHES)
         points, shown = [], []
-        for term, own in zip(self._terms, probe.readings, strict=True):
+        for term, own in zip(self.terms, probe.readings, strict=True):
             if fresh := term.read_fresh(self._like(), batches):
                 self._slips.check_fresh(term, fresh)
             # At first nothing has been fitted to these points, so any gap is chance.
             points.append(revised_points(term, own, fresh) if self._revisions else term.points)
             shown.append(fresh or own)
-        calls = probe.passes + batches * any(term.region for term in self._terms)
-        is_astray = self._slips.is_saturated and hides_jumps(self._terms, probe.readings, shown)
-        return _Findings(points, evidence, summary(self._terms, shown), calls, is_astray)
+        calls = probe.passes + batches * any(term.region for term in self.terms)
+        is_astray = self._slips.is_saturated and hides_jumps(self.terms, probe.readings, shown)
+        return _Findings(points, evidence, summary(self.terms, shown), calls, is_astray)
 
     def _params(self) -> list[Tensor]:
         model = self._model

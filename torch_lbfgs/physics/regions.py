@@ -21,6 +21,7 @@ class Box:
 
     Attributes:
         is_face, is_point: Whether some of the ranges, or all, are a single value.
+        ends: Its lowest corner and its highest, as two rows.
         least_width: How many coordinates a point is known to have.
     """
 
@@ -38,7 +39,8 @@ class Box:
                 f"The term {name!r} has the region {pairs!r}, which needs finite ends with "
                 f"low <= high. {_FORMS}"
             )
-        self._low, self._high = ends.T
+        self.ends = ends.T
+        self._low, self._high = self.ends
         self.least_width = len(ends)
         fixed = self._low == self._high
         self.is_face, self.is_point = bool(fixed.any()), bool(fixed.all())
@@ -98,6 +100,18 @@ def faces(regions: Sequence[Region | None], points: Sequence[Tensor | None]) -> 
         own < max(found) - 0.5 if isinstance(region, Sampled) else bool(region and region.is_face)
         for region, own in zip(regions, found, strict=True)
     ]
+
+
+def is_initial_value(regions: Sequence[Region | None]) -> bool:
+    """Whether the first coordinate or the last has conditions at its low end, and nowhere else."""
+    ends = [region.ends for region in regions if isinstance(region, Box)]
+    if len(ends) < len(regions) or len({each.shape for each in ends}) > 1:
+        return False
+    lows, highs = torch.stack(ends).unbind(1)
+    for low, high in ((lows[:, axis], highs[:, axis]) for axis in (-1, 0)):
+        if len(fixed := low[low == high]) and fixed.max() == low.min() < high.max():
+            return True
+    return False
 
 
 def _dimension(points: Tensor) -> float:

@@ -20,6 +20,7 @@ class Status(Enum):
     WRONG_GRADIENT = "wrong_gradient"
     RANDOM_LOSS = "random_loss"
     NOT_SOLVED = "not_solved"
+    FINISHED = "finished"
 
 
 MESSAGES = {
@@ -55,6 +56,7 @@ MESSAGES = {
         "clipping, a detached term, a parameter that passes through .item() or torch.tensor, or a "
         "closure that returns another loss than it differentiates."
     ),
+    Status.FINISHED: "The march has reached the last time.",
     Status.NOT_SOLVED: (
         "The loss falls no further, but the terms are not solved on fresh points. See "
         "closure.report(). Look for terms that contradict each other or a tolerance that is too "

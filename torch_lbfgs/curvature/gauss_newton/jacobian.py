@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_lbfgs.closures.residuals import Residuals
-from torch_lbfgs.curvature.gauss_newton.general import by_columns, by_rows
+from torch_lbfgs.curvature.gauss_newton.general import Dense, by_columns, by_rows
 from torch_lbfgs.curvature.gauss_newton.graph import Graph
 from torch_lbfgs.curvature.gauss_newton.groups import groupings
 from torch_lbfgs.curvature.gauss_newton.layers import Layers, Part
@@ -17,6 +17,7 @@ from torch_lbfgs.storage.capacity import check_least_squares
 
 # So few columns, such as a curve's or a PDE's coefficients, are quick by any means.
 FEW_COLUMNS = 32
+_FEW_ROWS = 8  # as of a condition at one point, which a backward pass for each gives soonest
 _CHUNK_NUMBERS = 2**24  # of J at a time
 _SCATTER = 8  # a part may be out by so many times the rounding of the answer that checks it
 
@@ -101,6 +102,10 @@ class Jacobian:
         """Try the fastest way first. One product J'v, for a random v, proves or refutes each."""
         if not residuals.requires_grad:
             return {}
+        if self.has_layers and residuals.numel() <= _FEW_ROWS:
+            units = torch.eye(residuals.numel(), dtype=residuals.dtype, device=residuals.device)
+            rows = [self._pulled_back(residuals, unit) for unit in units]
+            return {index: Dense(torch.stack([row[index] for row in rows])) for index in rows[0]}
         graph = Graph(residuals, self._params)
         v = torch.randn(
             residuals.numel(), generator=self._generator, dtype=torch.float32, device="cpu"

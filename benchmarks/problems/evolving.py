@@ -1,0 +1,230 @@
+"""Initial-value problems over long times. Time is the last coordinate."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from math import pi
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.integrate import solve_ivp
+from torch import Tensor, cos, nn, sin
+
+from benchmarks.problems.task import relative_error
+from examples.burgers import network
+from torch_lbfgs import Field, derivatives
+
+Box = Sequence[tuple[float, float]]
+
+
+@dataclass
+class Evolving:
+    """A field, its terms, and the true solution at some points."""
+
+    field: Field
+    terms: dict[str, Any]
+    points: Tensor
+    truth: Tensor
+
+    def error(self, solution: Callable[[Tensor], Tensor] | None = None) -> float:
+        with torch.no_grad():
+            points = self.points.to(next(self.field.parameters()))
+            return relative_error((solution or self.field)(points).cpu().double(), self.truth)
+
+
+class OnCircle(nn.Module):
+    """Makes a network periodic in its first input."""
+
+    def forward(self, q: Tensor) -> Tensor:
+        return torch.cat([cos(pi * q[:, :1]), sin(pi * q[:, :1]), q[:, 1:]], 1)
+
+
+def field(box: Box, seed: int, outputs: int = 1, is_periodic: bool = False) -> Field:
+    net = network([len(box) + is_periodic, 32, 32, 32, outputs], seed)
+    return Field(net.insert(0, OnCircle()) if is_periodic else net, box)
+
+
+def ode(
+    rates: Callable[..., Sequence[Any]], start: list[float], end: float
+) -> Callable[[int], Evolving]:
+    """y' = rates(*y)."""
+
+    def build(seed: int) -> Evolving:
+        y, times = field([(0, end)], seed, len(start)), np.linspace(0, end, 1001)
+
+        def equation(t: Tensor) -> list[Tensor]:
+            now = y(t).unbind(1)
+            return [
+                derivatives(each, t)[0] - rate for each, rate in zip(now, rates(*now), strict=True)
+            ]
+
+        def on_numbers(_: float, values: np.ndarray) -> list[float]:
+            return [float(rate) for rate in rates(*torch.tensor(values))]
+
+        truth = solve_ivp(on_numbers, (0, end), start, "DOP853", times, rtol=1e-12, atol=1e-14).y
+        terms = {
+            "equation": (equation, [(0, end)]),
+            "initial": (lambda t: list((y(t) - t.new_tensor(start)).unbind(1)), [(0, 0)]),
+        }
+        return Evolving(y, terms, torch.tensor(times[:, None]), torch.tensor(truth.T))
+
+    return build
+
+
+def grid(box: Box, places: int, times: int = 101) -> Tensor:
+    x = torch.linspace(*box[0], places + 1, dtype=torch.float64)[:-1]
+    return torch.cartesian_prod(x, torch.linspace(*box[1], times, dtype=torch.float64))
+
+
+def by_fourier(
+    box: Box, start: Tensor, linear: Callable, nonlinear: Callable, steps: int
+) -> Tensor:
+    """Runge-Kutta with an integrating factor, at 101 times that are so many steps apart."""
+    k = 2 * pi * np.fft.fftfreq(len(start), (box[0][1] - box[0][0]) / len(start))
+    h = box[1][1] / 100 / steps
+    half, frames = np.exp(linear(k) * h / 2), [np.fft.fft(start.numpy())]
+
+    def push(v: np.ndarray) -> np.ndarray:
+        return h * nonlinear(np.fft.ifft(v).real, k)
+
+    for _ in range(100):
+        v = frames[-1]
+        for _ in range(steps):
+            a = push(v)
+            b = push(half * (v + a / 2))
+            c = push(half * v + b / 2)
+            d = push(half * (half * v + c))
+            v = half**2 * (v + a / 6) + half * (b + c) / 3 + d / 6
+        frames.append(v)
+    return torch.tensor(np.fft.ifft(frames).real.T.reshape(-1, 1))
+
+
+def periodic(
+    box: Box, start: Callable, residual: Callable, order: int, truth: Callable, places: int = 128
+) -> Callable[[int], Evolving]:
+    """``residual`` takes u_t, u and its derivatives by x. ``truth`` takes the columns x and t."""
+
+    def build(seed: int) -> Evolving:
+        u, points = field(box, seed, is_periodic=True), grid(box, places)
+
+        def equation(p: Tensor) -> Tensor:
+            u_x, u_t = derivatives(value := u(p), p)
+            by_x = [value, u_x]
+            while len(by_x) <= order:
+                by_x.append(derivatives(by_x[-1], p)[0])
+            return residual(u_t, *by_x)
+
+        terms = {
+            "equation": (equation, box),
+            "initial": (lambda p: u(p) - start(p[:, :1].detach()), [box[0], (0, 0)]),
+        }
+        return Evolving(u, terms, points, truth(*points.split(1, 1)))
+
+    return build
+
+
+def kuramoto(box: Box, start: Callable, a: float, b: float, c: float, places: int) -> Callable:
+    """u_t + a u u_x + b u_xx + c u_xxxx = 0."""
+
+    def truth(x: Tensor, t: Tensor) -> Tensor:
+        def advection(u: np.ndarray, k: np.ndarray) -> np.ndarray:
+            return -0.5j * a * k * np.fft.fft(u * u)
+
+        return by_fourier(box, start(x[t == 0]), lambda k: b * k**2 - c * k**4, advection, 200)
+
+    def residual(u_t: Tensor, u: Tensor, *by_x: Tensor) -> Tensor:
+        return u_t + a * u * by_x[0] + b * by_x[1] + c * by_x[3]
+
+    return periodic(box, start, residual, 4, truth, places)
+
+
+def bump(x: Tensor) -> Tensor:
+    return (-8 * (x - pi) ** 2 / pi**2).exp()
+
+
+def two_modes(x: Tensor, t: Tensor) -> Tensor:
+    return sin(x) * (-t).exp() + cos(3 * x) * (-9 * t).exp()
+
+
+def kinked(x: Tensor) -> Tensor:
+    return x * x * cos(pi * x)
+
+
+def allen_cahn_truth(x: Tensor, t: Tensor) -> Tensor:
+    """On 16 times as many points, since the kink at the ends converges slowly."""
+    fine = torch.linspace(-1, 1, 16 * len(x[t == 0]) + 1, dtype=torch.float64)[:-1]
+    u = by_fourier(
+        _UNIT, kinked(fine), lambda k: -1e-4 * k * k, lambda u, k: np.fft.fft(5 * u - 5 * u**3), 5
+    )
+    return u.view(-1, 16, 101)[:, 0].reshape(-1, 1)
+
+
+def string(seed: int) -> Evolving:
+    """Second order in time, with fixed ends, over ten periods."""
+    box = [(0.0, 1.0), (0.0, 10.0)]
+    u, points = field(box, seed), grid(box, 64, 401)
+
+    def truth(p: Tensor) -> Tensor:
+        x, t = p.detach().split(1, 1)
+        return sin(pi * x) * cos(2 * pi * t) + 0.3 * sin(2 * pi * x) * cos(4 * pi * t)
+
+    def equation(p: Tensor) -> Tensor:
+        u_x, u_t = derivatives(u(p), p)
+        return derivatives(u_t, p)[1] - 4 * derivatives(u_x, p)[0]
+
+    terms = {
+        "equation": (equation, box),
+        "left": (u, [(0, 0), box[1]]),
+        "right": (u, [(1, 1), box[1]]),
+        "shape": (lambda p: u(p) - truth(p), [box[0], (0, 0)]),
+        "at rest": (lambda p: derivatives(u(p), p)[1], [box[0], (0, 0)]),
+    }
+    return Evolving(u, terms, points, truth(points))
+
+
+_RING, _UNIT = (0.0, 2 * pi), [(-1.0, 1.0), (0.0, 1.0)]
+ODES = {
+    "predators": ode(lambda x, y: (1.5 * x - x * y, x * y - 3 * y), [1.0, 1.0], 10),
+    "pendulum": ode(lambda a, w: (w, -9.81 * sin(a)), [2.5, 0.0], 10),
+    "van-der-pol": ode(lambda x, v: (v, 2 * (1 - x * x) * v - x), [2.0, 0.0], 20),
+    "lorenz": ode(
+        lambda x, y, z: (10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z), [-8.0, 7.0, 27.0], 3
+    ),
+    "epidemic": ode(
+        lambda s, i, r: (-0.4 * s * i, 0.4 * s * i - 0.1 * i, 0.1 * i), [0.999, 0.001, 0.0], 160
+    ),
+    "spring": ode(lambda x, v: (v, -25 * x - 0.2 * v), [1.0, 0.0], 15),
+}
+PDES = {
+    "convection": periodic(
+        [_RING, (0, 1)], sin, lambda u_t, u, u_x: u_t + 100 * u_x, 1, lambda x, t: sin(x - 100 * t)
+    ),
+    "heat": periodic(
+        [_RING, (0, 5)],
+        lambda x: two_modes(x, 0 * x),
+        lambda u_t, *by_x: u_t - by_x[2],
+        2,
+        two_modes,
+    ),
+    "string": string,
+    "allen-cahn": periodic(
+        _UNIT,
+        kinked,
+        lambda u_t, u, _, u_xx: u_t - 1e-4 * u_xx - 5 * u + 5 * u**3,
+        2,
+        allen_cahn_truth,
+        512,
+    ),
+    "reaction": periodic(
+        [_RING, (0, 1)],
+        bump,
+        lambda u_t, u, _: u_t - 15 * u * (1 - u),
+        1,
+        lambda x, t: bump(x) / (bump(x) + (1 - bump(x)) * (-15 * t).exp()),
+    ),
+    "kuramoto": kuramoto(_UNIT, lambda x: -sin(pi * x), 5, 0.5, 0.005, 128),
+    "chaos": kuramoto(
+        [_RING, (0, 0.4)], lambda x: cos(x) * (1 + sin(x)), 100 / 16, 100 / 16**2, 100 / 16**4, 256
+    ),
+}
+EVOLVING: dict[str, Callable[[int], Evolving]] = ODES | PDES

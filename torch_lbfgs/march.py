@@ -1,0 +1,141 @@
+"""Solving an initial-value problem window by window."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_lbfgs.closures.randomness import seeded
+from torch_lbfgs.closures.warning import warn_at_users_line
+from torch_lbfgs.field import Field
+from torch_lbfgs.frontend.options import NONE, whole_from
+from torch_lbfgs.marching.control import Control
+from torch_lbfgs.marching.problem import Problem
+from torch_lbfgs.marching.result import MarchResult, summarise
+from torch_lbfgs.solver.bar import new_bar
+from torch_lbfgs.solver.result import Status
+
+# A digit costs far more with space than with time alone. Neither can be near the dtype's epsilon.
+_TOLERANCE_IN_TIME, _TOLERANCE, _EPSILONS = 1.5e-5, 6e-5, 1000
+# A window that fails gives these, and is then only tried again.
+_PASSING = ("The network has saturated", "The loss or its gradient is NaN", "The gradient does not")
+
+
+def march(
+    field: Field,
+    terms: Mapping[str, Any],
+    *,
+    time: int = -1,
+    tolerance: float | None = None,
+    max_eval: int | None = None,
+    callback: Callable[[MarchResult], bool | None] | None = None,
+    progress: bool = False,
+) -> MarchResult:
+    """Solve an initial-value problem over the field's whole time, in windows that it chooses.
+
+    Each window trains a copy of the network with ``collocation``. With C an initial condition,
+    it starts from the last window's solution u, less that solution's estimated error e:
+
+        C(new) = C(u - e)  at the window's first time.
+
+    A window that is hard is halved, and one that is easy makes the next longer. Afterwards
+    ``field`` holds all the copies. If it has some already, the march goes on from the last.
+
+    Args:
+        field: The terms must call it, and its domain gives the first and the last time.
+        terms: As for ``collocation``. Those whose time is fixed at the first are the initial
+            conditions. There may be no fixed data and no unknown coefficient.
+        time: Which coordinate is the time.
+        tolerance: The error that one window may add to each output, relative to that output's
+            size. The default is 1.5e-5 if time is the only coordinate, 6e-5 if it is not, and
+            1.2e-4 in float32.
+        max_eval: A budget of closure calls. With none, it still always ends.
+        callback: Gets the result after each window, and stops the march by returning True.
+        progress: Show a progress bar over the time.
+
+    Example:
+        >>> from torch import nn
+        >>> from torch_lbfgs import derivatives
+        >>> net = nn.Sequential(nn.Linear(1, 16), nn.Tanh(), nn.Linear(16, 1))
+        >>> u = Field(net, [(0, 3)]).double()
+        >>> def decay(t):
+        ...     return derivatives(u(t), t)[0] + u(t)
+        >>> terms = {"decay": (decay, [(0, 3)]), "start": (lambda t: u(t) - 1, [(0, 0)])}
+        >>> march(u, terms).converged
+        True
+        >>> round(u(torch.tensor([[3.0]]).double()).item(), 3)  # exp(-3)
+        0.05
+    """
+    _check(field, time, tolerance, max_eval, callback)
+    like = max(field.net.parameters(), key=Tensor.numel)
+    problem, eps = Problem(field, terms, time % len(field.domain)), torch.finfo(like.dtype).eps
+    usual = _TOLERANCE_IN_TIME if len(field.domain) == 1 else _TOLERANCE
+    tolerance = tolerance or max(usual, _EPSILONS * eps)
+    control = Control(field, problem, tolerance, max_eval or math.inf)
+
+    def result(status: Status) -> MarchResult:
+        return summarise(field, problem.start, tolerance, eps, control.calls, status)
+
+    told: set[str] = set()
+    with new_bar("march", 100, "%") if progress else nullcontext() as bar:
+        while (now := result(Status.RUNNING)).time < problem.end:
+            # Each window has a seed of its own, so that a resumed march repeats an unbroken one.
+            with seeded(now.windows, like.device), _each_warning_once(told):
+                status = control.advance()
+            if status:
+                return result(status)
+            now = result(Status.RUNNING)
+            if bar is not None:
+                bar.set_postfix_str(f"time {now.time:.4g}, error {now.error:.1e}", refresh=False)
+                bar.update(int(100 * (now.time - problem.start) / problem.span) - bar.n)
+            if _stops(callback, now) and now.time < problem.end:
+                return result(Status.CALLBACK)
+    return result(Status.FINISHED)
+
+
+def _check(field: Any, time: Any, tolerance: Any, max_eval: Any, callback: Any) -> None:
+    if not isinstance(field, Field):
+        raise TypeError(
+            f"march takes a Field, which holds its windows, but got a {type(field).__name__}. Wrap "
+            "the network, as in Field(net, [(0, 1), (0, end)]), and call that in the terms."
+        )
+    if not any(each.requires_grad for each in field.net.parameters()):
+        raise ValueError("The Field's network has no parameter that requires a gradient.")
+    if not (isinstance(time, Integral) and -len(field.domain) <= int(time) < len(field.domain)):
+        raise ValueError(f"time must index one of {len(field.domain)} coordinate(s), not {time!r}.")
+    if (last := field.last_window) and last.time != int(time) % len(field.domain):
+        raise ValueError(f"This Field was marched along coordinate {last.time}. Pass that as time.")
+    if not (tolerance is None or (isinstance(tolerance, Real) and 0 < float(tolerance) < 1)):
+        raise ValueError(f"tolerance must be None or between 0 and 1, but is {tolerance!r}.")
+    (whole_from(1) | NONE).check("max_eval", max_eval)
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"callback must be a function of one result, but is {callback!r}.")
+
+
+def _stops(callback: Callable[[MarchResult], bool | None] | None, result: MarchResult) -> bool:
+    try:
+        return bool(callback and callback(result))
+    except StopIteration:
+        return True
+
+
+@contextmanager
+def _each_warning_once(told: set[str]) -> Iterator[None]:
+    """Every window has a new closure and a new optimizer, which would each say the same."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", RuntimeWarning)
+        yield
+    for each in caught:
+        subject = (text := str(each.message))[:30]
+        if subject in told or text.startswith(_PASSING):
+            continue
+        told.add(subject)
+        if each.category is RuntimeWarning:
+            warn_at_users_line(text)
+        else:
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)

@@ -1,0 +1,87 @@
+"""Choosing each window's length, as an ODE solver chooses its step."""
+
+import copy
+import math
+
+from torch_lbfgs.field import Field, Window
+from torch_lbfgs.marching.errors import Errors
+from torch_lbfgs.marching.problem import Problem
+from torch_lbfgs.marching.record import Record
+from torch_lbfgs.marching.training import USUAL_EFFORT, Training
+from torch_lbfgs.solver.result import Status
+
+_FIRST_SHARE = 1 / 8  # of the whole time
+# A failed window wastes its work, so lengths grow slowly. They shrink mostly by halving.
+_LEAST_FACTOR, _MOST_FACTOR = 0.8, 1.5
+_SHORTEST, _MOST_HALVINGS = 1e-4, 6  # beyond these a march is stuck, as at a blow-up
+_LOOSEST = 1e-2  # the most that a window may add, however the tolerance is relaxed
+_TIGHTENING = 0.7  # of a relaxed goal after each easy window, since a kink may smooth out
+
+
+class Control:
+    """Adds windows to a field.
+
+    Attributes:
+        calls: The closure calls that it has made.
+    """
+
+    def __init__(self, field: Field, problem: Problem, tolerance: float, max_eval: float) -> None:
+        self._field, self._problem = field, problem
+        self._tolerance, self._max_eval, self.calls = tolerance, max_eval, 0
+
+    def advance(self) -> Status | None:
+        """Solve the next window, or return why not. Then the field's windows are as they were."""
+        field, problem = self._field, self._problem
+        span, start, last = problem.span, problem.start, None
+        length, goal = _FIRST_SHARE * span, self._tolerance
+        if previous := field.last_window:
+            field.net.load_state_dict(previous.net.state_dict())
+            start, last = previous.end, Record.unpack(previous.notes)
+            length, goal = last.length, max(goal, last.slack * goal)
+        limit = next(each for each in problem.breaks if each > start)
+        end = limit if start + 1.2 * length > limit else start + length  # leave no short rest
+        window, before = Window(field.net, field.domain, problem.time, start, end), math.inf
+        for halvings in range(_MOST_HALVINGS + 1):
+            with field.only(window):
+                training = Training(field, problem.within(window, start, last), last)
+                try:
+                    errors = training.run(goal, self._max_eval - self.calls)
+                finally:
+                    self.calls += training.calls
+            if errors is None:
+                return Status.MAX_EVAL
+            if goal < errors.added < _LOOSEST and errors.added > before / 4:
+                # The limit is not the window's length, so the next need not be shorter.
+                self._accept(window, errors, training, end - start, 2 * errors.added, False)
+                return None
+            if errors.added <= goal:
+                # A window that a break has cut short says little of the next.
+                usual = window.end - start if halvings else max(length, window.end - start)
+                self._accept(window, errors, training, usual, goal, may_grow=not halvings)
+                return None
+            # The network keeps its scale of time, and so all that it has learned.
+            before, window.end = errors.added, (start + window.end) / 2
+            if window.end - start < _SHORTEST * span:
+                break
+        return Status.NOT_SOLVED
+
+    def _accept(
+        self,
+        window: Window,
+        errors: Errors,
+        training: Training,
+        length: float,
+        goal: float,
+        may_grow: bool,
+    ) -> None:
+        ease = USUAL_EFFORT / max(training.effort, 1)
+        if may_grow:
+            length *= min(max(ease**0.5, _LEAST_FACTOR), _MOST_FACTOR)
+        length = max(length, _SHORTEST * self._problem.span)
+        slack = goal / self._tolerance * (_TIGHTENING if ease > 1 else 1)
+        window.notes = Record(*errors[:3], length, slack, training.ratio, *errors[3:]).pack()
+        window.net, previous = copy.deepcopy(self._field.net), self._field.last_window
+        window.net.zero_grad()
+        self._field.windows.append(window)
+        if previous:
+            previous.notes = Record.unpack(previous.notes).without_moves().pack()

@@ -1,0 +1,186 @@
+"""The terms of an initial-value problem, and what they are within one window of time."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_lbfgs.closures.randomness import seeded
+from torch_lbfgs.collocation import collocation
+from torch_lbfgs.field import Field, Window
+from torch_lbfgs.linalg.tensors import leaves
+from torch_lbfgs.marching.record import Record
+from torch_lbfgs.physics.regions import Box, Region
+from torch_lbfgs.physics.terms import Term
+
+_LOOK = 4096  # points that show which times a sampler covers
+_MOST_DRAWS = 64  # of a sampler, in search of points within a window
+_WHOLE = "Give all the terms to collocation instead, which solves over the whole time at once."
+
+
+class Problem:
+    """Sorts the terms into initial conditions and the rest, and refuses any that are neither.
+
+    Attributes:
+        breaks: The times at which a term begins or ends, which no window may straddle.
+    """
+
+    def __init__(self, field: Field, terms: Mapping[str, Any], time: int) -> None:
+        self.field, self.time = field, time
+        self.start, self.end = field.domain[time]
+        self.span = self.end - self.start
+        self._terms: list[Term] = collocation(field, terms, points=7).terms
+        with seeded(0, torch.device("cpu")):
+            self._spans = {term.name: self._span(term) for term in self._terms}
+        self.breaks = sorted({self.end, *(t for span in self._spans.values() for t in span)})
+        self._check_times()
+        self._check_trained()
+
+    def within(self, window: Window, start: float, record: Record | None) -> dict[str, Any]:
+        """The terms for ``collocation``, from ``start`` to the window's end."""
+        found: dict[str, Any] = {}
+        for term in self._terms:
+            assert term.region is not None
+            first, last = self._spans[term.name]
+            if first == last:
+                function = (
+                    Joined(self.field, term.function, record.error) if record else term.function
+                )
+                found[term.name] = function, self._cut(term.region, start, start)
+            elif first <= start < last:
+                found[term.name] = term.function, self._cut(term.region, start, window.end)
+        return found
+
+    def _span(self, term: Term) -> tuple[float, float]:
+        if term.region is None:
+            raise ValueError(
+                f"The term {term.name!r} is fixed data, which march cannot cut. {_WHOLE}"
+            )
+        is_box = isinstance(term.region, Box)
+        points = term.region.ends if isinstance(term.region, Box) else term.region.draw(_LOOK)
+        if points.shape[1] != len(self.field.domain):
+            raise ValueError(
+                f"The term {term.name!r} has {points.shape[1]} coordinate(s), and the Field's "
+                f"domain has {len(self.field.domain)}. march needs every region to have them all."
+            )
+        first, last = map(float, points[:, self.time].aminmax())
+        # A sampler's points only come near its ends, and may have been rounded to float32.
+        slack = self.span * (1e-6 if is_box or first == last else 0.01)
+        if not self.start - slack <= first <= last <= self.end + slack:
+            raise ValueError(
+                f"The term {term.name!r} runs from {first:g} to {last:g} in time, beyond the "
+                f"Field's domain of {self.start:g} to {self.end:g}. Widen that, or check time=."
+            )
+        ends = (self.start, self.end)
+        first, last = (next((e for e in ends if abs(t - e) <= slack), t) for t in (first, last))
+        return first, last
+
+    def _check_times(self) -> None:
+        for name, (first, last) in self._spans.items():
+            if self.start < first == last:
+                raise ValueError(
+                    f"The term {name!r} holds only at the time {first:g}, and not at the start, so "
+                    f"this is no initial-value problem. {_WHOLE} If time is not coordinate "
+                    f"{self.time}, pass its index as time=."
+                )
+        if (self.start, self.start) not in self._spans.values():
+            raise ValueError(
+                f"No term is an initial condition, with its time fixed at {self.start:g}. march "
+                "joins its windows by those, so add one even if a hard constraint meets it. "
+                f"Does the problem have none? {_WHOLE}"
+            )
+        for start in (self.start, *(each for each in self.breaks if each < self.end)):
+            if not any(first <= start < last for first, last in self._spans.values()):
+                raise ValueError(
+                    f"No term holds just after the time {start:g}. Give the equation a region that "
+                    f"runs from {self.start:g} to {self.end:g}, as the Field's domain does."
+                )
+
+    def _check_trained(self) -> None:
+        own, used = set(map(id, self.field.parameters())), []
+        like = max(self.field.net.parameters(), key=Tensor.numel)
+        with self.field.register_forward_hook(lambda *_: used.append(True)), torch.enable_grad():
+            for term in self._terms:
+                others = leaves(term.evaluate(like), own)
+                if any(each.ndim < 2 or isinstance(each, torch.nn.Parameter) for each in others):
+                    raise ValueError(
+                        f"The term {term.name!r} has a trained tensor outside the Field, such as "
+                        f"an unknown coefficient. {_WHOLE} If it is known, detach it."
+                    )
+        if not used:
+            raise ValueError("No term calls the Field. Call it in place of the network inside it.")
+
+    def _cut(self, region: Region, start: float, end: float) -> Any:
+        if isinstance(region, Box):
+            pairs = region.ends.T.tolist()
+            pairs[self.time] = start, end
+            return pairs
+        return lambda count: self._draw(region, count, start, end)
+
+    def _draw(self, region: Region, count: int, start: float, end: float) -> Tensor:
+        """Keep the points that fall in the window, since the region may move as time goes on."""
+        kept: list[Tensor] = []
+        for _ in range(_MOST_DRAWS if start < end else 0):
+            points = region.draw(max(count, _LOOK))
+            kept.append(points[(start <= points[:, self.time]) & (points[:, self.time] <= end)])
+            if sum(map(len, kept)) >= count:
+                return torch.cat(kept)[:count]
+        # Too few do, so take those that are nearest in time, and give them new times.
+        points = region.draw(count * (_MOST_DRAWS if start < end else 1))
+        points = points[(points[:, self.time] - (start + end) / 2).abs().argsort()[:count]]
+        points[:, self.time] = start + (end - start) * torch.rand_like(points[:, 0])
+        return points
+
+
+class Joined:
+    """An initial condition on this window less the same on the last, so that its target cancels.
+
+    A condition on the velocity carries over as well, so the equation's order need not be known.
+
+    Args:
+        error: The last window's, as a move of its weights.
+    """
+
+    def __init__(self, field: Field, condition: Callable[[Tensor], Any], error: Tensor) -> None:
+        self._field, self._condition, self._error = field, condition, error
+        self._known: tuple[Tensor, list[Tensor]] | None = None
+
+    def __call__(self, p: Tensor) -> list[Tensor]:
+        if self._known is None or not self._known[0].equal(p):
+            values, errors = self.on_last(p, self._error)
+            self._known = p.detach().clone(), [a - b for a, b in zip(values, errors, strict=True)]
+        return [new - old for new, old in zip(self._at(p), self._known[1], strict=True)]
+
+    def on_last(self, p: Tensor, move: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        """The condition on the last window, and its linear change under a move of those weights."""
+        last = self._field.solved_windows[-1]
+        with self._field.only(last):
+            values = self._at(p.detach().clone().requires_grad_())
+        params = [each for each in last.net.parameters() if each.requires_grad]
+        # J m is the derivative of m'(J'v) by v.
+        seeds = [torch.zeros_like(each, requires_grad=True) for each in values]
+        pulled = torch.autograd.grad(
+            values, params, seeds, create_graph=True, materialize_grads=True
+        )
+        product = torch.cat([each.flatten() for each in pulled]) @ move.to(p.dtype).to(p.device)
+        changes = torch.autograd.grad(product, seeds, materialize_grads=True)
+        return [each.detach() for each in values], list(changes)
+
+    def _at(self, p: Tensor) -> list[Tensor]:
+        returned = self._condition(p)
+        return list(returned) if isinstance(returned, list | tuple) else [returned]
+
+
+@torch.enable_grad()
+def check_joined(terms: Sequence[Term], field: Field) -> None:
+    """Refuse an initial state that is built into the network, and so restarts in each window."""
+    like = max(field.net.parameters(), key=Tensor.numel)
+    for term in (t for t in terms if isinstance(t.function, Joined) and not all(t.weights)):
+        pairs = zip(term.weights_for(term.tensors), term.read(like).rms(), strict=True)
+        if any(not weight and rms > torch.finfo(like.dtype).eps ** 0.5 for weight, rms in pairs):
+            raise ValueError(
+                f"The weights cannot change the term {term.name!r} at a window's start. The "
+                "network sees each window's own time, so build a hard constraint around the Field, "
+                "and not inside it."
+            )

@@ -1,0 +1,83 @@
+"""How far a march has come, and why it stopped."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+
+from torch_lbfgs.error_estimate import MOST_LINEAR
+from torch_lbfgs.field import Field
+from torch_lbfgs.marching.record import Record
+from torch_lbfgs.solver.result import MESSAGES, Status
+
+_ROUNDING = 1e4  # epsilons, below which an error is blamed on the dtype
+_STUCK = (
+    "No window beyond this time could be solved, however short. The solution may blow up here, or "
+    "become too sharp or too large for the network. Check the equation, widen the Field's outputs, "
+    "or use a larger network."
+)
+
+
+@dataclass(frozen=True)
+class MarchResult:
+    """What ``march`` has solved, in this call and in any before it.
+
+    Attributes:
+        time: The field is solved up to here.
+        edges: The times at which the windows begin and end.
+        n_eval: Closure calls in this call.
+        error: An estimate of the relative L2 error so far, with what earlier windows passed on.
+        tolerance: The largest relative error that any window has added.
+        status: Why it stopped.
+        limit: What kept a window from meeting the tolerance, or "" if all have met it.
+    """
+
+    time: float
+    edges: tuple[float, ...]
+    n_eval: int
+    error: float
+    tolerance: float
+    status: Status
+    limit: str
+
+    @property
+    def windows(self) -> int:
+        return len(self.edges) - 1
+
+    @property
+    def converged(self) -> bool:
+        """Whether it has reached the end, and every window has met the tolerance."""
+        return self.status is Status.FINISHED and not self.limit
+
+    @property
+    def message(self) -> str:
+        """Why the march stopped, and what to do next."""
+        why = _STUCK if self.status is Status.NOT_SOLVED else MESSAGES[self.status]
+        missed = f" The tolerance was not met: a window added {self.tolerance:.1e}. {self.limit}"
+        return why + missed * bool(self.limit)
+
+    def __str__(self) -> str:
+        return (
+            f"time {self.time:.6g}, estimated error {self.error:.1e} after {self.windows} windows "
+            f"and {self.n_eval} closure calls. {self.message}"
+        )
+
+
+def summarise(
+    field: Field, start: float, tolerance: float, eps: float, calls: int, status: Status
+) -> MarchResult:
+    windows = field.solved_windows
+    edges, records = (start, *(w.end for w in windows)), [Record.unpack(w.notes) for w in windows]
+    parts = [(b - a, record) for (a, b), record in zip(pairwise(edges), records, strict=True)]
+    wrong = sum(length * record.square_error for length, record in parts)
+    whole = sum(length * record.square_size for length, record in parts)
+    error = math.sqrt(wrong / whole) if whole else math.inf
+    worst, limit = max((record.added for record in records), default=0.0), ""
+    if worst > tolerance:
+        limit = (
+            "The limit is rounding. Use float64, or a looser tolerance."
+            if worst < _ROUNDING * eps
+            else "The limit is what the network can resolve, as at a kink in the initial state or "
+            "a thin layer. Use a larger network, or a looser tolerance."
+        )
+    error = error if error < MOST_LINEAR else math.inf
+    return MarchResult(edges[-1], edges, calls, error, worst, status, limit)

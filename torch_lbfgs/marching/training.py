@@ -1,0 +1,90 @@
+"""Training one window until its error is small, or shows that it will not become so."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from torch_lbfgs.collocation import collocation
+from torch_lbfgs.field import Field
+from torch_lbfgs.marching.errors import Errors, measure
+from torch_lbfgs.marching.problem import check_joined
+from torch_lbfgs.marching.record import Record
+from torch_lbfgs.optimizers.gauss_newton import GaussNewton
+from torch_lbfgs.optimizers.lbfgs import LBFGS
+from torch_lbfgs.physics.report import FAR
+from torch_lbfgs.solver.result import Result, Status
+
+# A window is short, so it starts with few points. GaussNewton's cost is their square at least.
+_POINTS_IN_TIME, _POINTS, _MOST_POINTS = 64, 256, 2048
+_MOST_WEIGHTS = 10_000  # for GaussNewton
+_BOLDNESS = 1e4  # its lr. It could not lower its usual first damping fast enough for so short a run
+_CALLS_AN_ITERATION = 100  # of LBFGS, to gain what one iteration of GaussNewton does
+# Effort is counted in such iterations. Windows that take about this many are the cheapest in all.
+USUAL_EFFORT = 50
+_MOST_EFFORT = 4 * USUAL_EFFORT
+_PATIENCE = 20  # iterations, in which the root of the loss must halve
+
+
+class Training:
+    """One try at one window, from the weights that ``field.net`` holds.
+
+    Attributes:
+        calls, effort: What it has taken so far.
+        ratio: See ``Record``.
+    """
+
+    def __init__(self, field: Field, terms: dict[str, Any], last: Record | None) -> None:
+        self._field, self._last = field, last
+        params = [each for each in field.net.parameters() if each.requires_grad]
+        points = _POINTS_IN_TIME if len(field.domain) == 1 else _POINTS
+        counts = {name: points for name, (_, region) in terms.items() if not _is_face(region)}
+        self._is_small = sum(map(Tensor.numel, params)) <= _MOST_WEIGHTS
+        most = _MOST_POINTS if self._is_small else None
+        self._closure = collocation(field.net, terms, points=counts, max_points=most)
+        self._optimizer = GaussNewton(params, _BOLDNESS) if self._is_small else LBFGS(params)
+        self.calls, self.effort, self.ratio = 0, 0.0, last.ratio if last else 1.0
+        self._sizes: list[tuple[float, float]] = []  # the effort, and the root of the loss
+
+    def run(self, goal: float, max_eval: float) -> Errors | None:
+        """Return the errors once they meet the goal or will not, or None if the budget is spent."""
+        while self.calls < max_eval:
+            # Aim a little lower, since measuring costs as much as several iterations.
+            result = self._train(goal / self.ratio / 1.5, max_eval - self.calls)
+            if result.status is Status.MAX_EVAL:
+                return None
+            check_joined(self._closure.terms, self._field)
+            errors, size = measure(self._field, self._closure.terms, self._last), result.loss**0.5
+            if not size < FAR:  # the root of the loss is about the report's distance
+                errors = errors._replace(added=math.inf)
+            if size and errors.added < math.inf:
+                self.ratio = max(errors.added / size, FAR)
+            is_hopeful = result.status is Status.CALLBACK and not self._is_stuck()
+            if errors.added <= goal or errors.added == math.inf or not is_hopeful:
+                return errors
+        return None
+
+    def _train(self, size: float, max_eval: float) -> Result:
+        before = self.effort
+
+        def is_done(result: Result) -> bool:
+            spent = result.n_iter if self._is_small else result.n_eval / _CALLS_AN_ITERATION
+            self.effort = before + spent
+            self._sizes.append((self.effort, result.loss**0.5))
+            return result.loss**0.5 <= size or self._is_stuck()
+
+        budget = int(min(max_eval, _MOST_EFFORT * _CALLS_AN_ITERATION))
+        result = self._optimizer.minimize(self._closure, max_eval=budget, callback=is_done)
+        self.calls += result.n_eval
+        is_spent = result.status is Status.MAX_EVAL and budget < max_eval
+        return replace(result, status=Status.NOT_SOLVED) if is_spent else result
+
+    def _is_stuck(self) -> bool:
+        earlier = [size for effort, size in self._sizes if effort <= self.effort - _PATIENCE]
+        is_slow = bool(earlier) and self._sizes[-1][1] > min(earlier) / 2
+        return is_slow or self.effort > _MOST_EFFORT
+
+
+def _is_face(region: Any) -> bool:
+    return not callable(region) and any(low == high for low, high in region)
