@@ -87,6 +87,16 @@ def test_gradients_bounds_and_decay_stay_in_the_users_units(make):
         assert_close(k.detach() / 1e9, k.new_tensor([2, 4]))
 
 
+@pytest.mark.stand_in
+@pytest.mark.parametrize("make", [LBFGS, GaussNewton])
+def test_units_and_the_estimate_work_on_a_device(make, device):
+    u, terms, _ = inverse.bar(k := variable(1e11, torch.float32), 2e11, dtype=torch.float32)
+    closure = collocation(u.to(device), terms, points=16)
+    make([*u.parameters(), k]).minimize(closure, max_eval=100)
+    assert k.item() == pytest.approx(2e11, rel=0.05)
+    assert closure.estimate_error() < 0.05
+
+
 def test_a_run_with_units_resumes_exactly():
     def build():
         u, terms, _ = inverse.bar(k := variable(2e10), 2e11)

@@ -12,7 +12,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 
-from tests import pinns
+from tests import inverse, pinns
 from tests.devices.two_ranks import from_both, run_scenarios
 from tests.helpers import flat, solver_values
 from torch_lbfgs import BFGS, LBFGS, collocation, full_batch
@@ -181,6 +181,15 @@ def collocation_by_hand_averages_and_fails_together(rank, folder):
     terms["pole"] = lambda: net[0].bias / (1 - rank)
     with pytest.raises([RuntimeError, ValueError][rank], match=["Rank 1", "'pole'"][rank]):
         train(net, collocation(net, terms), process_group=dist.group.WORLD)
+
+
+@scenario
+def a_coefficient_has_the_same_unit_on_all_ranks(rank, folder):
+    k = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    u, terms, _ = inverse.bar(k, 2e11)
+    optimizer = LBFGS([*u.parameters(), k], process_group=dist.group.WORLD)
+    optimizer.minimize(collocation(u, terms, points=16), max_eval=250)
+    assert from_both(k.item()) == [pytest.approx(2e11, rel=0.05)] * 2
 
 
 @scenario

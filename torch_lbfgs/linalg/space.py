@@ -132,7 +132,7 @@ class Space:
 
     def times_units(self, vector: Tensor) -> Tensor:
         """From a move to the parameters' own units, or from a gradient in those to ours."""
-        return vector if self.units is None else vector * self.units.to(vector)
+        return vector if self.units is None else vector * self.units.to(vector.device).to(vector)
 
     def total(self, local: Tensor) -> Tensor:
         """Complete a sum over this rank's entries to one over all. Unsharded, it is complete."""
