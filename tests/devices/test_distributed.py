@@ -186,7 +186,7 @@ def collocation_by_hand_averages_and_fails_together(rank, folder):
 @scenario
 def a_coefficient_has_the_same_unit_on_all_ranks(rank, folder):
     k = torch.zeros((), dtype=torch.float64, requires_grad=True)
-    u, terms, _ = inverse.bar(k, 2e11)
+    u, terms, _ = inverse.reaction(k, 2e11)
     optimizer = LBFGS([*u.parameters(), k], process_group=dist.group.WORLD)
     optimizer.minimize(collocation(u, terms, points=16), max_eval=250)
     assert from_both(k.item()) == [pytest.approx(2e11, rel=0.05)] * 2
