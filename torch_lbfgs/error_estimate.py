@@ -23,7 +23,7 @@ from torch_lbfgs.curvature.gauss_newton.model import add_lower_product
 from torch_lbfgs.linalg.tensors import real_view
 from torch_lbfgs.objective.parameters import Parameters
 from torch_lbfgs.physics.regions import faces
-from torch_lbfgs.physics.terms import Term
+from torch_lbfgs.physics.terms import Term, placed
 
 _MOST_COLUMNS = (
     2500  # the solve costs their cube, so a larger network lends a sample of its weights
@@ -66,7 +66,7 @@ def estimate(
     rows = max(_ROWS_A_COLUMN * basis.size, _FEWEST_ROWS)
     moves, change, whole = basis.solve(fresh_batches(terms, rows, like), sides), 0.0, 0.0
     for points in domain_points(terms, _SOLUTION_POINTS):
-        J, u = basis.linearise(_values(solution, points.to(like.dtype).to(like.device)))
+        J, u = basis.linearise(_values(solution, placed(points, like)))
         own, *by_noise = (J @ moves).square().sum(0).tolist()
         change, whole = change + own + sum(by_noise) / _NOISE_DRAWS, whole + float(u.dot(u))
     error = math.sqrt(change / whole) if whole else math.inf

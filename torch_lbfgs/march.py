@@ -19,6 +19,7 @@ from torch_lbfgs.marching.problem import Problem
 from torch_lbfgs.marching.result import MarchResult, summarise
 from torch_lbfgs.solver.bar import new_bar
 from torch_lbfgs.solver.result import Status
+from torch_lbfgs.solver.watching import asks_to_stop
 
 # A digit costs far more with space than with time alone. Neither can be near the dtype's epsilon.
 _TOLERANCE_IN_TIME, _TOLERANCE, _EPSILONS = 1.5e-5, 6e-5, 1000
@@ -93,7 +94,7 @@ def march(
             if bar is not None:
                 bar.set_postfix_str(f"time {now.time:.4g}, error {now.error:.1e}", refresh=False)
                 bar.update(int(100 * (now.time - problem.start) / problem.span) - bar.n)
-            if _stops(callback, now) and now.time < problem.end:
+            if callback and asks_to_stop(callback, now) and now.time < problem.end:
                 return result(Status.CALLBACK)
     return result(Status.FINISHED)
 
@@ -115,13 +116,6 @@ def _check(field: Any, time: Any, tolerance: Any, max_eval: Any, callback: Any) 
     (whole_from(1) | NONE).check("max_eval", max_eval)
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be a function of one result, but is {callback!r}.")
-
-
-def _stops(callback: Callable[[MarchResult], bool | None] | None, result: MarchResult) -> bool:
-    try:
-        return bool(callback and callback(result))
-    except StopIteration:
-        return True
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 
 from tests import inverse, pinns
-from tests.devices.two_ranks import from_both, run_scenarios
+from tests.devices.two_ranks import from_both
 from tests.helpers import flat, solver_values
 from torch_lbfgs import BFGS, LBFGS, collocation, full_batch
 from torch_lbfgs.distributed import ranks
@@ -423,11 +423,6 @@ def a_rank_that_raises_before_backward_releases_the_others(rank, folder):
     (folder / f"released-{rank}").touch()
     while not (folder / "released-0").exists():
         time.sleep(0.05)
-
-
-@pytest.fixture(scope="module")
-def check(tmp_path_factory):
-    return run_scenarios(SCENARIOS, tmp_path_factory.mktemp("ranks"))
 
 
 @pytest.mark.parametrize("name", SCENARIOS)

@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
-from tests.devices.two_ranks import from_both, run_scenarios
+from tests.devices.two_ranks import from_both
 from tests.pinns import network, oscillator
 from tests.runs import ERRORS, KINDS, Run, assert_going_on_equals_loading, interrupted_runs
 from torch_lbfgs import LBFGS, collocation, full_batch
@@ -137,11 +137,6 @@ def a_report_on_one_rank_does_not_communicate(rank, folder):
         assert len(closure.report()) == 3
     dist.barrier()
     assert LBFGS(net.parameters()).minimize(closure, max_iter=3).n_iter == 3
-
-
-@pytest.fixture(scope="module")
-def check(tmp_path_factory):
-    return run_scenarios(SCENARIOS, tmp_path_factory.mktemp("ranks"))
 
 
 @pytest.mark.parametrize("name", SCENARIOS)

@@ -1,6 +1,7 @@
 """A closure that returns residuals in place of their mean square."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
@@ -14,6 +15,11 @@ EXAMPLE = (
     "Its closure returns the residuals, a tensor or a list of them, without squaring them or "
     "calling backward, as in optimizer.step(lambda: model(inputs) - targets)."
 )
+
+
+def eagerly() -> AbstractContextManager[Any]:
+    """A compiled graph hides its layers, and may allow only one backward pass."""
+    return torch.compiler.set_stance("force_eager")
 
 
 class Residuals(Returns):
@@ -36,8 +42,7 @@ class Residuals(Returns):
 
     def loss(self, function: Callable[..., Any]) -> Tensor:
         self.release()
-        # A compiled graph hides its layers, and may allow only one backward pass.
-        with torch.compiler.set_stance("force_eager"):
+        with eagerly():
             given = _read(function())
         self.tensors = [real_view(r) for r in given.tensors]
         self.weights = [(2 * weight / r.numel()) ** 0.5 for r, weight in zip(*given, strict=True)]

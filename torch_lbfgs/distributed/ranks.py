@@ -140,9 +140,8 @@ class Ranks:
             values = list(work())
         except BaseException as error:
             ending = Ending.RECOVERABLE if isinstance(error, recover) else Ending.of(error)
-            if (endings := self._report_failure(ending, outer + 1)) and max(
-                endings
-            ) == Ending.RECOVERABLE:
+            endings = self._report_failure(ending, outer + 1)
+            if endings and max(endings) == Ending.RECOVERABLE:
                 raise Recoverable from error
             raise
         finally:

@@ -17,7 +17,7 @@ from torch_lbfgs.error_estimate import MOST_LINEAR, Basis, Batch, domain_points,
 from torch_lbfgs.field import Field
 from torch_lbfgs.marching.problem import Joined
 from torch_lbfgs.marching.record import Record
-from torch_lbfgs.physics.terms import Term
+from torch_lbfgs.physics.terms import Term, placed
 
 # Twice as many columns as training has rows can show what it missed. The cost is their cube.
 _MOST_COLUMNS = 1000
@@ -53,13 +53,13 @@ def measure(field: Field, terms: Sequence[Term], last: Record | None) -> Errors:
     def sides(batch: Batch, r: Tensor) -> Tensor:
         function, carried = batch.term.function, torch.zeros_like(r)
         if last and isinstance(function, Joined) and batch.points is not None:
-            _, changes = function.on_last(batch.points.to(like.dtype).to(like.device), last.doubt)
+            _, changes = function.on_last(placed(batch.points, like), last.doubt)
             carried = basis.flat(batch.weighted(changes))
         return torch.stack([r, carried], 1)
 
     moves, changes, values = basis.solve(fresh_batches(terms, 3 * basis.size, like), sides), [], []
     for points in domain_points(terms, _POINTS):
-        u = field(points.to(like.dtype).to(like.device))
+        u = field(placed(points, like))
         J, flat = basis.linearise(Weighted([u], [u.numel() / 2]))
         changes.append((J @ moves).view(len(u), -1, 2).cpu())
         values.append(flat.view(len(u), -1).cpu())

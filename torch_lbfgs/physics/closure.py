@@ -12,11 +12,12 @@ from torch import Tensor, nn
 
 from torch_lbfgs.closures.changing import Change, Made, Setting
 from torch_lbfgs.closures.randomness import seeded
+from torch_lbfgs.closures.residuals import eagerly
 from torch_lbfgs.closures.source import Source, Weighted
 from torch_lbfgs.distributed.ranks import Ranks, as_ddp, in_multi_rank_job, together
 from torch_lbfgs.linalg.tensors import leaves, real_view
 from torch_lbfgs.physics import checkpoint, layers
-from torch_lbfgs.physics.distances import eagerly, measure, trained_in
+from torch_lbfgs.physics.distances import measure, trained_in
 from torch_lbfgs.physics.probe import Probe
 from torch_lbfgs.physics.regions import is_initial_value
 from torch_lbfgs.physics.report import SOLVED, Report, summary

@@ -1,10 +1,7 @@
 """Measuring a report, with each residual's distance from being solved. No parameter is moved."""
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
-from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from torch_lbfgs.linalg.tensors import leaves
@@ -13,11 +10,6 @@ from torch_lbfgs.physics.report import Report
 from torch_lbfgs.physics.slips import SATURATED
 from torch_lbfgs.physics.terms import Reading, Term, on_host
 from torch_lbfgs.physics.units import Units, coefficients, sensitivities
-
-
-def eagerly() -> AbstractContextManager[Any]:
-    """A compiled graph hides its layers, and may allow only one backward pass."""
-    return torch.compiler.set_stance("force_eager")
 
 
 def trained_in(residuals: Sequence[Tensor], params: Sequence[Tensor]) -> list[Tensor]:

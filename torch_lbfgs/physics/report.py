@@ -66,8 +66,9 @@ class Report(dict[str, Row]):
         self, term: Term, own: Reading, fresh: Reading | None, reach: list[float], noisy: list[bool]
     ) -> None:
         """``reach`` has the root of each tensor's sensitivity."""
+        on_fresh = fresh.rms() if fresh else None
         for at, (name, rms) in enumerate(zip(_names(term), own.rms(), strict=True)):
-            fresh_rms = fresh.rms()[at] if fresh else None
+            fresh_rms = on_fresh[at] if on_fresh else None
             size = rms if fresh_rms is None else fresh_rms
             distance = size / reach[at] if reach[at] > 0 else math.inf if size else 0.0
             weight, is_full = term.weights_for(term.tensors)[at], bool(fresh) and not term.room

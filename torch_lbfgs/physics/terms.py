@@ -98,7 +98,7 @@ class Term:
             for r in () if self.tensors else filter(_is_table_of_differences, residuals):
                 raise ValueError(_BROADCAST_DATA.format(self.name, tuple(r.shape)))
         else:
-            p = self._own_points(like) if points is None else points.to(like.dtype).to(like.device)
+            p = self._own_points(like) if points is None else placed(points, like)
             residuals = self._at(p, slopes)
             if not self.tensors and len(p) > 1 and any(len(p) in r.shape[1:] for r in residuals):
                 self._refuse_broadcast(p, residuals)
@@ -144,7 +144,7 @@ class Term:
         assert self.points is not None
         source, copy = self._placed or (None, like)
         if source is not self.points or (copy.dtype, copy.device) != (like.dtype, like.device):
-            copy = self.points.to(like.dtype).to(like.device)
+            copy = placed(self.points, like)
             self._placed = self.points, copy
         return copy
 
@@ -216,6 +216,11 @@ def _is_table_of_differences(r: Tensor) -> bool:
 def _is_residual(value: Any) -> bool:
     inexact = isinstance(value, Tensor) and (value.is_floating_point() or value.is_complex())
     return inexact and value.numel() > 0
+
+
+def placed(points: Tensor, like: Tensor) -> Tensor:
+    """The dtype comes first, since MPS has no float64."""
+    return points.to(like.dtype).to(like.device)
 
 
 def on_host(residuals: list[Tensor]) -> list[Tensor]:

@@ -94,12 +94,13 @@ class Units:
 
     def lacking(self, trained: Sequence[Tensor]) -> list[Tensor]:
         """Give the saved units to their coefficients, and return those that still have none."""
-        for tensor in (each for each in coefficients(trained) if each not in self._known):
+        new = [each for each in coefficients(trained) if each not in self._known]
+        for tensor in new:
             if self._saved is None:
                 self._known[tensor] = torch.ones(tensor.shape, dtype=torch.float64, device="cpu")
             elif self._saved and self._saved[0].shape == tensor.shape:
                 self._known[tensor] = self._saved.pop(0)
-        return [each for each in coefficients(trained) if each not in self._known]
+        return [each for each in new if each not in self._known]
 
     def learn(self, units: Mapping[Tensor, Tensor]) -> None:
         self._known |= units

@@ -19,6 +19,13 @@ class _Edited(Exception):
     """A callback has changed the parameters, so the run must start again from them."""
 
 
+def asks_to_stop(callback: Callable[[ResultT], bool | None], result: ResultT) -> bool:
+    try:
+        return bool(callback(result))
+    except StopIteration:
+        return True
+
+
 class Audience(Generic[ResultT]):
     """The callback and the progress bar of a ``minimize``. Either may be missing."""
 
@@ -37,10 +44,7 @@ class Audience(Generic[ResultT]):
         if self.callback is None:
             return False
         with self._closure.callback_code():
-            try:
-                return bool(self.callback(result))
-            except StopIteration:
-                return True
+            return asks_to_stop(self.callback, result)
 
 
 class Watch:
