@@ -18,8 +18,8 @@ from torch import Tensor
 
 from torch_lbfgs.closures.residuals import Residuals
 from torch_lbfgs.closures.source import Weighted
+from torch_lbfgs.curvature.gauss_newton.gram import add_lower_product
 from torch_lbfgs.curvature.gauss_newton.jacobian import Jacobian
-from torch_lbfgs.curvature.gauss_newton.model import add_lower_product
 from torch_lbfgs.linalg.tensors import real_view
 from torch_lbfgs.objective.parameters import Parameters
 from torch_lbfgs.physics.regions import faces

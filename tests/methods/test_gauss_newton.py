@@ -12,11 +12,11 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 from benchmarks import jacobians
+from examples.burgers import network as wide_network
 from tests.helpers import flat, through_a_file, variable
 from torch_lbfgs import LBFGS, GaussNewton, Status
 from torch_lbfgs.closures.residuals import Residuals
-from torch_lbfgs.curvature.gauss_newton import jacobian
-from torch_lbfgs.curvature.gauss_newton import model as equations
+from torch_lbfgs.curvature.gauss_newton import gram, jacobian
 from torch_lbfgs.curvature.gauss_newton.jacobian import Jacobian
 from torch_lbfgs.objective.parameters import Parameters
 
@@ -119,6 +119,25 @@ def test_other_layers_keep_the_fast_jacobian(layer, arrangement, dtype):
     assert not J.slow
 
 
+@pytest.mark.parametrize("numbers", [2**24, 5000])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_gram_matrix_from_factors_is_that_of_the_rows(dtype, numbers, monkeypatch):
+    """Terms with one, two and four uses of each weight take each kind of product."""
+    monkeypatch.setattr(jacobian, "_CHUNK_NUMBERS", numbers)
+    monkeypatch.setattr(gram, "_BAND", 7)
+    net = wide_network([2, 24, 20, 24, 1], 0).to(dtype)
+    x = torch.randn(45, 2, dtype=dtype, requires_grad=True)
+
+    def closure():
+        return [d(d(net(x), x)[:, 0], x)[:, 0], net(x[:20]), d(net(x), x)[:, 1]]
+
+    J, expected = with_autograds(list(net.parameters()), closure)
+    scales = J.space.spread([1, 2, 3, 4, torch.rand(24, 20), 6, 7, 8]).double()
+    assert [J._is_layer(at, own) for at, own in enumerate(scales.split(J.space.sizes))].count(True)
+    wanted = ((expected * scales) @ (expected * scales).T).tril()
+    assert (J.gram(scales).tril() - wanted).norm() < 100 * torch.finfo(dtype).eps * wanted.norm()
+
+
 def test_weights_whose_gradient_is_only_rounding_keep_the_fast_jacobian():
     """With one input, weight norm leaves each row nothing but its sign."""
     first = nn.utils.parametrizations.weight_norm(nn.Linear(1, 40))
@@ -139,7 +158,7 @@ def test_the_slow_way_is_announced_once_and_still_arrives():
 @pytest.mark.parametrize("rows", [5, 60])
 def test_both_systems_in_any_chunks_give_the_damped_least_squares_step(rows, decay, monkeypatch):
     monkeypatch.setattr(jacobian, "_CHUNK_NUMBERS", 40)
-    monkeypatch.setattr(equations, "_BAND", 4)
+    monkeypatch.setattr(gram, "_BAND", 4)
     layer, X, y = (
         nn.Linear(8, 2).double(),
         torch.randn(rows, 8).double(),

@@ -3,15 +3,17 @@
 import contextlib
 import functools
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import combinations_with_replacement
 
 import torch
 from torch import Tensor
 
 from torch_lbfgs.closures.residuals import Residuals
 from torch_lbfgs.curvature.gauss_newton.general import Dense, by_columns, by_rows
+from torch_lbfgs.curvature.gauss_newton.gram import add_lower_product, add_products, favours_factors
 from torch_lbfgs.curvature.gauss_newton.graph import Graph
 from torch_lbfgs.curvature.gauss_newton.groups import groupings
-from torch_lbfgs.curvature.gauss_newton.layers import Layers, Part
+from torch_lbfgs.curvature.gauss_newton.layers import Factored, Layers, Part
 from torch_lbfgs.linalg.space import Space
 from torch_lbfgs.storage.capacity import check_least_squares
 
@@ -43,21 +45,29 @@ class Jacobian:
 
     def chunks(self) -> list[tuple[int, int]]:
         """Ranges of rows that are small enough to hold."""
-        height = max(_CHUNK_NUMBERS // self.space.n, 1)
-        return [(at, at + height) for at in range(0, self.count, height)]
+        return _ranges(self.count, self.space.n)
 
     def rows(self, start: int, stop: int) -> Tensor:
         """Return these rows, in float64."""
-        out, first = self.space.small_zeros(min(stop, self.count) - start, self.space.n), 0
-        for parts, count, weight in zip(self._parts, self._counts, self._weights, strict=True):
-            own = slice(max(start - first, 0), min(stop - first, count))
-            if own.start < own.stop:
-                band = out[first + own.start - start : first + own.stop - start]
-                columns = band.split_with_sizes(self.space.sizes, 1)
-                for index, part in parts.items():
-                    torch.mul(self.space.to_small(part.rows(own)), weight, out=columns[index])
-            first += count
-        return self.space.times_units(out)
+        return self.space.times_units(self._rows(start, stop, range(len(self._params))))
+
+    def gram(self, scales: Tensor) -> Tensor:
+        """Return J diag(scales)^2 J', on and below its diagonal."""
+        space, out = self.space, self.space.small_zeros(self.count, self.count)
+        own = space.times_units(scales).split_with_sizes(space.sizes)
+        layers = [index for index, each in enumerate(own) if self._is_layer(index, each)]
+        for index in layers:
+            self._add_layer(out, index, float(own[index][0]))
+        if not (rest := [index for index in range(len(own)) if index not in layers]):
+            return out
+        scales = torch.cat([own[index] for index in rest])
+        chunks = _ranges(self.count, len(scales))
+        for at, chunk in enumerate(chunks):
+            rows, band = self._rows(*chunk, rest).mul_(scales), out[slice(*chunk)]
+            add_lower_product(band[:, slice(*chunk)], rows)
+            for earlier in chunks[:at]:
+                band[:, slice(*earlier)].addmm_(rows, self._rows(*earlier, rest).mul_(scales).T)
+        return out
 
     def columns(self, chosen: Mapping[int, Tensor]) -> Tensor:
         """Return these columns of each parameter, side by side in float64."""
@@ -94,8 +104,42 @@ class Jacobian:
                 pieces[index].add_(self._widened(part).transposed_times(band), alpha=weight)
         return self.space.times_units(out)
 
+    def _rows(self, start: int, stop: int, indices: Sequence[int]) -> Tensor:
+        """The columns of these parameters, in the user's units."""
+        sizes, first = [self.space.sizes[index] for index in indices], 0
+        out = self.space.small_zeros(min(stop, self.count) - start, sum(sizes))
+        for parts, count, weight in zip(self._parts, self._counts, self._weights, strict=True):
+            own = slice(max(start - first, 0), min(stop - first, count))
+            if own.start < own.stop:
+                band = out[first + own.start - start : first + own.stop - start]
+                for index, block in zip(indices, band.split_with_sizes(sizes, 1), strict=True):
+                    if index in parts:
+                        torch.mul(self.space.to_small(parts[index].rows(own)), weight, out=block)
+            first += count
+        return out
+
+    def _is_layer(self, index: int, scales: Tensor) -> bool:
+        """Whether this parameter is a matrix whose factors can stand in for its rows."""
+        parts = [each[index] for each in self._parts if index in each]
+        layers = [part for part in parts if isinstance(part, Factored) and favours_factors(part, 1)]
+        sides = {part.left.shape[2] for part in layers}
+        return len(layers) == len(parts) and len(sides) == 1 and bool((scales == scales[0]).all())
+
+    def _add_layer(self, out: Tensor, index: int, scale: float) -> None:
+        pieces, first = [], 0
+        for parts, count, weight in zip(self._parts, self._counts, self._weights, strict=True):
+            for start, stop in _ranges(count, self.space.sizes[index]) if index in parts else ():
+                part = Factored(*(self.space.to_small(side[start:stop]) for side in parts[index]))
+                pieces.append(
+                    (slice(first + start, first + min(stop, count)), part, weight * scale)
+                )
+            first += count
+        for (columns, other, theirs), (rows, one, own) in combinations_with_replacement(pieces, 2):
+            add_products(out[rows, columns], one, other, own * theirs)
+
     def _widened(self, part: Part) -> Part:
-        return type(part)(*map(self.space.to_small, part))
+        is_wide = part[0].dtype is torch.float64
+        return part if is_wide else type(part)(*map(self.space.to_small, part))
 
     @torch.no_grad()
     def _parts_for(self, residuals: Tensor) -> dict[int, Part]:
@@ -145,7 +189,8 @@ class Jacobian:
         rest = [self._params[index] for index in wanted]
         if columns() > FEW_COLUMNS:
             self.slow += [tuple(param.shape) for param in rest]
-        self._reserve(columns())
+        if wanted:
+            self._reserve(columns())
         if 0 < columns() < residuals.numel():
             with contextlib.suppress(RuntimeError):
                 keep_right_ones(zip(list(wanted), by_columns(residuals, rest), strict=True))
@@ -163,3 +208,8 @@ class Jacobian:
             residuals, self._params, v.view_as(residuals), retain_graph=True, allow_unused=True
         )
         return {at: p.to_dense().reshape(-1) for at, p in enumerate(products) if p is not None}
+
+
+def _ranges(count: int, width: int) -> list[tuple[int, int]]:
+    height = max(_CHUNK_NUMBERS // max(width, 1), 1)
+    return [(at, at + height) for at in range(0, count, height)]

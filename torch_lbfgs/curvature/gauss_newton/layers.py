@@ -31,6 +31,10 @@ class Factored(NamedTuple):
     left: Tensor
     right: Tensor
 
+    @property
+    def uses(self) -> int:
+        return self.left.shape[1]
+
     def rows(self, chosen: slice) -> Tensor:
         return self.left[chosen].mT.bmm(self.right[chosen]).flatten(1)
 

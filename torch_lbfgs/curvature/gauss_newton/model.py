@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_lbfgs.closures.residuals import Residuals
 from torch_lbfgs.curvature.gauss_newton.general import second_order_diagonal
+from torch_lbfgs.curvature.gauss_newton.gram import add_lower_product
 from torch_lbfgs.curvature.gauss_newton.jacobian import FEW_COLUMNS, Jacobian
 from torch_lbfgs.curvature.gauss_newton.undamped import promised_share
 from torch_lbfgs.curvature.learned.layout import has_weight_matrices
@@ -15,7 +16,6 @@ from torch_lbfgs.objective.objective import Objective, relative_noise
 from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.storage.stateful import keys
 
-_BAND = 256  # a symmetric product is built in bands of this width, below its diagonal alone
 # A variable's scale follows its curvature up at once, and down by this factor an iteration.
 _SCALE_DECAY = 0.5
 _NONLINEAR = 30  # curvature that the model lacks counts so many times in the scale
@@ -187,21 +187,8 @@ class NormalEquations(Model):
         return matrix
 
     def _dual_matrix(self) -> Tensor:
-        matrix = self.space.small_zeros(len(self.r), len(self.r))
-        for index, chunk in enumerate(self._chunks):
-            rows, band = self._rows(chunk), matrix[slice(*chunk)]
-            add_lower_product(band[:, slice(*chunk)], rows)
-            for earlier in self._chunks[:index]:
-                band[:, slice(*earlier)].addmm_(rows, self._rows(earlier).T)
-        return matrix
+        return self.jacobian.gram(self._units * self._stretch)
 
     def _rows(self, chunk: tuple[int, int]) -> Tensor:
         rows, units = self.jacobian.rows(*chunk), self._units * self._stretch
         return rows if bool((units == 1).all()) else rows.mul_(units)
-
-
-def add_lower_product(out: Tensor, rows: Tensor) -> None:
-    """Add rows @ rows', on and below the diagonal. Cholesky reads no more."""
-    for start in range(0, len(rows), _BAND):
-        stop = start + _BAND
-        out[start:stop, :stop].addmm_(rows[start:stop], rows[:stop].T)
