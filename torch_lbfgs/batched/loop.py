@@ -54,9 +54,7 @@ class BatchSolver(Resumable):
     def start(self, closure: Closure, losses: Losses, box: Box | None, limits: Limits) -> None:
         """Take the parameters as they stand, where the closure has just been called."""
         objective, p = self.objective, self.problems
-        if not any(
-            closure.gradient_lookup()(param) is not None for param in objective.parameters.params
-        ):
+        if all(grad is None for grad in closure.gradient_lookup()(objective.parameters.params)):
             raise RuntimeError(NO_GRADIENT)
         x, loss, g = objective.start(closure, losses)
         p.lower, p.upper = (

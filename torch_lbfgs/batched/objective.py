@@ -110,8 +110,7 @@ class BatchObjective:
             self.parameters.write_grads(self._split(own * self.sign), self._used)
 
     def _read(self) -> tuple[Tensor, Tensor, Tensor]:
-        params, lookup = self.parameters.params, self.closure.gradient_lookup()
-        grads = [lookup(param) for param in params]
+        grads = self.closure.gradient_lookup()(params := self.parameters.params)
         self._used = [grad is not None for grad in grads]
         dense = [
             torch.zeros_like(p) if g is None else g.to_dense()

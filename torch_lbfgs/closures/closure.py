@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_lbfgs.closures.changing import Setting
-from torch_lbfgs.closures.gradients import Gradients
+from torch_lbfgs.closures.gradients import GradientLookup, Gradients
 from torch_lbfgs.closures.interrupts import Interrupts
 from torch_lbfgs.closures.randomness import FrozenDraw
 from torch_lbfgs.closures.returns import Returns
@@ -107,12 +107,15 @@ class Closure:
             log.info("A trial point raised %r, which counts as an infinite loss.", error)
             return None
 
-    def gradient_lookup(self) -> Callable[[Tensor], Tensor | None]:
-        """Return a function from a parameter to its gradient in the last call, if it had one."""
+    def gradient_lookup(self) -> GradientLookup:
+        """Return a function from parameters to their gradients in the last call, or None."""
         if self._edit_gradients is None:
             return self.gradients.of
         edited = self._edit_gradients()
-        return lambda p: edited[p] if self.gradients.of(p) is not None or edited[p].any() else None
+        return lambda params: [
+            edited[param] if own is not None or edited[param].any() else None
+            for param, own in zip(params, self.gradients.of(params), strict=True)
+        ]
 
     def agree(self, decide: Callable[[], bool]) -> bool:
         """Whether ``decide`` says yes on any rank."""

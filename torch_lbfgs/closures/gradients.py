@@ -1,7 +1,8 @@
 """Clearing ``.grad`` between closure calls, without breaking closures that write into it."""
 
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -13,6 +14,8 @@ from torch_lbfgs.linalg.tensors import (
     magnitudes,
     which_are_nonzero,
 )
+
+GradientLookup = Callable[[Sequence[Tensor]], list[Tensor | None]]
 
 
 class Gradients:
@@ -29,10 +32,10 @@ class Gradients:
     def __init__(self, params: Sequence[Tensor]) -> None:
         self.params = list(dict.fromkeys(params))  # a parameter may be listed twice
         self.preset = False
-        # By parameter: its buffer, and the buffer's version once zeroed. The reference is weak,
-        # so that zero_grad() still frees the memory.
-        self._buffers: dict[Tensor, tuple[weakref.ref[Tensor], int]] = {}
-        self._replaced: set[Tensor] = set()  # the closure has no use for a buffer on these
+        # By the parameter's id: its buffer, and the buffer's version once zeroed. The reference
+        # is weak, so that zero_grad() still frees the memory.
+        self._buffers: dict[int, tuple[weakref.ref[Tensor], int]] = {}
+        self._replaced: set[int] = set()  # the closure has no use for a buffer on these
         self._calls = 0
         self._peaks_before: Sequence[Tensor] = ()
         self._filled: bool | None = None  # whether the closure fills buffers, once that is known
@@ -43,28 +46,31 @@ class Gradients:
         self._calls += 1
         buffers = {}
         for param in self.params:
-            grad = param.grad
-            if grad is None:
+            if (key := id(param)) in self._replaced:
+                param.grad = None
+                continue
+            if (grad := param.grad) is None:
                 continue
             if self._calls == 1 or self._is_buffer(param):
                 param.grad = grad = grad if _can_be_reused(grad) else None
-            elif param in self._buffers or param in self._replaced:
-                self._replaced.add(param)
+            elif key in self._buffers:
+                self._replaced.add(key)
                 param.grad = grad = None
             else:  # the closure made the first, and may count on finding one from now on
                 param.grad = grad = torch.empty_like(grad) if _can_be_reused(grad) else None
             if grad is not None:
-                buffers[param] = grad
+                buffers[key] = grad
         if buffers:
             if self._calls == 1:
                 self._peaks_before = magnitudes(list(buffers.values()))
             torch._foreach_zero_(list(buffers.values()))
-        self._buffers = {p: (weakref.ref(grad), grad._version) for p, grad in buffers.items()}
+        self._buffers = {at: (weakref.ref(grad), grad._version) for at, grad in buffers.items()}
 
     def were_set(self) -> bool:
         """Whether the call that has just ended left a gradient."""
-        kept = [param for param in self._buffers if self._is_buffer(param)]
-        assigned = sum(param.grad is not None for param in self.params) > len(kept)
+        kept = list(filter(self._is_buffer, self.params)) if self._buffers else []
+        having = (param for param in self.params if param.grad is not None)
+        assigned = next(islice(having, len(kept), None), None) is not None
         if kept and self._filled is None:
             self._inspect(kept)
         elif self._calls == 1 and not assigned:
@@ -73,18 +79,23 @@ class Gradients:
 
     def accept_zero(self) -> bool:
         """Take buffers that hold only zeros for a true gradient, if there is a sign of one."""
-        touched = any(self.of(param) is not None for param in self._buffers)
+        buffered = [param for param in self.params if id(param) in self._buffers]
+        touched = any(grad is not None for grad in self.of(buffered))
         was_zero = self.preset and not any(as_flags(self._peaks_before))
         if touched or was_zero:
             self._filled, self._unseen = True, self._unseen or not touched
         return touched or was_zero
 
-    def of(self, param: Tensor) -> Tensor | None:
-        """The gradient from the last call, or None if the parameter had no part in it."""
-        grad = param.grad
-        if grad is None or self._unseen or not self._is_buffer(param):
-            return grad
-        return None if grad._version == self._buffers[param][1] else grad
+    def of(self, params: Sequence[Tensor]) -> list[Tensor | None]:
+        """The gradients from the last call, with None for a parameter that had no part in it."""
+        grads = [param.grad for param in params]
+        if self._unseen or not self._buffers:
+            return grads
+        entries = [self._buffers.get(id(param)) for param in params]
+        return [
+            None if grad is None or (own and own[0]() is grad and grad._version == own[1]) else grad
+            for grad, own in zip(grads, entries, strict=True)
+        ]
 
     def release(self) -> None:
         """Leave only tensors that may be written to, by us now or by the next step."""
@@ -93,13 +104,13 @@ class Gradients:
             grad = param.grad
             if grad is not None and not self._is_buffer(param) and _can_be_reused(grad):
                 param.grad = copy = torch.empty_like(param, dtype=grad.dtype)
-                self._buffers[param] = weakref.ref(copy), -1
+                self._buffers[id(param)] = weakref.ref(copy), -1
                 foreign.append(grad)
                 own.append(copy)
         copy_each(own, foreign)
 
     def _is_buffer(self, param: Tensor) -> bool:
-        entry = self._buffers.get(param)
+        entry = self._buffers.get(id(param))
         return entry is not None and param.grad is not None and entry[0]() is param.grad
 
     def _inspect(self, kept: list[Tensor]) -> None:
@@ -107,7 +118,7 @@ class Gradients:
         nonzero = which_are_nonzero([param.grad for param in kept if param.grad is not None])
         filled = [param for param, flag in zip(kept, nonzero, strict=True) if flag]
         self.preset, self._filled = self._calls == 1, bool(filled)
-        self._unseen = any(self.of(param) is None for param in filled)
+        self._unseen = any(grad is None for grad in self.of(filled))
         if any(param.requires_grad for param in self.params):
             for param, flag in zip(kept, nonzero, strict=True):
                 if not (flag or param.requires_grad):  # left over from before it was frozen

@@ -79,7 +79,7 @@ class SharedClosure(Closure):
 
     def _average_gradients(self) -> None:
         moving = self._moving()
-        flags = [float(self.gradients.of(param) is not None) for param in moving]
+        flags = [float(grad is not None) for grad in self.gradients.of(moving)]
         users = torch.tensor(flags, dtype=torch.float32, device=self._ranks.device)
         grads = [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in moving]
         self._ranks.average_([users, *map(real_view, grads)])

@@ -46,13 +46,14 @@ class Space:
         self.units: Tensor | None = None
         self.loss_scale = 1.0
         self.on_any_rank: Callable[[Callable[[], bool]], bool] | None = None
+        self.is_host = device.type == "cpu"
         self._kernels = _kernels_for(self.n, device)
         # Algebra on m numbers is done in float64, which MPS lacks.
         self._small_device = device if has_float64(device) else torch.device("cpu")
 
     def zeros(self, *rows: int) -> Tensor:
         """Return a zero vector, or ``rows`` of them."""
-        if self.device.type != "cpu":
+        if not self.is_host:
             return torch.zeros(*rows, self.n, dtype=self.dtype, device=self.device)
         # NumPy asks the system for huge pages, and touches none until it is used.
         dtype = np.float64 if self.dtype == torch.float64 else np.float32
@@ -63,7 +64,7 @@ class Space:
         return torch.zeros(shape, dtype=torch.float64, device=self._small_device)
 
     def to_small(self, tensor: Tensor) -> Tensor:
-        return tensor.to(self._small_device).double()
+        return (tensor if self.is_host else tensor.to(self._small_device)).double()
 
     def scalar(self) -> Tensor:
         """Return a zero that stays on the device, so that using it costs no transfer."""
@@ -179,7 +180,7 @@ class Space:
         sums = len(scalars)
         for vector in max_norms:
             scalars += torch.aminmax(vector)  # many times faster than the infinity norm
-        values = torch.stack(scalars).tolist()
+        values = list(map(float, scalars)) if self.is_host else torch.stack(scalars).tolist()
         values[sums:] = [max(values[at + 1], -values[at]) for at in range(sums, len(values), 2)]
         return values
 

@@ -6,6 +6,7 @@ from itertools import compress
 import torch
 from torch import Tensor
 
+from torch_lbfgs.closures.gradients import GradientLookup
 from torch_lbfgs.distributed.ranks import shard_group
 from torch_lbfgs.distributed.sharded_space import ShardedSpace
 from torch_lbfgs.linalg.space import Space
@@ -41,6 +42,7 @@ class Parameters:
         self._tied = [
             (owners[place_of(p)], p) for p in everyone if id(p) not in ids and place_of(p) in owners
         ]
+        self._are_plain = all(real_view(param) is param for param in params)
         views = self._views()
         dtypes = {view.dtype for view in views}
         dtype = torch.float64 if torch.float64 in dtypes else torch.float32
@@ -83,19 +85,18 @@ class Parameters:
             torch._foreach_copy_(views, self._views())
         self._scale(views, Tensor.div_)
 
-    def read_grads(
-        self, views: list[Tensor], gradient_of: Callable[[Tensor], Tensor | None]
-    ) -> list[bool]:
+    def read_grads(self, views: list[Tensor], gradients_of: GradientLookup) -> list[bool]:
         """Copy the gradients in, and return which parameters have one."""
-        grads = [gradient_of(param) for param in self.params]
+        grads = gradients_of(self.params)
         for index, twin in self._tied:
-            if (other := gradient_of(twin)) is not None:
+            if (other := gradients_of([twin])[0]) is not None:
                 own = grads[index]
                 grads[index] = other if own is None else own + other
         used = [grad is not None for grad in grads]
         if not all(used):
             torch._foreach_zero_([part for part, flag in zip(views, used, strict=True) if not flag])
-        if dense := [real_view(g.to_dense() if g.is_sparse else g) for g in grads if g is not None]:
+        if dense := [g.to_dense() if g.is_sparse else g for g in grads if g is not None]:
+            dense = dense if self._are_plain else list(map(real_view, dense))
             torch._foreach_copy_(list(compress(views, used)), dense)
         self._scale(views, Tensor.mul_)
         return used
@@ -123,4 +124,4 @@ class Parameters:
 
     def _views(self) -> list[Tensor]:
         # Never cached: scripts replace ``param.data``.
-        return [real_view(param) for param in self.params]
+        return self.params if self._are_plain else [real_view(param) for param in self.params]

@@ -5,6 +5,7 @@ trials, and ten of our steps may move the activations by many times their spread
 """
 
 import gc
+from itertools import compress
 
 import torch
 from torch import Tensor, nn
@@ -33,9 +34,10 @@ def find_batch_norms(closure: Closure, is_network: bool) -> list[_BatchNorm]:
         return []
     ours = set(map(id, closure.params))
     layers: dict[int, _BatchNorm] = {}
-    for each in gc.get_objects():
-        # One that is still being built or copied has no parts yet.
-        if issubclass(type(each), nn.Module) and "_modules" in vars(each):
+    everything = gc.get_objects()  # which are too many for a loop in Python
+    kinds = {kind for kind in set(map(type, everything)) if issubclass(kind, nn.Module)}
+    for each in compress(everything, map(kinds.__contains__, map(type, everything))):
+        if "_modules" in vars(each):  # one that is still being built or copied has no parts yet
             parts = list(nn.Module.modules(each))
             if any(id(param) in ours for part in parts for param in part._parameters.values()):
                 layers |= {id(part): part for part in parts if isinstance(part, _BatchNorm)}
