@@ -171,7 +171,7 @@ def test_a_history_that_cannot_grow_goes_on_as_a_shorter_one(failing, device, mo
 
 def test_a_growing_history_frees_old_rows_in_turn_and_survives_ctrl_c(monkeypatch):
     monkeypatch.setattr(history, "_FEW_NUMBERS", 0)
-    monkeypatch.setattr(history, "_FIRST_ROWS", 4)
+    monkeypatch.setattr(history, "_FIRST_ROWS", 2)  # the host has twice as many
     x, curvatures = torch.linspace(1, 2, 30).requires_grad_(), torch.logspace(0, 2, 30)
     optimizer = LBFGS([x], history=8, scaling="scalar")
     optimizer.minimize(lambda: curvatures.dot(x * x), max_iter=4)
@@ -195,12 +195,12 @@ def test_a_growing_history_frees_old_rows_in_turn_and_survives_ctrl_c(monkeypatc
 
 def test_a_checkpoint_copies_a_growing_history_once(monkeypatch):
     x = torch.randn(140_000, requires_grad=True)
-    optimizer = LBFGS([x], history=32, scaling="scalar", max_iter=2)
+    optimizer = LBFGS([x], history=64, scaling="scalar", max_iter=2)
     optimizer.step(bowl([x]))
     cloned, clone = [], torch.Tensor.clone
     monkeypatch.setattr(torch.Tensor, "clone", lambda t: cloned.append(t.numel()) or clone(t))
     values = optimizer.state_dict()["state"][0]["solver"]["values"]["whole"]
-    assert values["model.history.S"].shape == (32, len(x))
+    assert values["model.history.S"].shape == (64, len(x))
     assert sum(cloned) <= 2 * len(x)
 
 

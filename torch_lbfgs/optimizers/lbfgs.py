@@ -199,7 +199,7 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):
             if options["bounded"]:
                 raise ValueError("memoryless does not work with bounds. Use history=1 instead.")
             return
-        check_history(space, rows_for(0, _history(space, options), space.dimension))
+        check_history(space, rows_for(0, _history(space, options), space))
 
     def _build(self, objective: Objective, options: dict[str, Any]) -> LineSearch:
         space = objective.space

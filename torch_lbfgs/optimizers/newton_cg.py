@@ -73,7 +73,7 @@ class NewtonCG(QuasiNewton):
         super().__init__(params, arguments(locals()))
 
     def _check(self, space: Space, options: dict[str, Any]) -> None:
-        check_history(space, rows_for(0, int(options["history"]), space.dimension))
+        check_history(space, rows_for(0, int(options["history"]), space))
 
     def _build(self, objective: Objective, options: dict[str, Any]) -> Search:
         model = Newton(objective, int(options["history"]))

@@ -19,16 +19,17 @@ log = logging.getLogger(__name__)
 # difference then loses about one digit; for a smaller y it would cancel.
 _SAFE_DIFFERENCE = 0.1
 # A history starts with room for this many pairs, or for more while they take so few numbers.
+# A host maps only the rows that are written, so there twice as many are free, and save a copy.
 _FIRST_ROWS, _FEW_NUMBERS = 16, 2**21
 # A checkpoint has room for all pairs up to this many: torch.distributed.checkpoint loads into the
 # state of a new optimizer, whose shapes must match.
 _MOST_PADDING = 1024
 
 
-def rows_for(count: int, size: int, n: int) -> int:
+def rows_for(count: int, size: int, space: Space) -> int:
     """The room that a history of ``size`` has while it holds ``count`` pairs. It doubles."""
-    rows = size
-    while rows > _FIRST_ROWS and rows * max(n, 16 * rows) > _FEW_NUMBERS and -(-rows // 2) >= count:
+    rows, n, first = size, space.dimension, _FIRST_ROWS * (2 if space.is_host else 1)
+    while rows > first and rows * max(n, 16 * rows) > _FEW_NUMBERS and -(-rows // 2) >= count:
         rows = -(-rows // 2)
     return rows
 
@@ -131,7 +132,7 @@ class History(Ring):
     saved = keys(**Ring.saved, **keys("R_inverse", "sy"))
 
     def __init__(self, space: Space, size: int, with_products: bool = False) -> None:
-        rows = rows_for(0, size, space.dimension)
+        rows = rows_for(0, size, space)
         super().__init__(space, size, rows)
         self.R_inverse = space.small_zeros(rows, rows)
         self.sy = space.small_zeros(rows)
@@ -170,7 +171,7 @@ class History(Ring):
 
     def grow_or_wrap(self) -> None:
         """With no memory for more pairs, the newest overwrites the oldest, as in a full ring."""
-        if self.head < len(self.S):
+        if self.head < self.S.shape[0]:
             return
         on_any_rank = self.space.on_any_rank  # all must keep the same pairs
         if on_any_rank(self._fails_to_grow) if on_any_rank else self._fails_to_grow():
@@ -190,7 +191,7 @@ class History(Ring):
 
     def _make_room(self, count: int) -> None:
         """If this fails, the pairs stay as they were."""
-        rows, before = rows_for(count, self.size, self.space.dimension), len(self.S)
+        rows, before = rows_for(count, self.size, self.space), len(self.S)
         if rows == before:
             return
         check_growth(self.space, rows - before)
