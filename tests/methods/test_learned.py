@@ -78,7 +78,7 @@ def test_stacking_and_padding_change_no_result(widths, indexed):
             space = Space(shapes, torch.float64, CPU)
             learned = Learned(space, "kronecker")
         torch.manual_seed(0)
-        for _ in range(9):  # then each side is refreshed at once, and not in its turn
+        for _ in range(2):  # then each side is refreshed at once, and not in its turn
             s = torch.randn(space.n).double()
             y = s * torch.linspace(1, 50, space.n)
             learned.update(Pair(s, y, float(s @ y), float(y @ y)))

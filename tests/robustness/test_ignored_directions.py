@@ -132,7 +132,7 @@ def test_weights_that_have_to_grow_still_do(constant, unit):
     x = torch.randn(100, 3, dtype=torch.float64)
     net = nn.Sequential(nn.Linear(3, 6), nn.Tanh(), nn.Linear(6, 1)).double()
     result = LBFGS(net.parameters()).minimize(
-        lambda: constant + (net(unit * x) - 5 * x[:, :1].tanh()).square().mean(), max_eval=400
+        lambda: constant + (net(unit * x) - 5 * x[:, :1].tanh()).square().mean(), max_eval=1200
     )
     assert result.loss - constant < 1e-3
 

@@ -24,6 +24,7 @@ from tests.helpers import (
     through_a_file,
 )
 from torch_lbfgs import LBFGS, BatchedLBFGS, GaussNewton, Partitioned, TrustRegion
+from torch_lbfgs.curvature.learned import bases, floor, scaling, stacks
 from torch_lbfgs.frontend.checkpoint import FORMAT_VERSION
 
 FOLDER = Path(__file__).parents[1] / "checkpoints"
@@ -84,6 +85,15 @@ def saved_run(name):
     return {**saved, "next": flat(model.parameters())}
 
 
+@pytest.fixture
+def released_constants(monkeypatch):
+    """Those of the learned H0 up to format 3, so that a loaded run must match every digit."""
+    monkeypatch.setattr(scaling, "THINNING", scaling.ALWAYS)
+    monkeypatch.setattr(stacks, "_PERIOD", 10)
+    monkeypatch.setattr(floor, "_ALWAYS_ALLOWED", 1000.0)
+    monkeypatch.setattr(bases, "_TIE_BREAK", 0.0)
+
+
 def assert_goes_on(optimizer, closure, model, expected, version):
     optimizer.minimize(closure, max_iter=2)
     if isinstance(optimizer, GaussNewton) and version < 3:  # it damped large residuals less
@@ -103,6 +113,7 @@ ON_FILE = [
 
 
 @pytest.mark.parametrize(("name", "saved"), ON_FILE)
+@pytest.mark.usefixtures("released_constants")
 def test_every_released_format_loads_whole(name, saved):
     model, closure, optimizer = RUNS[name]()
     model.load_state_dict(saved["model"])
@@ -129,6 +140,7 @@ def test_a_new_optimizer_has_no_key_that_format_2_lacks(name, saved):
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is:UserWarning", "ignore::FutureWarning")
 @pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.usefixtures("released_constants")
 def test_a_distributed_folder_of_each_released_format_loads_as_the_docs_say(version, tmp_path):
     """That release wrote it after one step on this problem, and where two more iterations led."""
     layers = torch.nn.Linear(2, 3), torch.nn.Tanh(), torch.nn.Linear(3, 1)
@@ -183,6 +195,7 @@ def test_a_learned_h0_of_format_1_loads_whole():
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.pickle")), ids=lambda path: path.stem)
+@pytest.mark.usefixtures("released_constants")
 def test_every_released_pickle_goes_on_as_it_would_have(path):
     for name, (pickled, expected) in pickle.loads(path.read_bytes()).items():
         old_model, optimizer = pickle.loads(pickled)

@@ -35,7 +35,7 @@ class Stretch:
         self.inner, self.whitening = inner, whitening
         self._momentum, self._direction = inner.point.free_g.clone(), inner.space.zeros()
         self._loss = abs(inner.point.loss)
-        self._gPg = whitening.learn_(inner.point.free_g.clone()).item()
+        self._gPg = whitening.learn_(inner.point.free_g.clone()) or 0.0
         self._longest, self._next_check = math.inf, 0
         self.late_loss, self.left = 0.0, 1.0
 
@@ -68,8 +68,9 @@ class Stretch:
         point, share = self.inner.point, sampler.weight * sampler.count / sampler.whole
         g = self._direction.copy_(point.free_g).mul_(share)  # a small chunk counts for less
         self._momentum.lerp_(g, 1 - _INERTIA)
-        self._loss = _INERTIA * self._loss + share * abs(point.loss)
-        self._gPg = _INERTIA * self._gPg + self.whitening.learn_(g).item()
+        if (gPg := self.whitening.learn_(g)) is not None:
+            self._loss = _INERTIA * self._loss + share * abs(point.loss)
+            self._gPg = _INERTIA * self._gPg + gPg
         self.whitening.apply_(self._direction.copy_(self._momentum)).neg_()
         return self._loss / (self._gPg + self.inner.space.tiny)
 

@@ -16,6 +16,9 @@ from torch_lbfgs.storage.stateful import Stateful, keys
 
 # CUDA decomposes larger matrices one at a time, and each takes longer there than on the host.
 _BATCHED_SIDE = 32
+# A few rows leave F a null space, whose eigenvectors rounding would choose. While fine detail is
+# doubted anyway, each axis gets this much more of the trace than the next, which decides them.
+_TIE_BREAK = 1e-8
 
 
 class Basis(Stateful):
@@ -61,6 +64,7 @@ class FullBasis(Basis):
         is_padding = torch.arange(self.size, device="cpu") < self.size - lengths
         self._shift = space.small_zeros(len(sizes), self.size)
         self._shift.copy_(is_padding).neg_()
+        self._ramp = space.to_small(_TIE_BREAK * torch.arange(self.size, 0, -1, device="cpu"))
         self.reset()
 
     def reset(self) -> None:
@@ -77,7 +81,8 @@ class FullBasis(Basis):
         self.F.baddbmm_(rows.mT, rows, beta=decay)
 
     def refresh(self, variance: Tensor, trust: Tensor) -> None:
-        values, vectors = _eigen(self.space.to_small(self.F), self._shift)
+        shift = self._shift.addcmul(self._ramp, self.space.to_small(1 - trust))
+        values, vectors = _eigen(self.space.to_small(self.F), shift)
         Q = vectors.to(self.Q)
         carried = variance.bmm(self.Q.mT.bmm(Q).square_())
         torch.mul(carried, _sharpening(values.to(Q), carried, trust), out=variance)

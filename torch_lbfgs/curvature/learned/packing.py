@@ -41,8 +41,8 @@ class _Run:
         return vector.as_strided((self.count, *self.shape), strides, start)
 
     def in_stack(self, stack: Tensor) -> Tensor:
-        strides = stack.stride()
-        start = sum(at * step for at, step in zip((self.first, *self.corner), strides, strict=True))
+        layer, row, column = strides = stack.stride()
+        start = self.first * layer + self.corner[0] * row + self.corner[1] * column
         return stack.as_strided((self.count, *self.shape), strides, stack.storage_offset() + start)
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_lbfgs.curvature.lbfgs.scaling import Scalar, Scaling
 from torch_lbfgs.curvature.learned import layout
 from torch_lbfgs.curvature.learned.floor import Floor
+from torch_lbfgs.curvature.learned.schedule import ALWAYS, THINNING
 from torch_lbfgs.linalg.space import Space
 from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.storage.stateful import entry_like, keys
@@ -18,14 +19,13 @@ from torch_lbfgs.storage.stateful import entry_like, keys
 # No direction is taken to be flatter than this multiple of the curvature along the last step.
 _FLATTEST = 3.0
 # v remembers the last quarter of the run, within these numbers of pairs: the curvature changes
-# quickly at first, and later a longer sum has less noise.
+# quickly at first, and later a longer sum has less noise. A shorter one suits fine-tuning a little
+# better, but often fails to learn an input in tiny units.
 _SHORTEST_MEMORY, _LONGEST_MEMORY = 20, 150
 # How much of its last value gamma keeps. A steadier H0 keeps the steps closer to conjugate.
 _INERTIA = 0.8
-# With no weight matrices there is one cheap basis, which is refreshed this often.
-_VECTOR_PERIOD = 3
-# Past this length, passes over the vector cost enough that H0 is rebuilt only now and then.
-_LARGE, _LARGE_INTERVAL = 200_000, 5
+# Past this length, passes over the vector cost enough to be worth saving, as with weight matrices.
+_LARGE = 200_000
 
 
 def automatic(space: Space) -> Scaling:
@@ -76,8 +76,8 @@ class Learned(Scaling):
         self._variances, self._inverses, self._scratches = map(self.by_stack, flat)
         self.touched = space.matrix(space.n if self._mixes else 0).bool()
         self.level = space.scalar()
-        self._rebuild_interval = _LARGE_INTERVAL if space.dimension > _LARGE else 1
-        self.floor = Floor(space, len(self.variance) - self._padding, self._rebuild_interval)
+        self._schedule = THINNING if self._has_matrices or space.dimension > _LARGE else ALWAYS
+        self.floor = Floor(space, len(self.variance) - self._padding)
         self.reset()
 
     def reset(self) -> None:
@@ -116,22 +116,15 @@ class Learned(Scaling):
         return self.space.weigh_(vector, 0.5)
 
     def update(self, pair: Pair) -> None:
-        if self.space.scales is not None:  # H0 is a matrix in the rescaled variables
-            roots = self.space.scales.sqrt()
-            pair = replace(pair, s=pair.s / roots, y=pair.y * roots)
         self.count, self.scalar = self.count + 1, pair.gamma
-        rebuild = self.count % self._rebuild_interval == 0 or self.count < self._rebuild_interval
-        if rebuild:
-            self._refresh_bases()
-        self._square(pair.y, pair.sy, self._squares, self._decay)
-        if rebuild and self.count > 2:
-            self._test_variance(pair)
-        torch.add(self._squares, self.variance, alpha=self._decay, out=self.variance)
-        if rebuild:
-            self._rebuild(pair)
-        self._set_gamma(pair)
-        if self._mixes:
-            self._note_touched(pair)
+        if self._schedule.is_due(self.count):
+            return self._learn(self._rescaled(pair))
+        if not self._mixes:  # an entry on its own has no neighbours to average its noise with
+            y = self._rescaled(pair).y
+            self.variance.mul_(self._decay).addcmul_(y, y, value=1 / pair.sy)
+        if pair.shortened < 1:
+            self._shorten(pair)
+            self.inverse.mul_(math.sqrt(pair.shortened))
 
     def note_drift(self) -> None:
         """Long steps along flat directions outrun the state that drifts, so trust v less."""
@@ -142,10 +135,33 @@ class Learned(Scaling):
         return [part.view(stack.shape) for part, stack in zip(parts, self.stacks, strict=True)]
 
     @property
+    def _interval(self) -> int:
+        return self._schedule.interval(self.count)
+
+    @property
     def _decay(self) -> float:
         # In steps of ten, since MPS compiles a product anew for each value of its beta.
         memory = min(max(round(self.count / 4, -1), _SHORTEST_MEMORY), _LONGEST_MEMORY)
         return 1 - 1 / min(memory, max(self.space.dimension, 10))  # n pairs already span the space
+
+    def _rescaled(self, pair: Pair) -> Pair:
+        """H0 is a matrix in the rescaled variables."""
+        if self.space.scales is None:
+            return pair
+        roots = self.space.scales.sqrt()
+        return replace(pair, s=pair.s / roots, y=pair.y * roots)
+
+    def _learn(self, pair: Pair) -> None:
+        decay = self._decay ** (self._interval if self._mixes else 1)
+        self._refresh_bases()
+        self._square(pair.y, pair.sy, self._squares, decay)
+        if self.count > 2:
+            self._test_variance(pair)
+        torch.add(self._squares, self.variance, alpha=decay, out=self.variance)
+        self._rebuild(pair)
+        self._set_gamma(pair)
+        if self._mixes:
+            self._note_touched(pair)
 
     def _square(self, vector: Tensor, sy: float, out: Tensor, decay: float | None = None) -> Tensor:
         """Set ``out`` to the squares of vector / sqrt(s'y) in the bases."""
@@ -158,13 +174,10 @@ class Learned(Scaling):
         return out
 
     def _refresh_bases(self) -> None:
+        samples = self._schedule.samples(self.count)
         for index, (stack, variance) in enumerate(zip(self.stacks, self._variances, strict=True)):
-            period = stack.period if self._has_matrices else _VECTOR_PERIOD
             # Stacks take turns, so that no iteration pays for all.
-            turn = (self.count // self._rebuild_interval + index) % max(
-                period // self._rebuild_interval, 1
-            )
-            if stack.learns and turn == 0 and self.count >= period:
+            if stack.learns and samples >= stack.period and (samples + index) % stack.period == 0:
                 stack.refresh(variance, 1 - self.floor.doubt())
 
     def _test_variance(self, pair: Pair) -> None:
@@ -173,15 +186,15 @@ class Learned(Scaling):
             floor, torch.add(self.variance, floor, out=self.inverse), out=self.inverse
         )
         if self._has_matrices:
-            self.floor.follow_likelihood(share, self._squares, self._padding)
+            self.floor.follow_likelihood(share, self._squares, self._padding, self._interval)
         else:
             moves = self._square(pair.s, pair.sy, torch.zeros_like(share))
-            self.floor.follow_secant(share, self._squares, moves)
+            self.floor.follow_secant(share, self._squares, moves, self._interval)
 
     def _rebuild(self, pair: Pair) -> None:
         flatness = self.space.dot(pair.s, pair.s).div_(pair.sy)
         if self._has_matrices:
-            self.floor.limit(flatness * (pair.yy / pair.sy), self.count)
+            self.floor.limit(flatness * (pair.yy / pair.sy), self.count, self._interval)
         inverse = torch.addcmul(self.variance, *self.floor.factors(self.variance), out=self.inverse)
         if self._mixes:
             doubt = self.floor.doubt()
@@ -202,10 +215,15 @@ class Learned(Scaling):
             self.variance.dot(self.inverse), self._squares.dot(self.inverse)
         )
         wanted = (present / uPu).log_()
-        self.level.lerp_(wanted, 1 - _INERTIA if self.count > 4 and self._has_matrices else 1.0)
-        if pair.shortened < 1:  # overshoots come in runs, and each costs a closure call
-            self.level.add_(math.log(pair.shortened) / 2)
+        is_steady = self.count > 4 and self._has_matrices
+        self.level.lerp_(wanted, 1 - is_steady * _INERTIA**self._interval)
+        if pair.shortened < 1:
+            self._shorten(pair)
         self.inverse.mul_(self.level.exp().div_(present))
+
+    def _shorten(self, pair: Pair) -> None:
+        """Overshoots come in runs, and each costs a closure call."""
+        self.level.add_(math.log(pair.shortened) / 2)
 
     def _note_touched(self, pair: Pair) -> None:
         if not self._all_touched:
