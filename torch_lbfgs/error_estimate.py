@@ -64,7 +64,7 @@ def estimate(
         return torch.cat([r[:, None], signs * (r * is_noise)[:, None]], 1)
 
     rows = max(_ROWS_A_COLUMN * basis.size, _FEWEST_ROWS)
-    moves, change, whole = basis.solve(fresh_batches(terms, rows, like), sides), 0.0, 0.0
+    (moves, _), change, whole = basis.solve(fresh_batches(terms, rows, like), sides), 0.0, 0.0
     for points in domain_points(terms, _SOLUTION_POINTS):
         J, u = basis.linearise(_values(solution, placed(points, like)))
         own, *by_noise = (J @ moves).square().sum(0).tolist()
@@ -123,22 +123,30 @@ class Basis:
             parts[index][chosen.cpu()] = piece
         return vector
 
-    def solve(self, batches: Iterable[Batch], sides: Callable[[Batch, Tensor], Tensor]) -> Tensor:
-        """Return argmin |J d - b| for each column b of ``sides(batch, r)``, or else NaN."""
-        matrix, products = self.space.small_zeros(self.size, self.size), []
+    def solve(
+        self, batches: Iterable[Batch], sides: Callable[[Batch, Tensor], Tensor]
+    ) -> tuple[Tensor, float]:
+        """Return argmin |J d - b| for each column b of ``sides(batch, r)``, or else NaN.
+
+        The first column must be r. The share of its norm that is left is returned too.
+        """
+        matrix, products, whole = self.space.small_zeros(self.size, self.size), [], 0.0
         for batch in batches:
             J, r = self.linearise(batch.weighted(batch.residuals))
             add_lower_product(matrix, J.T)
             products.append(J.T @ sides(batch, r))
+            whole += float(r.dot(r))
         right = torch.stack(products).sum(0)
         largest, damping = float(matrix.diagonal().max()), _LEAST_DAMPING
         while 0 < largest < math.inf and damping < 1:
             matrix.diagonal().add_(damping * largest)
             factor, failed = torch.linalg.cholesky_ex(matrix)
             if not failed:
-                return torch.cholesky_solve(right, factor)
+                moves = torch.cholesky_solve(right, factor)
+                cancelled = float(right[:, 0].dot(moves[:, 0])) / whole if whole else 1.0
+                return moves, math.sqrt(max(1 - cancelled, 0))
             damping *= 10
-        return right.fill_(math.nan)
+        return right.fill_(math.nan), 1.0
 
     def _jacobian(self, weighted: Weighted) -> tuple[Jacobian, Tensor]:
         (residuals := Residuals()).loss(lambda: weighted)

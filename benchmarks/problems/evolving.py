@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.fft import dstn, idstn
 from scipy.integrate import solve_ivp
 from torch import Tensor, cos, nn, sin
 
@@ -35,13 +36,31 @@ class Evolving:
 class OnCircle(nn.Module):
     """Makes a network periodic in its first input."""
 
+    def __init__(self, harmonics: int) -> None:
+        super().__init__()
+        self.harmonics = harmonics
+
     def forward(self, q: Tensor) -> Tensor:
-        return torch.cat([cos(pi * q[:, :1]), sin(pi * q[:, :1]), q[:, 1:]], 1)
+        angles = q[:, :1] * q.new_tensor([pi * (k + 1) for k in range(self.harmonics)])
+        return torch.cat([cos(angles), sin(angles), q[:, 1:]], 1)
 
 
-def field(box: Box, seed: int, outputs: int = 1, is_periodic: bool = False) -> Field:
-    net = network([len(box) + is_periodic, 32, 32, 32, outputs], seed)
-    return Field(net.insert(0, OnCircle()) if is_periodic else net, box)
+class OnPlate(nn.Module):
+    """A network with the plate's symmetry: an odd function of sin(4 pi x), and 0 on the edges."""
+
+    def __init__(self, seed: int) -> None:
+        super().__init__()
+        self.net = network([4, 32, 32, 32, 1], seed)
+
+    def forward(self, q: Tensor) -> Tensor:
+        x, y, t = q.split(1, 1)
+        inside = (2 * sin(2 * pi * x)).tanh() * (4 * cos(pi * y / 2)).tanh()
+        return inside * self.net(torch.cat([cos(4 * pi * x), 2 * y, cos(pi * y), t], 1))
+
+
+def field(box: Box, seed: int, outputs: int = 1, harmonics: int = 0) -> Field:
+    net = network([len(box) + max(2 * harmonics - 1, 0), 32, 32, 32, outputs], seed)
+    return Field(net.insert(0, OnCircle(harmonics)) if harmonics else net, box)
 
 
 def ode(
@@ -100,12 +119,18 @@ def by_fourier(
 
 
 def periodic(
-    box: Box, start: Callable, residual: Callable, order: int, truth: Callable, places: int = 128
+    box: Box,
+    start: Callable,
+    residual: Callable,
+    order: int,
+    truth: Callable,
+    places: int = 128,
+    harmonics: int = 1,
 ) -> Callable[[int], Evolving]:
     """``residual`` takes u_t, u and its derivatives by x. ``truth`` takes the columns x and t."""
 
     def build(seed: int) -> Evolving:
-        u, points = field(box, seed, is_periodic=True), grid(box, places)
+        u, points = field(box, seed, harmonics=harmonics), grid(box, places)
 
         def equation(p: Tensor) -> Tensor:
             u_x, u_t = derivatives(value := u(p), p)
@@ -123,7 +148,9 @@ def periodic(
     return build
 
 
-def kuramoto(box: Box, start: Callable, a: float, b: float, c: float, places: int) -> Callable:
+def kuramoto(
+    box: Box, start: Callable, a: float, b: float, c: float, places: int, harmonics: int = 1
+) -> Callable:
     """u_t + a u u_x + b u_xx + c u_xxxx = 0."""
 
     def truth(x: Tensor, t: Tensor) -> Tensor:
@@ -135,7 +162,7 @@ def kuramoto(box: Box, start: Callable, a: float, b: float, c: float, places: in
     def residual(u_t: Tensor, u: Tensor, *by_x: Tensor) -> Tensor:
         return u_t + a * u * by_x[0] + b * by_x[1] + c * by_x[3]
 
-    return periodic(box, start, residual, 4, truth, places)
+    return periodic(box, start, residual, 4, truth, places, harmonics)
 
 
 def bump(x: Tensor) -> Tensor:
@@ -182,6 +209,42 @@ def string(seed: int) -> Evolving:
     return Evolving(u, terms, points, truth(points))
 
 
+def heated_plate(seed: int) -> Evolving:
+    """PINNacle's Heat2D_LongTime. The reference is a series of 63 by 63 sines, good to 2e-3."""
+    box, k = [(0.0, 1.0), (0.0, 1.0), (0.0, 100.0)], torch.arange(1, 64, dtype=torch.float64)
+    u, (x, y) = Field(OnPlate(seed), box), torch.meshgrid(k / 64, k / 64, indexing="ij")
+    decay, times = (1e-3 * pi**2 * (k[:, None] ** 2 + k**2)).numpy(), np.linspace(0, 100, 101)
+
+    def start(x: Tensor, y: Tensor) -> Tensor:
+        return sin(4 * pi * x) * sin(3 * pi * y)
+
+    def heating(u: Tensor, x: Tensor, y: Tensor, t: Tensor) -> Tensor:
+        return 5 * sin(u * u) * (1 + 2 * sin(pi * t / 4)) * sin(4 * pi * x) * sin(2 * pi * y)
+
+    def equation(p: Tensor) -> Tensor:
+        u_x, u_y, u_t = derivatives(value := u(p), p)
+        spreading = 1e-3 * (derivatives(u_x, p)[0] + derivatives(u_y, p)[1])
+        return u_t - spreading - heating(value, *p.detach().split(1, 1))
+
+    def rates(t: float, values: np.ndarray) -> np.ndarray:
+        now = values.reshape(decay.shape)
+        heat = heating(torch.tensor(now), x, y, x.new_tensor(t)).numpy()
+        return (heat - idstn(decay * dstn(now, 1), 1)).ravel()
+
+    truth = solve_ivp(rates, (0, 100), start(x, y).flatten(), t_eval=times, rtol=1e-7, atol=1e-9).y
+    terms = {
+        "equation": (equation, box),
+        "initial": (lambda p: u(p) - start(*p.detach().split(1, 1)[:2]), [*box[:2], (0, 0)]),
+    }
+    points = torch.cartesian_prod(k / 64, k / 64, torch.tensor(times))
+    return Evolving(u, terms, points, torch.tensor(truth).reshape(-1, 1))
+
+
+def chaos(end: float, harmonics: int) -> Callable[[int], Evolving]:
+    rates = 100 / 16, 100 / 16**2, 100 / 16**4
+    return kuramoto([_RING, (0, end)], lambda x: cos(x) * (1 + sin(x)), *rates, 256, harmonics)
+
+
 _RING, _UNIT = (0.0, 2 * pi), [(-1.0, 1.0), (0.0, 1.0)]
 ODES = {
     "predators": ode(lambda x, y: (1.5 * x - x * y, x * y - 3 * y), [1.0, 1.0], 10),
@@ -223,8 +286,8 @@ PDES = {
         lambda x, t: bump(x) / (bump(x) + (1 - bump(x)) * (-15 * t).exp()),
     ),
     "kuramoto": kuramoto(_UNIT, lambda x: -sin(pi * x), 5, 0.5, 0.005, 128),
-    "chaos": kuramoto(
-        [_RING, (0, 0.4)], lambda x: cos(x) * (1 + sin(x)), 100 / 16, 100 / 16**2, 100 / 16**4, 256
-    ),
+    "chaos": chaos(0.4, 1),
 }
-EVOLVING: dict[str, Callable[[int], Evolving]] = ODES | PDES
+# These take up to an hour each, so they are run only by name.
+LONG = {"chaos-whole": chaos(1.0, 8), "heated-plate": heated_plate}
+EVOLVING: dict[str, Callable[[int], Evolving]] = ODES | PDES | LONG

@@ -1,6 +1,7 @@
 """Choosing each window's length, as an ODE solver chooses its step."""
 
 import copy
+import itertools
 import math
 
 from torch_lbfgs.field import Field, Window
@@ -13,7 +14,7 @@ from torch_lbfgs.solver.result import Status
 _FIRST_SHARE = 1 / 8  # of the whole time
 # A failed window wastes its work, so lengths grow slowly. They shrink mostly by halving.
 _LEAST_FACTOR, _MOST_FACTOR = 0.8, 1.5
-_SHORTEST, _MOST_HALVINGS = 1e-4, 6  # beyond these a march is stuck, as at a blow-up
+_SHORTEST = 1e-4  # of the whole time. Below that a march is stuck, as at a blow-up
 _LOOSEST = 1e-2  # the most that a window may add, however the tolerance is relaxed
 _TIGHTENING = 0.7  # of a relaxed goal after each easy window, since a kink may smooth out
 
@@ -41,7 +42,7 @@ class Control:
         limit = next(each for each in problem.breaks if each > start)
         end = limit if start + 1.2 * length > limit else start + length  # leave no short rest
         window, before = Window(field.net, field.domain, problem.time, start, end), math.inf
-        for halvings in range(_MOST_HALVINGS + 1):
+        for halvings in itertools.count():
             with field.only(window):
                 training = Training(field, problem.within(window, start, last), last)
                 try:
@@ -59,8 +60,11 @@ class Control:
                 usual = window.end - start if halvings else max(length, window.end - start)
                 self._accept(window, errors, training, usual, goal, may_grow=not halvings)
                 return None
-            # The network keeps its scale of time, and so all that it has learned.
+            # The network keeps its scale of time, and so all that it has learned. If that is far
+            # off, only the initial state is worth keeping, and that is the same on any scale.
             before, window.end = errors.added, (start + window.end) / 2
+            if before == math.inf:
+                window = Window(field.net, field.domain, problem.time, start, window.end)
             if window.end - start < _SHORTEST * span:
                 break
         return Status.NOT_SOLVED

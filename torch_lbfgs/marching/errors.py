@@ -2,7 +2,8 @@
 
 That solve gives the error as a move of the weights. The next window starts from this one's end less
 that error, as an ODE solver's local extrapolation does, so errors add up only in so far as they are
-misjudged. That part is the *doubt*, which the same solve carries on from window to window.
+misjudged. That part is the *doubt*, which the same solve carries on from window to window. Its
+share of the error is taken to be the share of the residual that the solve cannot cancel.
 """
 
 import math
@@ -22,7 +23,6 @@ from torch_lbfgs.physics.terms import Term, placed
 # Twice as many columns as training has rows can show what it missed. The cost is their cube.
 _MOST_COLUMNS = 1000
 _POINTS = 512
-_MISJUDGED = 0.1  # the share by which such estimates are usually out
 _LEAST_SIZE = 1e-3  # of the largest output, so that one which stays at 0 needs no endless digits
 
 
@@ -57,7 +57,8 @@ def measure(field: Field, terms: Sequence[Term], last: Record | None) -> Errors:
             carried = basis.flat(batch.weighted(changes))
         return torch.stack([r, carried], 1)
 
-    moves, changes, values = basis.solve(fresh_batches(terms, 3 * basis.size, like), sides), [], []
+    moves, misjudged = basis.solve(fresh_batches(terms, 3 * basis.size, like), sides)
+    changes, values = [], []
     for points in domain_points(terms, _POINTS):
         u = field(placed(points, like))
         J, flat = basis.linearise(Weighted([u], [u.numel() / 2]))
@@ -76,5 +77,5 @@ def measure(field: Field, terms: Sequence[Term], last: Record | None) -> Errors:
         float(u.square().mean(0).sum()),
         sizes,
         basis.whole(error),
-        basis.whole(inherited + _MISJUDGED * error),
+        basis.whole(inherited + misjudged * error),
     )

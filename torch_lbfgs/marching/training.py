@@ -17,7 +17,7 @@ from torch_lbfgs.physics.report import FAR
 from torch_lbfgs.solver.result import Result, Status
 
 # A window is short, so it starts with few points. GaussNewton's cost is their square at least.
-_POINTS_IN_TIME, _POINTS, _MOST_POINTS = 64, 256, 2048
+_POINTS_A_SIDE, _FEWEST_POINTS, _MOST_POINTS = 4, 64, 2048
 _MOST_WEIGHTS = 10_000  # for GaussNewton
 _BOLDNESS = 1e4  # its lr. It could not lower its usual first damping fast enough for so short a run
 _CALLS_AN_ITERATION = 100  # of LBFGS, to gain what one iteration of GaussNewton does
@@ -38,8 +38,8 @@ class Training:
     def __init__(self, field: Field, terms: dict[str, Any], last: Record | None) -> None:
         self._field, self._last = field, last
         params = [each for each in field.net.parameters() if each.requires_grad]
-        points = _POINTS_IN_TIME if len(field.domain) == 1 else _POINTS
-        counts = {name: points for name, (_, region) in terms.items() if not _is_face(region)}
+        given = {name: _points(region, len(field.domain)) for name, (_, region) in terms.items()}
+        counts = {name: count for name, count in given.items() if count}
         self._is_small = sum(map(Tensor.numel, params)) <= _MOST_WEIGHTS
         most = _MOST_POINTS if self._is_small else None
         self._closure = collocation(field.net, terms, points=counts, max_points=most)
@@ -58,10 +58,10 @@ class Training:
             errors, size = measure(self._field, self._closure.terms, self._last), result.loss**0.5
             if not size < FAR:  # the root of the loss is about the report's distance
                 errors = errors._replace(added=math.inf)
-            if size and errors.added < math.inf:
-                self.ratio = max(errors.added / size, FAR)
+            if size:
+                self.ratio = max(min(errors.added, 1) / size, FAR)
             is_hopeful = result.status is Status.CALLBACK and not self._is_stuck()
-            if errors.added <= goal or errors.added == math.inf or not is_hopeful:
+            if errors.added <= goal or not is_hopeful:
                 return errors
         return None
 
@@ -86,5 +86,9 @@ class Training:
         return is_slow or self.effort > _MOST_EFFORT
 
 
-def _is_face(region: Any) -> bool:
-    return not callable(region) and any(low == high for low, high in region)
+def _points(region: Any, coordinates: int) -> int | None:
+    """How many a region starts with. None leaves a point or a line of a face to ``collocation``."""
+    free = coordinates if callable(region) else sum(low < high for low, high in region)
+    if free < min(coordinates, 2):
+        return None
+    return min(_FEWEST_POINTS * _POINTS_A_SIDE ** (free - 1), _MOST_POINTS)
