@@ -14,7 +14,7 @@ import pytest
 import torch
 from PIL import Image
 
-from examples import burgers, fine_tune
+from examples import burgers, cavity, fine_tune
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -177,3 +177,16 @@ def test_images_in_other_modes(tmp_path, mode, value, expected):
 def test_marching(run):
     printed = run("marching", "--end", 4, "--tolerance", 1e-3)
     assert numbers(r"true error is (\S+)", printed)[0] < 2e-3
+
+
+def test_cavity(run):
+    printed = run("cavity", "--reynolds", 10, "--iterations", 2, "--grid", 12)
+    assert numbers(r"velocity (\S+)", printed)[0] < 1
+
+
+def test_the_cavitys_reference_converges_and_conserves_mass():
+    (_, coarse), (grid, fine) = (cavity.reference([100], n) for n in (12, 24))
+    assert (fine.view(25, 25, 2)[12, 12] - coarse.view(13, 13, 2)[6, 6]).abs().max() < 5e-3
+    across, heights = fine.view(25, 25, 2)[12, :, 0], grid[:25, 1]
+    assert across[-1] == pytest.approx(1)
+    assert abs(torch.trapezoid(across, heights)) < 2e-3
