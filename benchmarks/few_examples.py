@@ -10,9 +10,11 @@ EARLY, CALLS = 60, 160
 RUNNERS = {
     "torch": runners.stock(),
     "default": runners.ours(LBFGS),
+    "torch, 10": runners.stock(10),
     "history=10": runners.ours(LBFGS, history=10),
     "scalar": runners.ours(LBFGS, scaling="scalar"),
 }
+PEERS = {"default": "torch", "history=10": "torch, 10", "scalar": "torch"}
 
 
 def measure(workload: str, name: str, device: str) -> tuple[Run, float, float]:
@@ -25,7 +27,7 @@ def measure(workload: str, name: str, device: str) -> tuple[Run, float, float]:
 def main() -> None:
     parser = report.parser(__doc__)
     parser.add_argument("--workloads", nargs="+", choices=FEW_EXAMPLES, default=list(FEW_EXAMPLES))
-    parser.add_argument("--optimizers", nargs="+", choices=RUNNERS, default=list(RUNNERS))
+    parser.add_argument("--optimizers", nargs="+", choices=PEERS, default=list(PEERS)[:2])
     args = parser.parse_args()
     report.print_machine(args.device)
     columns = [
@@ -40,15 +42,16 @@ def main() -> None:
     for workload in args.workloads:
         FEW_EXAMPLES[workload](0, args.device)  # caches the features, outside what is measured
         runs: dict[str, Run] = {}
-        for name in dict.fromkeys(["torch", *args.optimizers]):
+        for name in dict.fromkeys(each for own in args.optimizers for each in (PEERS[own], own)):
             run, peak, log_loss = in_new_process(measure, workload, name, args.device)
-            ratio = sooner(run, runs.setdefault("torch", run))
+            runs[name] = run
+            ratio = sooner(run, runs[PEERS.get(name, name)])
             report.print_row(
                 workload,
                 name,
                 *(f"{loss:.4g}" for loss in (run.losses[:EARLY][-1], run.losses[-1])),
                 f"{run.times[-1]:.0f}",
-                "" if name == "torch" else f"{ratio:.2f}x" if ratio else "never",
+                "" if name not in PEERS else f"{ratio:.2f}x" if ratio else "never",
                 *(f"{score:.3f}" for score in (run.score, log_loss)),
                 f"{peak / 1e9:.2f}",
             )

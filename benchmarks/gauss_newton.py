@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from torch.func import functional_call, grad, vmap
 
 from benchmarks.harness import report
-from benchmarks.problems import published_pinns, workloads
+from benchmarks.problems import evolving, published_pinns, workloads
 from benchmarks.problems.task import Task
 from examples.burgers import network
-from torch_lbfgs import LBFGS, GaussNewton
+from torch_lbfgs import LBFGS, GaussNewton, collocation
 
 _on_square = partial(workloads.on_unit_square, width=24, points=2048)
 PROBLEMS: dict[str, Callable[[int, str], Task]] = {
@@ -90,6 +90,22 @@ def time_iterations(device: str) -> None:
         report.print_row(name, f"{statistics.median(times):.2f}")
 
 
+def time_in_calls(device: str) -> None:
+    """What an iteration costs on the vibrating string, where its matrix is the residuals'."""
+    problem, ratios = evolving.string(0), []
+    closure = collocation(field := problem.field.to(device), problem.terms)
+    LBFGS(field.parameters()).minimize(closure, max_eval=100)
+    optimizer = GaussNewton(field.parameters())
+    for _ in range(5):
+        start = time.perf_counter()
+        _ = [closure().item() for _ in range(40)]
+        middle = time.perf_counter()
+        iterations = optimizer.minimize(closure, max_iter=4).n_iter
+        ratios.append((time.perf_counter() - middle) / iterations / ((middle - start) / 40))
+    report.print_header("an iteration: 2241 parameters", "closure calls")
+    report.print_row("the string, from 1024 residuals", f"{statistics.median(ratios):.0f}")
+
+
 def main() -> None:
     parser = report.parser(__doc__)
     parser.add_argument("--problems", nargs="*", choices=PROBLEMS, default=list(PROBLEMS))
@@ -103,6 +119,7 @@ def main() -> None:
         size = sum(param.numel() for param in tasks[0].params)
         report.print_row(name, size, f"{first:.1e}", f"{second:.1e}", f"{first / second:.3g}")
     time_iterations(args.device)
+    time_in_calls(args.device)
 
 
 if __name__ == "__main__":

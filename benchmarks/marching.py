@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from benchmarks.harness import report, solving
-from benchmarks.problems.evolving import EVOLVING, Evolving
+from benchmarks.problems.evolving import EVOLVING, ODES, PDES, Evolving
 from torch_lbfgs import LBFGS, collocation, march
 from torch_lbfgs.field import Window
 from torch_lbfgs.marching.problem import Problem
@@ -50,7 +50,7 @@ def by_fixed_windows(problem: Evolving, seconds: float) -> float:
 
 def main() -> None:
     parser = report.parser(__doc__)
-    parser.add_argument("--problems", nargs="+", choices=EVOLVING, default=list(EVOLVING))
+    parser.add_argument("--problems", nargs="+", choices=EVOLVING, default=[*ODES, *PDES])
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--tolerance", type=float)
     parser.add_argument("--no-peers", action="store_true", help="they get as long, on seed 0")

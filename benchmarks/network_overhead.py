@@ -23,6 +23,7 @@ RUNNERS = {
     "torch, history 10": runners.stock(10),
     "torch, history 100": runners.stock(100),
 }
+RATIOS = "ours / torch, at 10", "scalar / torch, at 10"
 
 
 def milliseconds_outside(runner: runners.Runner, widths: list[int], device: str) -> float:
@@ -52,14 +53,16 @@ def milliseconds_outside(runner: runners.Runner, widths: list[int], device: str)
 
 
 def print_table(names: list[str], device: str, rounds: int) -> None:
-    report.print_header("widths; ms a call outside the closure", *RUNNERS)
+    report.print_header("widths; ms a call outside the closure", *RUNNERS, *RATIOS)
     for name in names:
         turns = [
             [milliseconds_outside(runner, WIDTHS[name], device) for runner in RUNNERS.values()]
             for _ in range(rounds)
         ]
+        # Each ratio is within one round, since a shared machine's speed drifts.
+        rows = [[*turn, turn[1] / turn[3], turn[2] / turn[3]] for turn in turns]
         report.print_row(
-            name, *(f"{statistics.median(each):.3g}" for each in zip(*turns, strict=True))
+            name, *(f"{statistics.median(each):.3g}" for each in zip(*rows, strict=True))
         )
 
 

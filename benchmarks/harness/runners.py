@@ -52,9 +52,16 @@ def climb(size: int, error: Callable[[int], float]) -> int:
 
 
 def ours(optimizer: Callable[..., Any], **options: Any) -> Runner:
-    return lambda params, closure, calls: optimizer(params, **options).minimize(
-        closure, max_eval=calls, callback=Iterations.tick
-    )
+    """With no callback, which would cost passes over the parameters that the peers do not make."""
+
+    def run(params: list[Tensor], closure: Closure, calls: int) -> object:
+        made = optimizer(params, **options)
+        try:
+            return made.minimize(closure, max_eval=calls)
+        finally:
+            Iterations.count = made.result.n_iter if made.result else 0
+
+    return run
 
 
 def stock(history: int = 100) -> Runner:
