@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch.utils._pytree import tree_map_only
 
+from examples.textbook import two_loops
 from torch_lbfgs import BFGS, LBFGS, LSR1, ConjugateGradient, LBroyden, NewtonCG, TrustRegion
 
 # Every way to build an optimizer that must keep the shared contract.
@@ -112,14 +113,7 @@ def dense_bfgs(H, S, Y):
 
 
 def textbook_two_loop(g, S, Y):
-    q, alphas = g.clone(), []
-    for s, y in zip(S.flip(0), Y.flip(0), strict=True):
-        alphas.append(s @ q / (s @ y))
-        q -= alphas[-1] * y
-    r = q * (S[-1] @ Y[-1]) / (Y[-1] @ Y[-1])
-    for s, y in zip(S, Y, strict=True):
-        r += s * (alphas.pop() - y @ r / (s @ y))
-    return r
+    return two_loops(g, list(zip(S, Y, strict=True)), S[-1] @ Y[-1] / (Y[-1] @ Y[-1]))
 
 
 def as_matrix(operator):
