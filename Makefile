@@ -15,7 +15,7 @@ lint: setup
 	$(BIN)/mypy
 
 docs: setup
-	$(BIN)/python -m mkdocs build
+	$(BIN)/python docs/build_site.py
 
 gpu-report: setup
 	$(BIN)/python -m benchmarks.device_report $(if $(DEVICE),--device $(DEVICE))

@@ -1,18 +1,9 @@
 site_name: torch_lbfgs
 site_description: L-BFGS and the quasi-Newton family for PyTorch
-strict: true
+docs_dir: build/docs # which docs/build_site.py fills
 use_directory_urls: false # so that the site also works from a folder
-exclude_docs: |
-  *.py
-  __pycache__
-hooks: [docs/site_hooks.py]
-validation:
-  omitted_files: warn
-  absolute_links: warn
-  unrecognized_links: warn
-  anchors: warn
+extra_css: [site.css]
 theme:
-  name: material
   font: false
   features: [content.code.copy, navigation.sections, navigation.footer]
 markdown_extensions:
