@@ -15,11 +15,12 @@ from torch_lbfgs.frontend.options import NONE, whole_from
 from torch_lbfgs.linalg.tensors import is_sharded
 from torch_lbfgs.physics.closure import Collocation
 from torch_lbfgs.physics.distances import trained_in
-from torch_lbfgs.physics.regions import Box, Region, Sampled
+from torch_lbfgs.physics.regions import BoxRegion, Region, SampledRegion
 from torch_lbfgs.physics.report import FAR
 from torch_lbfgs.physics.terms import Counts, Term
 from torch_lbfgs.storage.memory import limits
 
+# Points are added where they are needed, so a term starts with few. The last bounds the memory.
 _POINTS, _FACE_POINTS, _MAX_POINTS = 512, 128, 8192
 _SOBOL_POINTS = 2**30  # in all of a Sobol sequence
 _COUNT = whole_from(1) | NONE
@@ -153,7 +154,7 @@ def _term(name: str, given: Any, points: Any, max_points: Any, weight: Any) -> T
     region: Region | None = None
     if isinstance(given, tuple | list) and len(given) == 2:
         function, where = given
-        region = Sampled(name, where) if callable(where) else Box(name, where)
+        region = SampledRegion(name, where) if callable(where) else BoxRegion(name, where)
     if not callable(function) or (region is None and _needs_points(function)):
         raise TypeError(
             f"The term {name!r} must be (function, region), {_EXAMPLE}, or a function of no "

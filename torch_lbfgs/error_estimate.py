@@ -33,6 +33,7 @@ _ROWS_A_COLUMN, _FEWEST_ROWS = 3, 4000
 # As a share of the largest diagonal entry. It is raised tenfold while rounding defeats Cholesky.
 _LEAST_DAMPING = 1e-15
 _BATCH = 512  # points at a time, or as many as a closure call has
+# Enough that the sampling adds far less than the linearisation to the estimate's own error.
 _SOLUTION_POINTS, _NOISE_DRAWS = 2048, 8
 MOST_LINEAR = 0.3  # a larger relative change is beyond what a linearisation can judge
 
@@ -51,7 +52,7 @@ def estimate(
         noisy: For each term, which of its tensors hold only noise. The answer to noise of the same
             size, with other signs, is added to the error.
     """
-    basis = Basis(trained, units, _MOST_COLUMNS)
+    subspace = Subspace(trained, units, _MOST_COLUMNS)
     flags = {term.name: own for term, own in zip(terms, noisy, strict=True)}
 
     def sides(batch: Batch, r: Tensor) -> Tensor:
@@ -59,14 +60,14 @@ def estimate(
         kept = batch.weighted(
             [torch.full_like(real_view(each), flag) for each, flag in pairs]
         ).tensors
-        is_noise = basis.space.to_small(torch.cat([each.flatten() for each in kept]))
+        is_noise = subspace.space.to_small(torch.cat([each.flatten() for each in kept]))
         signs = torch.randint(2, (len(r), _NOISE_DRAWS), device="cpu").to(r) * 2 - 1
         return torch.cat([r[:, None], signs * (r * is_noise)[:, None]], 1)
 
-    rows = max(_ROWS_A_COLUMN * basis.size, _FEWEST_ROWS)
-    (moves, _), change, whole = basis.solve(fresh_batches(terms, rows, like), sides), 0.0, 0.0
+    rows = max(_ROWS_A_COLUMN * subspace.size, _FEWEST_ROWS)
+    (moves, _), change, whole = subspace.solve(fresh_batches(terms, rows, like), sides), 0.0, 0.0
     for points in domain_points(terms, _SOLUTION_POINTS):
-        J, u = basis.linearise(_values(solution, placed(points, like)))
+        J, u = subspace.linearise(_values(solution, placed(points, like)))
         own, *by_noise = (J @ moves).square().sum(0).tolist()
         change, whole = change + own + sum(by_noise) / _NOISE_DRAWS, whole + float(u.dot(u))
     error = math.sqrt(change / whole) if whole else math.inf
@@ -86,7 +87,7 @@ class Batch(NamedTuple):
         return Weighted([r for r, _ in kept], [weight for _, weight in kept])
 
 
-class Basis:
+class Subspace:
     """The weights that may change: all of each small tensor, and as many of each large one."""
 
     def __init__(

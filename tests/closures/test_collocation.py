@@ -114,7 +114,7 @@ def test_units_do_not_change_the_run(powers):
     for units in ([1, 1], [2.0**power for power in powers]):
         nets.append(network())
         solve(nets[-1], oscillator(nets[-1], *units), calls=110, points=8)
-    assert_close(*(flat(net.parameters()) for net in nets), rtol=1e-3, atol=1e-3)
+    assert_close(*(flat(net.parameters()) for net in nets), rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -59,7 +59,7 @@ def test_a_run_that_is_stopped_every_few_passes_keeps_its_work(passes):
     assert results[-1].loss == pytest.approx(least, rel=1e-3)
 
 
-def test_a_callback_may_edit_the_parameters_within_a_stretch():
+def test_a_callback_may_edit_the_parameters_within_a_cycle():
     problem = Classifier()
 
     @torch.no_grad()
@@ -85,7 +85,7 @@ def test_only_the_users_reset_starts_the_stochastic_opening_again():
     assert turn() == 0
 
 
-def test_a_checkpoint_whose_last_stretch_was_cut_short_goes_on():
+def test_a_checkpoint_whose_last_cycle_was_cut_short_goes_on():
     (run := Run("samples")).go(1)
     saved = run.save()
     solver_values(saved[2])["whole"].update({"search.turn": 3, "search.parts": 2**30})

@@ -216,7 +216,7 @@ def test_entries_without_a_gradient_stay_where_they_are():
     assert not torch.equal(problem.model[0].weight, before)
 
 
-def test_a_nan_on_a_chunk_costs_the_stretch_and_not_the_answer():
+def test_a_nan_on_a_chunk_costs_the_cycle_and_not_the_answer():
     problem, whole = Classifier(), Classifier()
     loss = problem.loss
     problem.loss = lambda chunk: loss(chunk) * (torch.nan if 1.5 < problem.seen < 1.6 else 1)

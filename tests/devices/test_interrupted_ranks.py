@@ -14,7 +14,7 @@ from tests.devices.two_ranks import from_both
 from tests.pinns import network, oscillator
 from tests.runs import ERRORS, KINDS, Run, assert_going_on_equals_loading, interrupted_runs
 from torch_lbfgs import LBFGS, collocation, full_batch
-from torch_lbfgs.curvature.lbfgs import history
+from torch_lbfgs.curvature.lbfgs import growing, history
 from torch_lbfgs.search import subsampled
 
 SCENARIOS = {}
@@ -91,7 +91,7 @@ def a_rank_that_fails_in_the_solvers_own_code_catches_up(rank, folder):
 
 @scenario
 def a_history_that_cannot_grow_on_one_rank_stays_short_on_all(rank, folder):
-    with patch.multiple(history, _FEW_NUMBERS=0, _FIRST_ROWS=2):
+    with patch.multiple(growing, _FEW_NUMBERS=0, _FIRST_ROWS=2):
         run = Run("plain", history=8, **shared(rank))
         with patch.object(history, "check_growth", side_effect=[MemoryError, None][rank]):
             assert run.go(12).n_iter == 12

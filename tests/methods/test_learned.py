@@ -87,10 +87,10 @@ def test_stacking_and_padding_change_no_result(widths, indexed):
         learned._rebuild(Pair(s, y, float(s @ y), float(y @ y)))
         return learned.apply_(s.clone()), len(learned.stacks)
 
-    shapes = [(8, 4), *(shape for a, b in pairwise(widths) for shape in [(b, a), (b,)])]
+    shapes = [(8, 4), (7, 3), *(shape for a, b in pairwise(widths) for shape in [(b, a), (b,)])]
     (stacked, few), (apart, many) = product(_PADDINGS=[(2.0, 5000)]), product(_LARGEST_STACK=0)
-    assert few <= many
-    assert_parallel(stacked, apart, 1e-2)
+    assert few < many
+    assert_parallel(stacked, apart, 1e-7)
 
 
 def test_on_few_examples_it_keeps_up_with_the_scalar():

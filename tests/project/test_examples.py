@@ -39,7 +39,9 @@ def numbers(pattern, text):
     return [float(each) for each in re.findall(pattern, text)]
 
 
-@pytest.mark.parametrize("name", sorted({path.stem for path in EXAMPLES.glob("*.py")} - {"textbook"}))
+@pytest.mark.parametrize(
+    "name", sorted({path.stem for path in EXAMPLES.glob("*.py")} - {"textbook"})
+)
 def test_help(name, run, capsys):
     with pytest.raises(SystemExit, match="0"):
         run(name, "--help")

@@ -22,7 +22,7 @@ from torch_lbfgs.search import subsampled
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_an_exception_at_any_call_loses_nothing(kind, monkeypatch):
-    monkeypatch.setattr(subsampled, "_STRETCHES", (2, 3, 3))  # only to save time
+    monkeypatch.setattr(subsampled, "_CYCLES", (2, 3, 3))  # only to save time
     count = 0
     for run, last_shown in interrupted_runs(kind, 5, ERRORS):
         assert run.point == last_shown

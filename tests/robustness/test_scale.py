@@ -17,7 +17,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from tests import stand_in
 from tests.helpers import as_matrix, flat, through_a_file, variable
 from torch_lbfgs import LBFGS, BatchedLBFGS, Status, full_batch
-from torch_lbfgs.curvature.lbfgs import history
+from torch_lbfgs.curvature.lbfgs import growing, history
 from torch_lbfgs.curvature.learned import layout
 from torch_lbfgs.linalg.space import Space
 from torch_lbfgs.storage import capacity, memory
@@ -136,8 +136,8 @@ def test_a_refusal_heeds_the_cgroup_and_what_is_in_use(line, file, tmp_path, mon
 @pytest.mark.stand_in
 @pytest.mark.parametrize("failing", [1, 2, "refused"])
 def test_a_history_that_cannot_grow_goes_on_as_a_shorter_one(failing, device, monkeypatch, caplog):
-    monkeypatch.setattr(history, "_FEW_NUMBERS", 0)
-    monkeypatch.setattr(history, "_FIRST_ROWS", 4)
+    monkeypatch.setattr(growing, "_FEW_NUMBERS", 0)
+    monkeypatch.setattr(growing, "_FIRST_ROWS", 4)
     x, twin = (variable(torch.linspace(1, 2, 30)) for _ in range(2))
     curvatures = variable(torch.logspace(0, 4, 30)).detach()
     long, short = (
@@ -170,8 +170,8 @@ def test_a_history_that_cannot_grow_goes_on_as_a_shorter_one(failing, device, mo
 
 
 def test_a_growing_history_frees_old_rows_in_turn_and_survives_ctrl_c(monkeypatch):
-    monkeypatch.setattr(history, "_FEW_NUMBERS", 0)
-    monkeypatch.setattr(history, "_FIRST_ROWS", 2)  # the host has twice as many
+    monkeypatch.setattr(growing, "_FEW_NUMBERS", 0)
+    monkeypatch.setattr(growing, "_FIRST_ROWS", 2)  # the host has twice as many
     x, curvatures = torch.linspace(1, 2, 30).requires_grad_(), torch.logspace(0, 2, 30)
     optimizer = LBFGS([x], history=8, scaling="scalar")
     optimizer.minimize(lambda: curvatures.dot(x * x), max_iter=4)

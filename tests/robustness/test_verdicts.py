@@ -118,7 +118,7 @@ def test_the_look_for_a_kink_survives_a_gradient_far_smaller_than_the_parameters
     optimizer = LBFGS([x], max_iter=0)
     optimizer.step(closure := lambda: 1 + 1e-30 * x.sum())
     objective, wrapped = optimizer._run_state.solver.objective, optimizer._wrap(closure)
-    objective.space.loss_scale = 1.0
+    objective.space.metric.loss_scale = 1.0
     with torch.no_grad():
         objective.start(wrapped, wrapped(), max_eval=9)
         assert not has_kink(objective)

@@ -95,14 +95,18 @@ def released_constants(monkeypatch):
 
 
 def assert_goes_on(optimizer, closure, model, expected, version):
+    start = copy.deepcopy(model.state_dict())
     optimizer.minimize(closure, max_iter=2)
-    if isinstance(optimizer, GaussNewton) and version < 3:  # it damped large residuals less
-        assert (
-            optimizer.minimize(closure, max_iter=8).loss
-            <= links_energy(expected.view(2, 3).T).square().mean()
-        )
-    else:
-        assert_close(flat(model.parameters()), expected)
+    reached = flat(model.parameters())
+    if not (isinstance(optimizer, GaussNewton) and version < 3):
+        return assert_close(reached, expected)
+    # It damped large residuals less then. So it must arrive, and by another way than a new one.
+    best = links_energy(expected.view(2, 3).T).square().mean()
+    assert optimizer.minimize(closure, max_iter=8).loss <= best
+    model.load_state_dict(start)
+    optimizer.reset()
+    optimizer.minimize(closure, max_iter=2)
+    assert (flat(model.parameters()) - reached).abs().max() > 1e-4
 
 
 ON_FILE = [

@@ -105,7 +105,7 @@ def test_an_interrupted_trial_leaves_no_trace():
     assert_settled(net)
 
 
-def test_a_rejected_stretch_leaves_no_trace():
+def test_a_rejected_cycle_leaves_no_trace():
     net, seen = network(), []
 
     def loss_fn(rows):

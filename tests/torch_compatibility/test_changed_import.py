@@ -90,14 +90,16 @@ def test_the_default_history_is_long_where_that_is_cheap(n, given, kept):
 
 
 def test_a_history_takes_memory_as_it_fills_and_loses_nothing():
+    """The iterates on a quadratic would not show a lost pair, but H does."""
     ends = []
-    for history in (10**6, 81):
+    for history in (10**6, 81, 79):
         x, curvatures = variable(torch.ones(40_000)), torch.logspace(0, 4, 40_000).double()
         optimizer = LBFGS([x], history=history, scaling="scalar")
         optimizer.minimize(lambda x=x, c=curvatures: c @ x**2, max_iter=80)
         assert len(optimizer._run_state.solver.model.history.S) <= 160
-        ends.append(x.detach())
-    torch.testing.assert_close(*ends, atol=1e-6, rtol=0)
+        ends.append(optimizer.inverse_hessian()(curvatures.sin()))
+    whole, one_lost = (float((end - ends[0]).abs().max()) for end in ends[1:])
+    assert whole < 1e-3 * one_lost
 
 
 def test_a_subclass_that_edits_the_gradient_is_obeyed_and_other_overrides_are_refused():
@@ -186,7 +188,7 @@ def test_temperature_scaling_with_a_small_lr_reaches_its_optimum():
     )
     grid = torch.linspace(3, 5, 201)
     best = grid[torch.stack([cross_entropy(logits / t, labels) for t in grid]).argmin()]
-    assert temperature.item() == pytest.approx(best.item(), abs=0.02)
+    assert temperature.item() == pytest.approx(best.item(), abs=0.006)  # half the grid's step
 
 
 def test_a_small_lr_damps_steps_on_mini_batches():

@@ -5,5 +5,6 @@ objective  the user's parameters and closure, seen as such rows
 history    the pairs, and the direction that they give
 wolfe      the line search
 survey     the test of whether a stall is a minimum
+flat_variables   the last trials, of variables whose slope says nothing
 loop       one closure call advances every problem, each at its own stage
 """

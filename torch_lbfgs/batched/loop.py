@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_lbfgs.batched import history, stopping, wolfe
+from torch_lbfgs.batched.flat_variables import FlatVariableTrials
 from torch_lbfgs.batched.objective import BatchObjective, Losses
 from torch_lbfgs.batched.problems import (
     CODE,
@@ -19,13 +20,12 @@ from torch_lbfgs.batched.problems import (
 )
 from torch_lbfgs.batched.result import BatchedResult
 from torch_lbfgs.batched.survey import STALLED, BatchSurvey
-from torch_lbfgs.batched.vouching import Vouching
 from torch_lbfgs.closures.closure import Closure
 from torch_lbfgs.curvature.lbfgs.bounded import OVERSHOOT
 from torch_lbfgs.curvature.lbfgs.typical import typical_scales
 from torch_lbfgs.objective.box import Box
 from torch_lbfgs.objective.objective import NO_GRADIENT, relative_noise
-from torch_lbfgs.search.pace import FIRST_SHARE, RETREAT, SearchOptions
+from torch_lbfgs.search.initial_step import FIRST_SHARE, RETREAT, SearchOptions
 from torch_lbfgs.solver.result import Status
 from torch_lbfgs.solver.resumable import Resumable
 from torch_lbfgs.solver.stopping import Limits
@@ -80,7 +80,8 @@ class BatchSolver(Resumable):
     ) -> BatchedResult:
         objective, closure, stopped = self.objective, self.objective.closure, False
         everyone = p = self.problems
-        survey, vouching = BatchSurvey(p.x, objective.eps), Vouching(p.x, objective.eps, limits)
+        survey = BatchSurvey(p.x, objective.eps)
+        trials = FlatVariableTrials(p.x, objective.eps, limits)
         self._count(p, p.at_minimum)
         try:
             while closure.calls < limits.max_eval and not stopped:
@@ -92,7 +93,7 @@ class BatchSolver(Resumable):
                 if 2 * len(active) <= len(running):  # so that stragglers cost only their own rows
                     everyone.put(p)
                     p, running = p.take(active), running[active]
-                self._advance(p, running, indices, survey, vouching, limits)
+                self._advance(p, running, indices, survey, trials, limits)
                 if callback:
                     self._publish(p)
                     stopped = callback(self._result(limits, Status.RUNNING))
@@ -106,12 +107,12 @@ class BatchSolver(Resumable):
         running: Tensor,
         indices: Tensor,
         survey: BatchSurvey,
-        vouching: Vouching,
+        trials: FlatVariableTrials,
         limits: Limits,
     ) -> None:
-        searching, vouched = running & (p.stage == 0), running & (p.stage < STALLED)
-        surveyed = running & ~searching & ~vouched
-        any_surveyed, any_vouched, most = self._counts
+        searching, on_trial = running & (p.stage == 0), running & (p.stage < STALLED)
+        surveyed = running & ~searching & ~on_trial
+        any_surveyed, any_on_trial, most = self._counts
         if any_surveyed:
             survey.begin(p)
         self._aim(p, running, min(most, p.S.shape[1]), survey if any_surveyed else None)
@@ -145,18 +146,18 @@ class BatchSolver(Resumable):
             learns |= survey.advance(p, surveyed, s, y)
         history.push(p, learns, s, y, sy)
 
-        if any_vouched:
-            moved |= (left := vouching.advance(p, vouched, loss - p.loss, g))
+        if any_on_trial:
+            moved |= (left := trials.advance(p, on_trial, loss - p.loss, g))
         fall, p.n_iter = p.loss - loss, p.n_iter + moved
         p.set(moved, x=x, loss=loss, g=g, needs_direction=True)
         stopping.check(p, moved, size, fall, limits, eps)
         p.set(failed, stage=STALLED)
-        if any_vouched:
+        if any_on_trial:
             self._guess_lengths(p, left)
             stopping.restart(p, left)
-        ended = running & ~vouched & (p.status > _RUNNING) & (p.status < CODE[Status.NOT_FINITE])
+        ended = running & ~on_trial & (p.status > _RUNNING) & (p.status < CODE[Status.NOT_FINITE])
         if self._count(p, ended):
-            vouching.begin(p, ended)
+            trials.begin(p, ended)
             self._count(p, ended)
 
     def _count(self, p: Problems, chosen: Tensor) -> int:
@@ -190,10 +191,10 @@ class BatchSolver(Resumable):
         return tuple(each.index_select(0, p.rows) for each in found)
 
     def _guess_lengths(self, p: Problems, chosen: Tensor) -> None:
-        """Set H0 so that the first trial is that of ``Pace.first_trial``."""
+        """Set H0 so that the first trial is that of ``InitialStep.first_trial``."""
         eps = self.objective.eps
         weights, g, extent = (
-            self.objective.by_variable(self.space.weights) * typical_scales(p.x, p.g),
+            self.objective.by_variable(self.space.metric.weights) * typical_scales(p.x, p.g),
             p.free(p.g),
             max_norm(p.x),
         )

@@ -17,6 +17,7 @@ from torch_lbfgs.solver.result import Status
 from torch_lbfgs.solver.survey import ATTEMPTS, BALANCING_PROBES, DIRECTIONS, slight_share
 
 STALLED = -1  # the stage of a problem whose survey has yet to begin
+# An ordinary minimum shows itself within so many probes. Later ones may pass by chance.
 _CONFIRMING_PROBES = 3
 
 

@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from torch_lbfgs.batched.problems import Problems, dot, is_finite
 from torch_lbfgs.search.line import MAX_TRIALS
 
+# Nocedal and Wright's constants of the Wolfe conditions, for quasi-Newton methods.
 _C1, _C2 = 1e-4, 0.9
 # Until a minimum is bracketed, each trial is between these multiples of the one before.
 _MIN_GROWTH, _MAX_GROWTH = 2.1, 30.0

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_lbfgs.closures.changing import Setting
 from torch_lbfgs.closures.gradients import GradientLookup, Gradients
 from torch_lbfgs.closures.interrupts import Interrupts
 from torch_lbfgs.closures.randomness import FrozenDraw
 from torch_lbfgs.closures.returns import Returns
+from torch_lbfgs.closures.revisable import RunContext
 from torch_lbfgs.closures.sampler import Sampler
 from torch_lbfgs.closures.source import EXAMPLE, Source
 
@@ -55,16 +55,16 @@ class Closure:
         source: Source,
         params: Sequence[Tensor],
         returns: Returns,
-        setting: Setting,
+        context: RunContext,
         recover: Errors,
         freeze_random: bool,
         edit_gradients: GradientEditor | None,
     ) -> None:
-        self.source, self.params, self.returns, self.setting = source, params, returns, setting
+        self.source, self.params, self.returns, self.context = source, params, returns, context
         self._recover, self._edit_gradients = recover, edit_gradients
         device = params[0].device if params else torch.device("cpu")
         self.draw = FrozenDraw(device) if freeze_random else None
-        self.sampler = Sampler(source.samples, setting.ranks, device) if source.samples else None
+        self.sampler = Sampler(source.samples, context.ranks, device) if source.samples else None
         self.gradients, self.interrupts = Gradients(params), Interrupts()
         self.keep_graph = returns.needs_graph
         self.graph: Tensor | None = None
@@ -88,7 +88,7 @@ class Closure:
 
     def units(self, calls_left: float) -> Mapping[Tensor, Tensor]:
         with self.user_code():
-            units, calls = self.source.units(self.setting, calls_left)
+            units, calls = self.source.units(self.context, calls_left)
         self.charge(calls)
         return units
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_lbfgs.closures.changing import Change, Made, Setting
+from torch_lbfgs.closures.revisable import Revisable, Revision, RunContext
 
 
 class Generators:
@@ -55,7 +55,7 @@ def seeded(seed: int, device: torch.device) -> Iterator[None]:
         random.setstate(of_python)
 
 
-class FrozenDraw(Change):
+class FrozenDraw(Revisable):
     """Repeats the random numbers of one call in later calls.
 
     The first call moves the generators on as usual. The repeats leave them as they found them.
@@ -69,10 +69,10 @@ class FrozenDraw(Change):
         self._start: list[Tensor] | None = None
         self.is_random = False
 
-    def make(self, setting: Setting, converged: bool) -> Made:
+    def revise(self, context: RunContext, converged: bool) -> Revision:
         """Let the next call draw new numbers. A minimum for one draw says nothing of the next."""
         self._start, self.age = None, 0
-        return Made(differs=True)
+        return Revision(differs=True)
 
     def state(self) -> dict[str, Any]:
         if self._start is None:

@@ -46,8 +46,8 @@ class SharedClosure(Closure):
 
     @property
     def _ranks(self) -> Ranks:
-        assert self.setting.ranks is not None
-        return self.setting.ranks
+        assert self.context.ranks is not None
+        return self.context.ranks
 
     @cached_property
     def _whole(self) -> list[Tensor]:

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from torch_lbfgs.closures.changing import Change, Setting
+from torch_lbfgs.closures.revisable import Revisable, RunContext
 from torch_lbfgs.closures.samples import Samples
 from torch_lbfgs.linalg.tensors import real_view
 
+# Beyond this weight, or its inverse, the residuals' squares might leave float32.
 _EXTREME = 1e16
 EXAMPLE = """A closure computes the loss anew and returns it:
 
@@ -40,7 +41,7 @@ class Weighted(NamedTuple):
 
 
 def _weighted_mean_square(r: Tensor, weight: float, count: int) -> Tensor:
-    if not 1 / _EXTREME < weight < _EXTREME:  # the squares might leave float32, so scale first
+    if not 1 / _EXTREME < weight < _EXTREME:
         return (r * weight**0.5).square().sum() / count
     return weight * (r.square().sum() / count)
 
@@ -66,15 +67,15 @@ class Source(ABC):
         """What an optimizer calls. It returns the loss, ``Weighted``, or what the method reads."""
 
     @property
-    def changes(self) -> Sequence[Change]:
+    def revisable(self) -> Sequence[Revisable]:
         """The ways in which it revises itself between iterations."""
         return ()
 
-    def units(self, setting: Setting, calls_left: float) -> tuple[Mapping[Tensor, Tensor], int]:
+    def units(self, context: RunContext, calls_left: float) -> tuple[Mapping[Tensor, Tensor], int]:
         """The powers of two to divide some trained tensors by, and the calls that they took."""
         return {}, 0
 
-    def verify(self, setting: Setting, calls_left: float) -> tuple[bool, int]:
+    def verify(self, context: RunContext, calls_left: float) -> tuple[bool, int]:
         """Whether a minimum of the loss is what the user asked for, and the calls that it took."""
         return True, 0
 

@@ -86,7 +86,7 @@ class QuadraticModel(Model):
 
     def precondition(self, vector: Tensor) -> Tensor:
         """Multiply by the inverse of the matrix in whose norm the region is a ball."""
-        return self.space.weighed(vector)
+        return self.space.metric.weighed(vector)
 
     def prepare(self, point: Point) -> None:
         """Take note of the point that the next steps start from."""

@@ -7,6 +7,7 @@ from torch_lbfgs.curvature.learned import layout
 from torch_lbfgs.curvature.learned.schedule import ALWAYS, THINNING
 from torch_lbfgs.linalg.space import Space
 
+# What v keeps at each step. A chunk's gradient is noisy, so it averages over about a hundred.
 _DECAY = 0.99
 # This share of the mean of v is added to each entry, since a few gradients understate most.
 _FLOOR = 0.1
@@ -35,7 +36,7 @@ class Whitening:
     def learn_(self, g: Tensor) -> float | None:
         """If it is due, add a gradient to v and return g'P g. The gradient is overwritten."""
         space, self.count = self.space, self.count + 1
-        self._touched.logical_or_(space.weigh_(g, 0.5).bool())
+        self._touched.logical_or_(space.metric.weigh_(g, 0.5).bool())
         if not self._schedule.is_due(self.count):
             return None
         earlier = self._schedule.samples(self.count) - 1
@@ -53,10 +54,10 @@ class Whitening:
 
     def apply_(self, vector: Tensor) -> Tensor:
         """Multiply by P, in place. Entries that never had a gradient do not move."""
-        self.space.weigh_(vector, 0.5)
+        self.space.metric.weigh_(vector, 0.5)
         for stack, factor, scratch in zip(self.stacks, self._factors, self._scratches, strict=True):
             stack.synthesise(stack.analyse(vector, 1.0, scratch).mul_(factor), vector)
-        return self.space.weigh_(vector.mul_(self._touched), 0.5)
+        return self.space.metric.weigh_(vector.mul_(self._touched), 0.5)
 
     def _sum(self, parts: list[Tensor]) -> Tensor:
         return self.space.total(torch.stack([part.sum() for part in parts]).sum())

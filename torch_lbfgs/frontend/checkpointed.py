@@ -1,138 +1,22 @@
-"""Keeping a solver in step with an optimizer's groups and checkpoints."""
+"""An optimizer's ``state_dict`` and its pickle."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any
 
 import torch
-from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from torch_lbfgs.closures.closure import Errors
-from torch_lbfgs.closures.returns import Returns
-from torch_lbfgs.distributed.ranks import shard_group
-from torch_lbfgs.frontend import checkpoint, defaults, migration
-from torch_lbfgs.frontend.bounds import Bounds
-from torch_lbfgs.frontend.options import (
-    COMMON_OPTIONS,
-    DEFAULT_RECOVER,
-    Allowed,
-    as_errors,
-    check_spelling,
-    merge_groups,
-)
+from torch_lbfgs.frontend import checkpoint, migration
+from torch_lbfgs.frontend.grouped import Grouped, RunState, SolverT
 from torch_lbfgs.frontend.plan import Plan, find_active
-from torch_lbfgs.linalg.space import Space
-from torch_lbfgs.objective.parameters import check_supported
-from torch_lbfgs.solver.resumable import Resumable
-
-SolverT = TypeVar("SolverT", bound=Resumable)
 
 
-@dataclass
-class _RunState:
-    """All that changes outside ``state``. Being one object, Lightning's wrapper shares it."""
-
-    solver: Any = None
-    plan: Plan | None = None
-    result: Any = None
-    returns: Any = None
-    warned: set[str] = field(default_factory=set)
-    process_group: "torch.distributed.ProcessGroup | None" = None
-    recover: Errors = DEFAULT_RECOVER
-    is_built: bool = True
-
-
-class Checkpointed(Optimizer, Generic[SolverT]):
-    """Checks the groups, and builds, saves and restores the solver that they describe."""
-
-    # The options that shape the method. Changing one between steps starts it afresh.
-    _method_options: ClassVar[Mapping[str, Allowed]] = {}
-
-    # Options that the groups hold only if they are given.
-    _optional: ClassVar[tuple[str, ...]] = ()
-
-    _distributed: ClassVar[bool] = False
-    _subsamples: ClassVar[bool] = False
+class Checkpointed(Grouped[SolverT]):
+    """Saves and restores the solver."""
 
     def __init__(self, params: ParamsT, options: dict[str, Any], structure: Any = None) -> None:
-        self._run_state = _RunState(recover=as_errors(options.pop("recover", DEFAULT_RECOVER)))
-        self._structure = structure  # indices that describe the Hessian, kept out of the groups
-        merge_groups([options], options, {**COMMON_OPTIONS, **self._method_options})
-        # To check each group against the earlier ones, as torch does, would take quadratic time.
-        self._run_state.is_built = False
-        Optimizer.__init__(self, params, options)
-        self._run_state.is_built = True
-        self._check_groups()
-        self._counters()
+        super().__init__(params, options, structure)
         self._name_solver_entry(lasting=False)
-
-    def _make_solver(self, plan: Plan) -> SolverT:
-        raise NotImplementedError
-
-    def _new_returns(self) -> Returns:
-        """Return the reader of what this method's closures return."""
-        return Returns()
-
-    def _check(self, space: Space, options: dict[str, Any]) -> None:
-        """Refuse options that clash or cannot fit, before anything is allocated."""
-
-    def _chosen(self, options: dict[str, Any], space: Space | None) -> dict[str, int]:
-        """The numbers that stand for options left as None."""
-        return {}
-
-    def _show_defaults(self, options: dict[str, Any], space: Space | None = None) -> None:
-        solver = self._run_state.solver
-        chosen = self._chosen(options, space or (solver and solver.space))
-        for group in (self.defaults, *self.param_groups):
-            defaults.show(group, chosen)
-
-    @property
-    def _returns(self) -> Any:
-        """The one reader, which the closures fill and the model reads."""
-        self._run_state.returns = self._run_state.returns or self._new_returns()
-        return self._run_state.returns
-
-    @property
-    def _params(self) -> list[Tensor]:  # named as in torch.optim.LBFGS: scripts read it
-        return [param for group in self.param_groups for param in group["params"]]
-
-    @_params.setter
-    def _params(self, params: list[Tensor]) -> None:
-        if list(map(id, params)) != list(map(id, self._params)):
-            raise AttributeError("_params follows param_groups. Change the groups instead.")
-
-    def reset(self) -> None:
-        """Forget the curvature. The parameters and the cumulative counts stay."""
-        if self._run_state.solver:
-            self._run_state.solver.reset()
-
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Add a group. The curvature is forgotten, since the vector that it described has grown."""
-        check_spelling(param_group, dict.fromkeys([*self.defaults, *self._optional]))
-        if not self._run_state.is_built:
-            earlier, self.param_groups = self.param_groups, []
-            Optimizer.add_param_group(self, param_group)
-            earlier.extend(self.param_groups)
-            self.param_groups = earlier
-            return
-        Optimizer.add_param_group(self, param_group)
-        try:
-            self._check_groups()
-        except Exception:
-            self.param_groups.pop()
-            raise
-
-    def _check_groups(self) -> None:
-        check_supported(self._params)
-        if sum(len(set(group["params"])) for group in self.param_groups) > len(set(self._params)):
-            raise ValueError("A tensor may not appear in more than one parameter group.")
-        if shard_group(self._params) and not self._distributed:
-            raise ValueError(f"{self._name()} does not support sharded parameters. Use LBFGS.")
-        plan = self._plan(self.param_groups, self._options())
-        Bounds(self.param_groups)  # raises if they are bad
-        self._check(space := plan.parameters().space, plan.method)
-        self._show_defaults(self._options(), space)
 
     def state_dict(self) -> dict[str, Any]:
         """Return a copy of the state, which loads with ``weights_only=True``."""
@@ -197,7 +81,7 @@ class Checkpointed(Optimizer, Generic[SolverT]):
             version, kept = rest or (1, {})
             checkpoint.check_version(version)
             kept = migration.migrate_pickle(version, kept, [self.defaults, *self.param_groups])
-            self._run_state = _RunState(result=result, warned=warned, **kept)
+            self._run_state = RunState(result=result, warned=warned, **kept)
             if saved:
                 self._run_state.plan = plan = saved[0]
                 self._run_state.solver = self._new_solver(plan, saved[1], version)
@@ -211,28 +95,6 @@ class Checkpointed(Optimizer, Generic[SolverT]):
         state = checkpoint.own_shard(values, plan.parameters().space.shard_name)
         return plan, self._new_solver(plan, state, version)
 
-    @classmethod
-    def _name(cls) -> str:
-        """The library class that this is, or that a user's class extends."""
-        return next(c for c in cls.__mro__ if c.__module__.startswith("torch_lbfgs.")).__name__
-
-    def _options(self, groups: list[dict[str, Any]] | None = None) -> dict[str, Any]:
-        allowed = {**COMMON_OPTIONS, **self._method_options}
-        return merge_groups(groups or self.param_groups, self.defaults, allowed)
-
-    def _plan(
-        self, groups: list[dict[str, Any]], options: dict[str, Any], active: list[int] | None = None
-    ) -> Plan:
-        return Plan(groups, {name: options[name] for name in self._method_options}, active)
-
-    def _counters(self) -> dict[str, Any]:
-        """Return the cumulative counts, which live where torch.optim.LBFGS keeps them."""
-        counters = self.state[self._params[0]] if self._params else {}
-        if "n_iter" not in counters:  # scripts reset an optimizer with state.clear()
-            counters.update(n_iter=0, func_evals=0)
-            self._run_state.plan = self._run_state.solver = None
-        return counters
-
     def _name_solver_entry(self, lasting: bool) -> None:
         """A flattened torch.distributed.checkpoint restores only the names that ``state`` has.
 
@@ -245,26 +107,6 @@ class Checkpointed(Optimizer, Generic[SolverT]):
         for state in self.state.values():
             if isinstance(state, dict) and state.get("solver") == 0:
                 del state["solver"]
-
-    def _new_solver(
-        self,
-        plan: Plan,
-        state: dict[str, Any] | None = None,
-        version: int = checkpoint.FORMAT_VERSION,
-    ) -> SolverT:
-        solver = self._make_solver(plan)
-        if state is not None:
-            checkpoint.load_solver(solver, state, version)
-        return solver
-
-    def _solver_for(self, plan: Plan) -> SolverT:
-        """Return the solver in use if it still fits, and otherwise a new one."""
-        old_plan, old = self._run_state.plan, self._run_state.solver
-        if old is None or old_plan is None or not plan.same_problem(old_plan):
-            return self._new_solver(plan)
-        if plan.placement != old_plan.placement:  # the model moved, or changed its dtype
-            return self._new_solver(plan, old.state())
-        return old
 
     def _current(self) -> tuple[Plan, SolverT]:
         """Return the solver as it stands, or the one that a first step would start with."""

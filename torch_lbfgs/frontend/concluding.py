@@ -10,12 +10,12 @@ from torch_lbfgs.solver.loop import Solver
 from torch_lbfgs.solver.result import Result
 
 
-class Concluding(Stepping[Solver, Result]):
+class EndsTogether(Stepping[Solver, Result]):
     def _conclude(
         self, closure: Closure, solver: Solver | None, error: BaseException | None
     ) -> None:
         """An error may be the trial's fault, so the search retreats. After Ctrl-C it does not."""
-        ranks = closure.setting.ranks
+        ranks = closure.context.ranks
         endings = ranks.conclude(error) if ranks else [Ending.of(error)]
         if not any(endings):
             return
@@ -28,9 +28,9 @@ class Concluding(Stepping[Solver, Result]):
 
     def _realign(self, closure: Closure, ranks: Ranks, source: int) -> None:
         """A rank that fails in the solver's own code falls behind, and takes another's state."""
-        run_state, counters, changes = self._run_state, self._counters(), closure.source.changes
+        run_state, counters, revisable = self._run_state, self._counters(), closure.source.revisable
         state = run_state.solver.state() if run_state.solver else {}
-        ages = [change.age for change in changes]
+        ages = [part.age for part in revisable]
         # Every change to a tensor comes with one to a number.
         if not ranks.differ([ages, *(v for v in state.values() if not isinstance(v, Tensor))]):
             return
@@ -44,8 +44,8 @@ class Concluding(Stepping[Solver, Result]):
         )
         copy_each(params, values)
         counters.update(counts)
-        for change, age in zip(changes, ages, strict=True):
-            change.age = age
+        for part, age in zip(revisable, ages, strict=True):
+            part.age = age
         run_state.plan = run_state.solver = None
         if state:
             plan = self._plan(self.param_groups, self._options(), active)

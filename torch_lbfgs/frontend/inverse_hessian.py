@@ -36,7 +36,7 @@ class InverseHessian:
         kind = space.device.type
         exact = torch.autocast(kind, enabled=False) if is_autocast_on(kind) else nullcontext()
         with torch.no_grad(), exact:
-            return space.times_units(self._product(space.times_units(vector)))
+            return space.metric.times_units(self._product(space.metric.times_units(vector)))
 
     __matmul__ = __call__
 
@@ -54,4 +54,4 @@ class WithInverseHessian(QuasiNewton):
 
 
 def _in_user_units(model: DirectionModel, vector: Tensor) -> Tensor:
-    return model.inverse_product(vector).mul_(model.space.loss_scale)
+    return model.inverse_product(vector).mul_(model.space.metric.loss_scale)

@@ -7,7 +7,7 @@ from torch.nn.parameter import is_lazy
 from torch_lbfgs.frontend.defaults import DefaultSearch
 from torch_lbfgs.linalg.tensors import place_of
 from torch_lbfgs.objective.parameters import Parameters, check_supported
-from torch_lbfgs.search.pace import SearchOptions
+from torch_lbfgs.search.initial_step import SearchOptions
 from torch_lbfgs.solver.resumable import Resumable
 
 
@@ -59,7 +59,7 @@ class Plan:
         owners = [groups[self._group_of[index]] for index in self.active]
         rates = [float(group["lr"]) for group in owners]
         lr = max(rates, default=0.0) or 1.0
-        solver.space.set_weights([rate / lr or 1.0 for rate in rates])
+        solver.space.metric.set_weights([rate / lr or 1.0 for rate in rates])
         decays = [float(group["weight_decay"]) for group in owners]
         sign = -1.0 if options.get("maximize") else 1.0
         wolfe = {name: options[name] for name in ("c1", "c2") if name in options}

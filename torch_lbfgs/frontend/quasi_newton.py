@@ -8,7 +8,7 @@ import torch
 from torch_lbfgs.closures.closure import Closure, SkippedBatch
 from torch_lbfgs.distributed.ranks import in_multi_rank_job
 from torch_lbfgs.frontend.bounds import Bounds
-from torch_lbfgs.frontend.concluding import Concluding
+from torch_lbfgs.frontend.concluding import EndsTogether
 from torch_lbfgs.frontend.plan import Plan
 from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.search.base import Search
@@ -18,7 +18,7 @@ from torch_lbfgs.solver.result import MESSAGES, Result, Status
 from torch_lbfgs.solver.review import reviewed
 from torch_lbfgs.solver.rounds import Rounds
 from torch_lbfgs.solver.stopping import Limits
-from torch_lbfgs.solver.watching import Audience, Watch
+from torch_lbfgs.solver.watching import Observers, WatchedRun
 
 _ALONE = (
     "This job has several ranks, and the optimizer has no process_group, so each rank searches by "
@@ -28,7 +28,7 @@ _ALONE = (
 )
 
 
-class QuasiNewton(Concluding):
+class QuasiNewton(EndsTogether):
     """The base for a single problem. A subclass names its options and builds its search."""
 
     _adapts_every = 40
@@ -54,9 +54,9 @@ class QuasiNewton(Concluding):
         closure: Closure,
         options: dict[str, Any],
         limits: Limits,
-        audience: Audience[Result] | None,
+        observers: Observers[Result] | None,
     ) -> Result:
-        if in_multi_rank_job() and not closure.setting.ranks:
+        if in_multi_rank_job() and not closure.context.ranks:
             self._warn_once(_ALONE)
         counters = self._counters()
         n_iter, n_eval = counters["n_iter"], counters["func_evals"]
@@ -69,17 +69,17 @@ class QuasiNewton(Concluding):
             self._run_state.result = result
             self._publish(result, options)
 
-        rounds = Rounds(closure, self._adapts_every, redraws=audience is not None)
+        rounds = Rounds(closure, self._adapts_every, redraws=observers is not None)
         solver, notices = None, []
         with closure.own_code():
             try:
-                result = started = self._start(closure, rounds, options, limits, audience is None)
+                result = started = self._start(closure, rounds, options, limits, observers is None)
                 if isinstance(started, Solver):
                     (solver := started).begin(limits, may_resume=True)
-                    if audience is None:
+                    if observers is None:
                         result = rounds.run(solver, limits, count)
                     else:
-                        result = Watch(solver, audience, count).run(rounds, limits)
+                        result = WatchedRun(solver, observers, count).run(rounds, limits)
                     result, fault = reviewed(result, solver.recovery.fault, closure, limits)
                     notices = [solver.search.notice, MESSAGES[fault] if fault else ""]
                     solver.end()
@@ -116,7 +116,7 @@ class QuasiNewton(Concluding):
         try:
             with bounds.entered():
                 units = closure.units(limits.max_eval)
-                has_changed = rounds.make_changes(limits.max_eval - closure.cost).differs
+                has_changed = rounds.revise_closure(limits.max_eval - closure.cost).differs
                 loss = closure()
                 # Which parameters take part is known only now that the closure has run.
                 plan = self._plan(groups, options)
@@ -126,7 +126,7 @@ class QuasiNewton(Concluding):
                 if solver.objective.parameters.set_units(units):
                     solver.reset()
                 # A closure that revises itself changes between steps, but is no mini-batch.
-                plan.configure(solver, groups, options, is_step and not closure.source.changes)
+                plan.configure(solver, groups, options, is_step and not closure.source.revisable)
                 solver.objective.box = bounds.box(solver.objective.space, plan.active)
                 solver.objective.start(closure, loss, limits.max_eval)
         except SkippedBatch:

@@ -6,20 +6,21 @@ import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Generic
 
-from torch_lbfgs.closures.changing import Setting
 from torch_lbfgs.closures.closure import Closure, GradientEditor
 from torch_lbfgs.closures.returns import Returns
+from torch_lbfgs.closures.revisable import RunContext
 from torch_lbfgs.closures.shared import SharedClosure
 from torch_lbfgs.closures.source import Source, as_source
 from torch_lbfgs.closures.warning import warn_at_users_line
 from torch_lbfgs.distributed.ranks import Ranks, shard_group
 from torch_lbfgs.frontend.bounds import AMBIGUOUS, Bounds, is_ambiguous
-from torch_lbfgs.frontend.checkpointed import Checkpointed, SolverT
+from torch_lbfgs.frontend.checkpointed import Checkpointed
+from torch_lbfgs.frontend.grouped import SolverT
 from torch_lbfgs.frontend.options import COMMON_OPTIONS, merge_groups
 from torch_lbfgs.linalg.space import Space
 from torch_lbfgs.solver.bar import Bar, ResultT
 from torch_lbfgs.solver.stopping import Limits
-from torch_lbfgs.solver.watching import Audience
+from torch_lbfgs.solver.watching import Observers
 
 # Where ``minimize`` stops if given no budget, so that it ends on any loss.
 _MINIMIZE_MAX_ITER = 15_000
@@ -80,7 +81,7 @@ class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
             options["tolerance_change"],
         )
         wrapped = self._wrap(closure)
-        most_calls = max((change.most_calls for change in wrapped.source.changes), default=0)
+        most_calls = max((part.most_calls for part in wrapped.source.revisable), default=0)
         if limits.max_eval == 1 and max_iter:
             self._warn_once(_NO_TRIAL)
         elif limits.max_eval <= most_calls:
@@ -136,7 +137,7 @@ class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
         bar = self._progress_bar(asked, wrapped) if progress else None
         self._opt_called = True  # or a scheduler would warn that no step came before its own
         try:
-            result = self._run(wrapped, options, limits, Audience(wrapped, callback, bar))
+            result = self._run(wrapped, options, limits, Observers(wrapped, callback, bar))
             if bar:
                 bar.show(result)
             return result
@@ -159,7 +160,7 @@ class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
         source, params = as_source(function), self._params
         if source.samples and not self._subsamples:
             raise ValueError(f"{self._name()} does not support subsample=True. Use LBFGS.")
-        if source.changes and not self._adapts_every:
+        if source.revisable and not self._adapts_every:
             raise ValueError(f"{self._name()} does not take collocation's closure. Use LBFGS.")
         ranks, editor = self._ranks_for(source), self._gradient_editor()
         self._drop_passing_name()
@@ -167,7 +168,7 @@ class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
             source,
             params,
             self._returns_for_run(),
-            Setting(ranks, lambda: Bounds(self.param_groups).entered(), params),
+            RunContext(ranks, lambda: Bounds(self.param_groups).entered(), params),
             self._run_state.recover,
             bool(params and self.param_groups[0].get("freeze_random")),
             editor,
@@ -196,7 +197,7 @@ class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
         closure: Closure,
         options: dict[str, Any],
         limits: Limits,
-        audience: Audience[ResultT] | None,
+        observers: Observers[ResultT] | None,
     ) -> ResultT:
         """Run the solver and record the result. Only ``minimize`` has an audience."""
         raise NotImplementedError

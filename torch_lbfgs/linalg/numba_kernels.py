@@ -18,6 +18,7 @@ from torch import Tensor
 
 from torch_lbfgs.linalg.kernels import Kernels
 
+# So many entries of the vector stay in the first-level cache.
 BLOCK = 8192
 
 # Reordering sums lets them vectorise. Full fastmath would also assume that there is no NaN.

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_lbfgs.linalg.kernels import Kernels
+from torch_lbfgs.linalg.metric import Metric
 from torch_lbfgs.linalg.tensors import has_float64
 
 Shape = tuple[int, ...]
@@ -26,10 +27,6 @@ class Space:
     Attributes:
         whole_shapes, dimension: ``shapes`` and ``n`` before any sharding.
         eps, tiny, huge: The dtype's epsilon, and its smallest and largest normal numbers.
-        weights: For each parameter, its group's ``lr`` over the largest ``lr``.
-        scales: After a stall on badly scaled variables, a further weight for each entry.
-        units: If any is not 1, the powers of two by which each entry gives its parameter.
-        loss_scale: The power of two that multiplies the user's loss before the numerics see it.
         on_any_rank: If several ranks hold such vectors, asks them all a question.
     """
 
@@ -41,10 +38,7 @@ class Space:
         self.dtype, self.device = dtype, device
         self.eps = torch.finfo(dtype).eps
         self.tiny, self.huge = torch.finfo(dtype).tiny, torch.finfo(dtype).max
-        self.set_weights([1.0] * len(shapes))
-        self.scales: Tensor | None = None
-        self.units: Tensor | None = None
-        self.loss_scale = 1.0
+        self.metric = Metric(self.sizes)
         self.on_any_rank: Callable[[Callable[[], bool]], bool] | None = None
         self.is_host = device.type == "cpu"
         self._kernels = _kernels_for(self.n, device)
@@ -93,12 +87,6 @@ class Space:
                 vector[end : (end := end + size)].view(shape).copy_(cast(Tensor, tensor))
         return vector
 
-    def set_weights(self, weights: list[float]) -> None:
-        self.weights = weights
-        self.groups_differ = any(weight != 1 for weight in weights)
-        runs = groupby(zip(weights, self.sizes, strict=True), lambda part: part[0])
-        self._runs = [(weight, sum(size for _, size in run)) for weight, run in runs]
-
     @cached_property
     def is_network(self) -> bool:
         """Whether the shapes suggest layers, whose weights share a unit, and not a fit.
@@ -109,31 +97,6 @@ class Space:
         arrays = [shape for shape in self.whole_shapes if math.prod(shape) > 1]
         has_matrix = any(math.prod(shape) > max(shape) for shape in arrays)
         return has_matrix and (len(arrays) > 2 or sum(len(shape) > 1 for shape in arrays) == 2)
-
-    @property
-    def weighted(self) -> bool:
-        return self.groups_differ or self.scales is not None
-
-    def weigh_(self, vector: Tensor, power: float = 1.0) -> Tensor:
-        """Multiply by the parameters' weights and by ``scales``, to the given power, in place."""
-        if self.scales is not None:
-            vector.mul_(self.scales if power == 1 else self.scales**power)
-        return self.weigh_groups_(vector, power)
-
-    def weigh_groups_(self, vector: Tensor, power: float) -> Tensor:
-        """The same without ``scales``."""
-        if self.groups_differ:
-            parts = vector.split_with_sizes([size for _, size in self._runs])
-            torch._foreach_mul_(parts, [weight**power for weight, _ in self._runs])
-        return vector
-
-    def weighed(self, vector: Tensor) -> Tensor:
-        """Return the weighted vector, which is ``vector`` itself if all weights are 1."""
-        return self.weigh_(vector.clone()) if self.weighted else vector
-
-    def times_units(self, vector: Tensor) -> Tensor:
-        """From a move to the parameters' own units, or from a gradient in those to ours."""
-        return vector if self.units is None else vector * self.units.to(vector.device).to(vector)
 
     def total(self, local: Tensor) -> Tensor:
         """Complete a sum over this rank's entries to one over all. Unsharded, it is complete."""

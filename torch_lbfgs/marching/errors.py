@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_lbfgs.closures.source import Weighted
-from torch_lbfgs.error_estimate import MOST_LINEAR, Basis, Batch, domain_points, fresh_batches
+from torch_lbfgs.error_estimate import MOST_LINEAR, Batch, Subspace, domain_points, fresh_batches
 from torch_lbfgs.field import Field
 from torch_lbfgs.marching.problem import Joined
 from torch_lbfgs.marching.record import Record
@@ -22,6 +22,7 @@ from torch_lbfgs.physics.terms import Term, placed
 
 # Twice as many columns as training has rows can show what it missed. The cost is their cube.
 _MOST_COLUMNS = 1000
+# At which the error is taken. A window's error is smooth, so few will do.
 _POINTS = 512
 _LEAST_SIZE = 1e-3  # of the largest output, so that one which stays at 0 needs no endless digits
 
@@ -48,20 +49,20 @@ class Errors(NamedTuple):
 def measure(field: Field, terms: Sequence[Term], last: Record | None) -> Errors:
     params = [each for each in field.net.parameters() if each.requires_grad]
     like, rows = max(params, key=Tensor.numel), sum(term.rows for term in terms)
-    basis = Basis(params, {}, int(min(2 * rows, _MOST_COLUMNS)))
+    subspace = Subspace(params, {}, int(min(2 * rows, _MOST_COLUMNS)))
 
     def sides(batch: Batch, r: Tensor) -> Tensor:
         function, carried = batch.term.function, torch.zeros_like(r)
         if last and isinstance(function, Joined) and batch.points is not None:
             _, changes = function.on_last(placed(batch.points, like), last.doubt)
-            carried = basis.flat(batch.weighted(changes))
+            carried = subspace.flat(batch.weighted(changes))
         return torch.stack([r, carried], 1)
 
-    moves, misjudged = basis.solve(fresh_batches(terms, 3 * basis.size, like), sides)
+    moves, misjudged = subspace.solve(fresh_batches(terms, 3 * subspace.size, like), sides)
     changes, values = [], []
     for points in domain_points(terms, _POINTS):
         u = field(placed(points, like))
-        J, flat = basis.linearise(Weighted([u], [u.numel() / 2]))
+        J, flat = subspace.linearise(Weighted([u], [u.numel() / 2]))
         changes.append((J @ moves).view(len(u), -1, 2).cpu())
         values.append(flat.view(len(u), -1).cpu())
     squares, u = torch.cat(changes).square().mean(0), torch.cat(values)
@@ -76,6 +77,6 @@ def measure(field: Field, terms: Sequence[Term], last: Record | None) -> Errors:
         float(squares.sum()),
         float(u.square().mean(0).sum()),
         sizes,
-        basis.whole(error),
-        basis.whole(inherited + misjudged * error),
+        subspace.whole(error),
+        subspace.whole(inherited + misjudged * error),
     )

@@ -11,7 +11,7 @@ from torch_lbfgs.collocation import collocation
 from torch_lbfgs.field import Field, Window
 from torch_lbfgs.linalg.tensors import leaves
 from torch_lbfgs.marching.record import Record
-from torch_lbfgs.physics.regions import Box, Region
+from torch_lbfgs.physics.regions import BoxRegion, Region
 from torch_lbfgs.physics.terms import Term
 
 _LOOK = 4096  # points that show which times a sampler covers
@@ -57,8 +57,8 @@ class Problem:
             raise ValueError(
                 f"The term {term.name!r} is fixed data, which march cannot cut. {_WHOLE}"
             )
-        is_box = isinstance(term.region, Box)
-        points = term.region.ends if isinstance(term.region, Box) else term.region.draw(_LOOK)
+        is_box = isinstance(term.region, BoxRegion)
+        points = term.region.ends if isinstance(term.region, BoxRegion) else term.region.draw(_LOOK)
         if points.shape[1] != len(self.field.domain):
             raise ValueError(
                 f"The term {term.name!r} has {points.shape[1]} coordinate(s), and the Field's "
@@ -112,7 +112,7 @@ class Problem:
             raise ValueError("No term calls the Field. Call it in place of the network inside it.")
 
     def _cut(self, region: Region, start: float, end: float) -> Any:
-        if isinstance(region, Box):
+        if isinstance(region, BoxRegion):
             pairs = region.ends.T.tolist()
             pairs[self.time] = start, end
             return pairs

@@ -17,12 +17,14 @@ from torch_lbfgs.physics.report import FAR
 from torch_lbfgs.solver.result import Result, Status
 
 # A window is short, so it starts with few points. GaussNewton's cost is their square at least.
-_POINTS_A_SIDE, _FEWEST_POINTS, _MOST_POINTS = 4, 64, 2048
+# Each coordinate after the first multiplies them.
+_FEWEST_POINTS, _POINTS_A_COORDINATE, _MOST_POINTS = 64, 4, 2048
 _MOST_WEIGHTS = 10_000  # for GaussNewton
 _BOLDNESS = 1e4  # its lr. It could not lower its usual first damping fast enough for so short a run
 _CALLS_AN_ITERATION = 100  # of LBFGS, to gain what one iteration of GaussNewton does
 # Effort is counted in such iterations. Windows that take about this many are the cheapest in all.
 USUAL_EFFORT = 50
+# Beyond this, two windows of half the length would be cheaper.
 _MOST_EFFORT = 4 * USUAL_EFFORT
 _PATIENCE = 20  # iterations, in which the root of the loss must halve
 
@@ -91,4 +93,4 @@ def _points(region: Any, coordinates: int) -> int | None:
     free = coordinates if callable(region) else sum(low < high for low, high in region)
     if free < min(coordinates, 2):
         return None
-    return min(_FEWEST_POINTS * _POINTS_A_SIDE ** (free - 1), _MOST_POINTS)
+    return min(_FEWEST_POINTS * _POINTS_A_COORDINATE ** (free - 1), _MOST_POINTS)

@@ -16,8 +16,11 @@ class Box:
 
     def __init__(self, space: Space, sides: Sequence[Sides]) -> None:
         self.lower, self.upper = (_flatten(space, each) for each in zip(*sides, strict=True))
-        if space.units is not None:
-            self.lower, self.upper = self.lower / space.units, self.upper / space.units
+        if space.metric.units is not None:
+            self.lower, self.upper = (
+                self.lower / space.metric.units,
+                self.upper / space.metric.units,
+            )
         self._to_bound, self._free_g, self._tangent = space.zeros(3)
 
     def project_(self, x: Tensor) -> Tensor:

@@ -26,7 +26,7 @@ class WeightDecay:
     def times(self, vector: Tensor, used: Sequence[bool] = ()) -> tuple[float, Tensor]:
         """Return D ``vector`` as a number and a vector, which saves a pass if D is uniform."""
         diagonal = self._diagonal(used)
-        if (units := self.space.units) is not None:
+        if (units := self.space.metric.units) is not None:
             diagonal = diagonal * units * units
         return (1.0, diagonal * vector) if isinstance(diagonal, Tensor) else (diagonal, vector)
 

@@ -55,7 +55,7 @@ class HessianProducts:
             return {}
 
     def _by_autograd(self, vector: Tensor) -> Tensor | None:
-        objective, views = self.objective, self.space.views(self.space.times_units(vector))
+        objective, views = self.objective, self.space.views(self.space.metric.times_units(vector))
         try:
             parts = torch.autograd.grad(
                 list(self._gradients.values()),
@@ -68,8 +68,10 @@ class HessianProducts:
             self._gradients, objective.closure.keep_graph = {}, False
             return None
         product = torch.cat([real_view(part.to_dense()).reshape(-1) for part in parts]).to(vector)
-        product = self.space.times_units(product)
-        return objective.add_decay_(product.mul_(objective.sign * self.space.loss_scale), vector)
+        product = self.space.metric.times_units(product)
+        return objective.add_decay_(
+            product.mul_(objective.sign * self.space.metric.loss_scale), vector
+        )
 
     def _by_differences(self, vector: Tensor) -> Tensor | None:
         objective = self.objective

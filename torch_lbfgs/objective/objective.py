@@ -91,14 +91,14 @@ class Objective:
         return self.extent
 
     def user_loss(self, point: Point) -> float:
-        return self.sign * point.loss / self.space.loss_scale
+        return self.sign * point.loss / self.space.metric.loss_scale
 
     def start(self, closure: Closure, loss: Tensor, max_eval: float) -> None:
         """Take the parameters as they stand, where ``closure`` has just returned ``loss``."""
         self.closure, self.max_eval = closure, max_eval
         self.eps = max(self.parameters.eps, torch.finfo(loss.dtype).eps)
         self.is_at_point, self._displaced = True, False
-        self.space.on_any_rank = closure.setting.ranks.any if closure.setting.ranks else None
+        self.space.on_any_rank = closure.context.ranks.any if closure.context.ranks else None
         self.statistics.begin(closure, self.space.is_network)
         self.space.is_network |= self.statistics.has_layers
         point = self.point
@@ -108,7 +108,7 @@ class Objective:
         self._read_gradient(point)
         g = self._free_gradient(point)
         point.gg, point.grad_norm, self.extent, largest = self._read_loss(
-            point, loss, [(g, self.space.weighed(g))], [g, point.x, point.g]
+            point, loss, [(g, self.space.metric.weighed(g))], [g, point.x, point.g]
         )
         if not (math.isfinite(point.loss) and math.isfinite(largest)):
             what = "gradient" if math.isfinite(point.loss) else "loss"
@@ -125,7 +125,7 @@ class Objective:
         point = self.point
         if (factor := rescaling(self.space, point.grad_norm, fresh)) == 1:
             return False
-        self.space.loss_scale *= factor
+        self.space.metric.loss_scale *= factor
         point.loss *= factor
         point.g.mul_(factor)
         self._measure(point)
@@ -133,7 +133,7 @@ class Objective:
 
     def set_scales(self, scales: Tensor | None) -> None:
         if scales is not None:
-            self.space.scales = scales
+            self.space.metric.scales = scales
             self._measure(self.point)
 
     def propose(self, direction: Tensor, step: float, recovers: bool = True) -> tuple[float, float]:
@@ -171,7 +171,9 @@ class Objective:
         s = torch.sub(end.x, start.x, out=start.x)
         y = torch.sub(end.g, start.g, out=start.g)
         ys = [y, y.where(s.bool(), 0)] if self.box else [y]
-        sy, yy, *moved = self._measure(end, (s, y), *((v, self.space.weighed(v)) for v in ys))
+        sy, yy, *moved = self._measure(
+            end, (s, y), *((v, self.space.metric.weighed(v)) for v in ys)
+        )
         pair = Pair(s, y, sy, yy, step, -step * slope, step * size, start, end)
         pair.moved_yy = moved[0] if moved else None
         return pair
@@ -187,7 +189,7 @@ class Objective:
     def reject(self, slope: float, size: float) -> Pair:
         """Return the pair for the last proposal, a full step, without accepting it."""
         s, y = self.trial.x.sub_(self.point.x), self.trial.g.sub_(self.point.g)
-        sy, yy = self.space.measure([(s, y), (y, self.space.weighed(y))])
+        sy, yy = self.space.measure([(s, y), (y, self.space.metric.weighed(y))])
         return Pair(s, y, sy, yy, 1.0, -slope, size)
 
     def announce(self, passes: float) -> None:
@@ -206,7 +208,7 @@ class Objective:
 
     def add_decay_(self, product: Tensor, vector: Tensor) -> Tensor:
         """Add the weight decay's part of a Hessian product."""
-        self.decay.add_(product, vector, self.space.loss_scale)
+        self.decay.add_(product, vector, self.space.metric.loss_scale)
         return product
 
     def restore(self) -> None:
@@ -217,7 +219,7 @@ class Objective:
         point, scratch = self.point, self.trial
         self.parameters.write(point.x_views)
         self.statistics.settle()
-        torch.div(point.g, self.space.loss_scale, out=scratch.g)
+        torch.div(point.g, self.space.metric.loss_scale, out=scratch.g)
         self.decay.add_(scratch.g, point.x, -1.0, point.used)
         scratch.g.mul_(self.sign)
         self.parameters.write_grads(scratch.g_views, point.used)
@@ -225,10 +227,10 @@ class Objective:
 
     def state(self) -> dict[str, Any]:
         master = self.point.x if self.parameters.has_master else self.point.x.new_empty(0)
-        scales, units = self.space.scales, self.space.units
+        scales, units = self.space.metric.scales, self.space.metric.units
         return {
             **({} if units is None else {"units": units}),
-            "unit": self.space.loss_scale,
+            "unit": self.space.metric.loss_scale,
             "scatter": self.scatter,
             "master": master,
             "rescaled": scales is not None,
@@ -237,13 +239,18 @@ class Objective:
 
     def load(self, state: Mapping[str, Any]) -> None:
         space, x = self.space, self.point.x
-        space.loss_scale, self.scatter = entry_like(1.0, state, "unit"), state.get("scatter", 0.0)
-        if not (0 < space.loss_scale < math.inf and 0 <= self.scatter <= 1):
-            raise damaged(f"its loss has the scale {space.loss_scale} and scatter {self.scatter}")
+        space.metric.loss_scale, self.scatter = (
+            entry_like(1.0, state, "unit"),
+            state.get("scatter", 0.0),
+        )
+        if not (0 < space.metric.loss_scale < math.inf and 0 <= self.scatter <= 1):
+            raise damaged(
+                f"its loss has the scale {space.metric.loss_scale} and scatter {self.scatter}"
+            )
         scales = copy_entry(space.zeros(), entry_like(x, state, "scales"), "scales")
-        space.scales = scales if entry_like(False, state, "rescaled") else None
+        space.metric.scales = scales if entry_like(False, state, "rescaled") else None
         if "units" in state:
-            space.units = copy_entry(space.zeros(), entry_like(x, state, "units"), "units")
+            space.metric.units = copy_entry(space.zeros(), entry_like(x, state, "units"), "units")
         if (master := entry_like(x, state, "master")).shape != (0,):
             copy_entry(x, master, "master")
 
@@ -251,7 +258,7 @@ class Objective:
         """Fill in the gradient's norms, and return other inner products from the same transfer."""
         g = self._free_gradient(point)
         *values, point.gg, point.grad_norm = self.space.measure(
-            [*dots, (g, self.space.weighed(g))], [g]
+            [*dots, (g, self.space.metric.weighed(g))], [g]
         )
         return values
 
@@ -267,8 +274,8 @@ class Objective:
         if self.sign < 0:
             point.g.neg_()
         self.decay.add_(point.g, point.x, 1.0, point.used)
-        if self.space.loss_scale != 1:
-            point.g.mul_(self.space.loss_scale)
+        if self.space.metric.loss_scale != 1:
+            point.g.mul_(self.space.metric.loss_scale)
 
     def _read_loss(
         self,
@@ -280,9 +287,9 @@ class Objective:
         """Fill in the loss, and return what ``Space.measure`` finds in the same transfer."""
         if not self.decay:
             value, *rest = self.space.measure(dots, max_norms, loss)
-            point.loss = self.space.loss_scale * self.sign * value
+            point.loss = self.space.metric.loss_scale * self.sign * value
             return rest
         factor, pulled = self.decay.times(point.x, point.used)
         value, square, *rest = self.space.measure([(pulled, point.x), *dots], max_norms, loss)
-        point.loss = self.space.loss_scale * (self.sign * value + factor * square / 2)
+        point.loss = self.space.metric.loss_scale * (self.sign * value + factor * square / 2)
         return rest

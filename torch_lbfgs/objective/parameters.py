@@ -61,14 +61,16 @@ class Parameters:
 
     def set_units(self, units: Mapping[Tensor, Tensor]) -> bool:
         """Let the flat vector hold these parameters over their units. Say if that is a change."""
-        space, before = self.space, self.space.units
+        space, before = self.space, self.space.metric.units
         own = {at: units[p] for at, p in enumerate(self.params) if p in units} if units else {}
         self._units = {at: unit.to(space.dtype).to(space.device) for at, unit in own.items()}
         if not own:
-            space.units = None
+            space.metric.units = None
             return before is not None
-        space.units = space.spread([self._units.get(at, 1.0) for at in range(len(self.params))])
-        return before is None or not before.equal(space.units)
+        space.metric.units = space.spread(
+            [self._units.get(at, 1.0) for at in range(len(self.params))]
+        )
+        return before is None or not before.equal(space.metric.units)
 
     def write(self, views: list[Tensor]) -> None:
         if self._units:

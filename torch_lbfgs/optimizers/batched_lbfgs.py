@@ -19,7 +19,7 @@ from torch_lbfgs.frontend.stepping import Stepping
 from torch_lbfgs.linalg.space import Space
 from torch_lbfgs.solver.result import Status
 from torch_lbfgs.solver.stopping import Limits
-from torch_lbfgs.solver.watching import Audience
+from torch_lbfgs.solver.watching import Observers
 from torch_lbfgs.storage.capacity import check_batch
 
 
@@ -112,7 +112,7 @@ class BatchedLBFGS(Stepping[BatchSolver, BatchedResult]):
         closure: Closure,
         options: dict[str, Any],
         limits: Limits,
-        audience: Audience[BatchedResult] | None,
+        observers: Observers[BatchedResult] | None,
     ) -> BatchedResult:
         groups, counters, losses = self.param_groups, self._counters(), closure.returns
         assert isinstance(losses, Losses)
@@ -128,7 +128,7 @@ class BatchedLBFGS(Stepping[BatchSolver, BatchedResult]):
                 solver.start(closure, losses, bounds.box(solver.space, plan.active), limits)
             self._run_state.plan, self._run_state.solver = plan, solver
             try:
-                result = solver.run(limits, audience)
+                result = solver.run(limits, observers)
             finally:
                 del solver.objective.closure  # or the user's data would stay alive
         return self._record(result, counters)

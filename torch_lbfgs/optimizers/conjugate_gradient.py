@@ -8,7 +8,7 @@ from torch.optim.optimizer import ParamsT
 
 from torch_lbfgs.closures.closure import Errors
 from torch_lbfgs.curvature.directions.conjugate import BETAS, Conjugate
-from torch_lbfgs.curvature.lbfgs.history import rows_for
+from torch_lbfgs.curvature.lbfgs.growing import rows_for
 from torch_lbfgs.frontend.options import DEFAULT_RECOVER, Allowed, arguments, one_of, whole_from
 from torch_lbfgs.frontend.quasi_newton import QuasiNewton
 from torch_lbfgs.linalg.space import Space

@@ -11,7 +11,7 @@ from torch.optim.optimizer import ParamsT
 from torch_lbfgs.closures.closure import Errors, GradientEditor
 from torch_lbfgs.curvature.directions.conjugate import Conjugate
 from torch_lbfgs.curvature.lbfgs.bounded import BoundedTwoLoop
-from torch_lbfgs.curvature.lbfgs.history import rows_for
+from torch_lbfgs.curvature.lbfgs.growing import rows_for
 from torch_lbfgs.curvature.lbfgs.memoryless import MemorylessBFGS, Shanno
 from torch_lbfgs.curvature.lbfgs.scaling import Preconditioner, Scalar, Scaling
 from torch_lbfgs.curvature.lbfgs.two_loop import TwoLoop

@@ -9,7 +9,7 @@ from torch.optim.optimizer import ParamsT
 from torch_lbfgs.closures.closure import Errors
 from torch_lbfgs.closures.returns import LossWithGraph
 from torch_lbfgs.curvature.hessians.newton import Newton
-from torch_lbfgs.curvature.lbfgs.history import rows_for
+from torch_lbfgs.curvature.lbfgs.growing import rows_for
 from torch_lbfgs.frontend.options import DEFAULT_RECOVER, FLAG, Allowed, arguments, whole_from
 from torch_lbfgs.frontend.quasi_newton import QuasiNewton
 from torch_lbfgs.linalg.space import Space

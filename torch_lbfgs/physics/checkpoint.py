@@ -15,7 +15,7 @@ FORMAT_VERSION = 1
 _FIX = "Build the closure as it was built when it was saved."
 
 
-class Progress(NamedTuple):
+class Counters(NamedTuple):
     """The names are keys of the format."""
 
     seed: int
@@ -24,7 +24,7 @@ class Progress(NamedTuple):
     is_weighed: bool
 
 
-def pack(terms: Sequence[Term], rank: int, progress: Progress, units: Units) -> dict[str, Any]:
+def pack(terms: Sequence[Term], rank: int, progress: Counters, units: Units) -> dict[str, Any]:
     saved = units.state()
     return {
         "format_version": FORMAT_VERSION,
@@ -43,7 +43,7 @@ def pack(terms: Sequence[Term], rank: int, progress: Progress, units: Units) -> 
 
 def unpack(
     state: Mapping[str, Any], terms: Sequence[Term]
-) -> tuple[Progress, int, list[tuple[Tensor | None, list[float]]]]:
+) -> tuple[Counters, int, list[tuple[Tensor | None, list[float]]]]:
     """Check everything. Return the progress, the rank that saved, and each term's state."""
     try:
         if (version := state["format_version"]) != FORMAT_VERSION:
@@ -64,7 +64,7 @@ def unpack(
             (_points(term, each["points"]), _weights(term, each["weights"]))
             for term, each in zip(terms, saved, strict=True)
         ]
-        return Progress(*counts, bool(state["is_weighed"])), int(state["rank"]), own
+        return Counters(*counts, bool(state["is_weighed"])), int(state["rank"]), own
     except (KeyError, TypeError) as error:
         raise ValueError(
             "This is not a checkpoint of collocation's closure, or it is damaged. Pass what "

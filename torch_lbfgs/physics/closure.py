@@ -10,19 +10,19 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from torch_lbfgs.closures.changing import Change, Made, Setting
 from torch_lbfgs.closures.randomness import seeded
 from torch_lbfgs.closures.residuals import eagerly
+from torch_lbfgs.closures.revisable import Revisable, Revision, RunContext
 from torch_lbfgs.closures.source import Source, Weighted
 from torch_lbfgs.distributed.ranks import Ranks, as_ddp, in_multi_rank_job, together
 from torch_lbfgs.linalg.tensors import leaves, real_view
 from torch_lbfgs.physics import checkpoint, layers
 from torch_lbfgs.physics.distances import measure, trained_in
-from torch_lbfgs.physics.probe import Probe
+from torch_lbfgs.physics.mistakes import Mistakes
 from torch_lbfgs.physics.regions import is_initial_value
 from torch_lbfgs.physics.report import SOLVED, Report, summary
 from torch_lbfgs.physics.rules import Evidence, hides_jumps, revised_points, revised_weights
-from torch_lbfgs.physics.slips import Slips
+from torch_lbfgs.physics.sensitivity import Sensitivities
 from torch_lbfgs.physics.terms import Reading, Term, on_host
 from torch_lbfgs.physics.units import Units, choose_units, coefficients
 
@@ -31,6 +31,7 @@ _FIRST_POINTS, _REVISION, _REPORT, _UNITS = range(4)
 _FRESH_BATCHES = 3  # at most, each of as many points as a term has
 # A revision reads the terms at their points, with the parameters moved, and at fresh points.
 _MOST_CALLS = 5
+# One at the terms' own points, and one at fresh points.
 _VERIFYING_CALLS = 2
 _PATIENCE = 5  # revisions, after which a report may call a run stuck
 
@@ -45,7 +46,7 @@ class _Findings(NamedTuple):
     is_astray: bool
 
 
-class Collocation(Source, Change):
+class Collocation(Source, Revisable):
     """The sum of each residual's mean square times its weight. ``collocation`` builds it."""
 
     def __init__(
@@ -64,7 +65,7 @@ class Collocation(Source, Change):
             self._seed = int(torch.randint(2**31, (), device="cpu"))
         self.age, self._revisions, self._is_weighed = math.inf, 0, not chooses_weights
         self._summary, self._is_checked = "", False
-        self._slips, self._units = Slips(), Units()
+        self._mistakes, self._units = Mistakes(), Units()
         self._trained: list[Tensor] | None = None  # by the optimizer, if it is one of ours
         self._moving: list[Tensor] = []
         with self._stream(_FIRST_POINTS):
@@ -97,11 +98,11 @@ class Collocation(Source, Change):
 
         This library's optimizers do so when it is due. With another, call it every 40 steps or so.
         """
-        setting = Setting(self._own_ranks())
-        if self.most_calls or setting.ranks:
+        context = RunContext(self._own_ranks())
+        if self.most_calls or context.ranks:
             if self._trained is not None or not self._moving:
-                self.units(setting, math.inf)
-            self.make(setting, converged=False)
+                self.units(context, math.inf)
+            self.revise(context, converged=False)
         if in_multi_rank_job() and self.process_group is None:
             self.age = math.inf  # an optimizer's ranks have yet to agree on these weights
 
@@ -122,7 +123,7 @@ class Collocation(Source, Change):
     def state_dict(self) -> dict[str, Any]:
         """Return a copy of the points, the weights and the seed, to save beside the optimizer's."""
         progress = self._seed, self._revisions, self.age, self._is_weighed
-        return checkpoint.pack(self.terms, self._rank, checkpoint.Progress(*progress), self._units)
+        return checkpoint.pack(self.terms, self._rank, checkpoint.Counters(*progress), self._units)
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Go on from what ``state_dict`` returned. If it does not fit, nothing changes."""
@@ -142,7 +143,7 @@ class Collocation(Source, Change):
         return self._residuals
 
     @property
-    def changes(self) -> Sequence[Change]:
+    def revisable(self) -> Sequence[Revisable]:
         return (self,)
 
     @property
@@ -153,17 +154,17 @@ class Collocation(Source, Change):
 
     @property
     def is_ill_scaled(self) -> bool:
-        return self._slips.has_told_of_scale
+        return self._mistakes.has_told_of_scale
 
-    def units(self, setting: Setting, calls_left: float) -> tuple[Mapping[Tensor, Tensor], int]:
-        calls, ranks = 0, setting.ranks
-        if setting.trained is None:  # only the graph can show what is trained beside the model
+    def units(self, context: RunContext, calls_left: float) -> tuple[Mapping[Tensor, Tensor], int]:
+        calls, ranks = 0, context.ranks
+        if context.trained is None:  # only the graph can show what is trained beside the model
             self._trained = None
             with self._stream(_UNITS), self._evaluating():
                 residuals = together(ranks, self._evaluate_all)
             trained, calls = trained_in(residuals, self._params()), 1
         else:
-            self._trained = trained = [each for each in setting.trained if each.requires_grad]
+            self._trained = trained = [each for each in context.trained if each.requires_grad]
         self._moving = trained
         if (lacking := self._units.lacking(trained)) and calls_left > 1:
             with self._stream(_UNITS), self._evaluating(), eagerly():
@@ -174,14 +175,14 @@ class Collocation(Source, Change):
             self._units.learn(dict(zip(lacking, found, strict=True)))
         return self._units.unusual, calls
 
-    def verify(self, setting: Setting, calls_left: float) -> tuple[bool, int]:
+    def verify(self, context: RunContext, calls_left: float) -> tuple[bool, int]:
         if calls_left < _VERIFYING_CALLS:
             return False, 0
 
         def is_unsolved() -> bool:
             return not self._report(_VERIFYING_CALLS - 1).distance < SOLVED
 
-        unsolved = setting.ranks.any(is_unsolved) if setting.ranks else is_unsolved()
+        unsolved = context.ranks.any(is_unsolved) if context.ranks else is_unsolved()
         return not unsolved, 1 + any(term.region for term in self.terms)
 
     def _residuals(self) -> Weighted:
@@ -201,33 +202,33 @@ class Collocation(Source, Change):
 
     def _check(self, terms: list[Term]) -> list[list[Tensor]]:
         """Evaluate for the first time, and look for mistakes."""
-        results, slips = [], self._slips
+        results, mistakes = [], self._mistakes
         for term in terms:
             slopes: list[Tensor] = []
             results.append(residuals := term.evaluate(self._like(), slopes=slopes))
             term.check_finite(Reading(term.points, on_host(residuals)))
             if term.region and not term.region.is_face:
-                slips.check_energy(term, residuals, slopes)
-        slips.check_inputs(terms, results)
-        slips.check_saturation(list(map(layers.saturation, results)), self._revisions <= 1)
+                mistakes.check_energy(term, residuals, slopes)
+        mistakes.check_inputs(terms, results)
+        mistakes.check_saturation(list(map(layers.saturation, results)), self._revisions <= 1)
         if self._trained is not None:
             used = trained_in([r for each in results for r in each], self._params())
             for coefficient in set(coefficients(used)) - set(self._trained):
-                slips.tell_untrained(coefficient)
+                mistakes.tell_untrained(coefficient)
         self._is_checked = True
         return results
 
     def summary(self) -> str:
         return self._summary
 
-    def make(self, setting: Setting, converged: bool) -> Made:
-        ranks = setting.ranks
+    def revise(self, context: RunContext, converged: bool) -> Revision:
+        ranks = context.ranks
         if not (ranks.any(lambda: self.most_calls > 0) if ranks else self.most_calls):
             self.age = 0
-            return Made(differs=False)
+            return Revision(differs=False)
         # Nothing is changed until every rank has come through the user's code.
         with self._stream(_REVISION), self._evaluating():
-            found = together(ranks, lambda: self._examine(setting))
+            found = together(ranks, lambda: self._examine(context))
         points, evidence, words, calls, is_astray = found
         grew = any(new is not term.points for new, term in zip(points, self.terms, strict=True))
         if ranks:
@@ -236,37 +237,39 @@ class Collocation(Source, Change):
             evidence = evidence and evidence.averaged(ranks)
         self.age, self._revisions, self._summary = 0, self._revisions + 1, words
         if converged and not (grew or (evidence and evidence.reaches_more)):
-            return Made(False, calls, is_astray)
+            return Revision(False, calls, is_astray)
         for term, new in zip(self.terms, points, strict=True):
             term.points = new
         if not (evidence and evidence.sensitivity.any()):
-            return Made(grew, calls, is_astray)
+            return Revision(grew, calls, is_astray)
         counts = [term.tensors for term in self.terms]
         for term, own in zip(self.terms, revised_weights(evidence).split(counts), strict=True):
             term.weights = own.tolist()
         self._is_weighed = True
-        return Made(True, calls, is_astray)
+        return Revision(True, calls, is_astray)
 
-    def _examine(self, setting: Setting) -> _Findings:
+    def _examine(self, context: RunContext) -> _Findings:
         units = self._units.unusual
         moving = {tensor: units.get(tensor) for tensor in self._moving}
-        probe, evidence = Probe(self.terms, moving, setting, self._like()), None
-        for term, own in zip(self.terms, probe.readings, strict=True):
+        sensitivities, evidence = Sensitivities(self.terms, moving, context, self._like()), None
+        for term, own in zip(self.terms, sensitivities.readings, strict=True):
             term.check_finite(own)
         if self._is_checked:  # or else raw inputs, which are the likelier cause, are named first
-            self._slips.check_saturation(probe.saturation)
+            self._mistakes.check_saturation(sensitivities.saturation)
         if self._chooses_weights:
-            evidence = probe.evidence(is_first=not self._is_weighed)
-        batches = min(_MOST_CALLS - probe.passes, _FRESH_BATCHES)
+            evidence = sensitivities.evidence(is_first=not self._is_weighed)
+        batches = min(_MOST_CALLS - sensitivities.passes, _FRESH_BATCHES)
         points, shown = [], []
-        for term, own in zip(self.terms, probe.readings, strict=True):
+        for term, own in zip(self.terms, sensitivities.readings, strict=True):
             if fresh := term.read_fresh(self._like(), batches):
-                self._slips.check_fresh(term, fresh)
+                self._mistakes.check_fresh(term, fresh)
             # At first nothing has been fitted to these points, so any gap is chance.
             points.append(revised_points(term, own, fresh) if self._revisions else term.points)
             shown.append(fresh or own)
-        calls = probe.passes + batches * any(term.region for term in self.terms)
-        is_astray = self._slips.is_saturated and hides_jumps(self.terms, probe.readings, shown)
+        calls = sensitivities.passes + batches * any(term.region for term in self.terms)
+        is_astray = self._mistakes.is_saturated and hides_jumps(
+            self.terms, sensitivities.readings, shown
+        )
         return _Findings(points, evidence, summary(self.terms, shown), calls, is_astray)
 
     def _params(self) -> list[Tensor]:

@@ -6,8 +6,8 @@ from torch import Tensor, nn
 
 from torch_lbfgs.linalg.tensors import leaves
 from torch_lbfgs.physics import layers, noise
+from torch_lbfgs.physics.mistakes import SATURATED
 from torch_lbfgs.physics.report import Report
-from torch_lbfgs.physics.slips import SATURATED
 from torch_lbfgs.physics.terms import Reading, Term, on_host
 from torch_lbfgs.physics.units import Units, coefficients, sensitivities
 

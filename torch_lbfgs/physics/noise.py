@@ -8,10 +8,12 @@ from torch import Tensor
 from torch_lbfgs.linalg.tensors import on_host_as, real_view
 from torch_lbfgs.physics import layers
 
+# Fewer rows cannot show noise, and the distances between more would take too much memory.
 _FEWEST_ROWS, _MOST_ROWS = 8, 1024
 # Two rows are neighbours within this share of the usual distance between rows. Over more, a smooth
 # misfit can change as much as noise does.
 _NEAR = 0.1
+# Fewer neighbours than this may all differ by chance.
 _FEWEST_PAIRS = 6
 
 

@@ -16,7 +16,7 @@ _FORMS = (
 )
 
 
-class Box:
+class BoxRegion:
     """A range for each coordinate. Sobol points cover it more evenly than random ones.
 
     Attributes:
@@ -57,7 +57,7 @@ class Box:
         return bool(((self._low <= points) & (points <= self._high)).all())
 
 
-class Sampled:
+class SampledRegion:
     """A region that is known only by the user's function."""
 
     is_face = is_point = False
@@ -88,23 +88,25 @@ class Sampled:
         return bool(points.isfinite().all())
 
 
-Region = Box | Sampled
+Region = BoxRegion | SampledRegion
 
 
 def faces(regions: Sequence[Region | None], points: Sequence[Tensor | None]) -> list[bool]:
     """Which regions lie on a boundary. A sampled one is if another has more dimensions."""
-    if not any(isinstance(region, Sampled) for region in regions):
+    if not any(isinstance(region, SampledRegion) for region in regions):
         return [region is not None and region.is_face for region in regions]
     found = [0.0 if each is None else _dimension(each[:_MEASURED]) for each in points]
     return [
-        own < max(found) - 0.5 if isinstance(region, Sampled) else bool(region and region.is_face)
+        own < max(found) - 0.5
+        if isinstance(region, SampledRegion)
+        else bool(region and region.is_face)
         for region, own in zip(regions, found, strict=True)
     ]
 
 
 def is_initial_value(regions: Sequence[Region | None]) -> bool:
     """Whether the first coordinate or the last has conditions at its low end, and nowhere else."""
-    ends = [region.ends for region in regions if isinstance(region, Box)]
+    ends = [region.ends for region in regions if isinstance(region, BoxRegion)]
     if len(ends) < len(regions) or len({each.shape for each in ends}) > 1:
         return False
     lows, highs = torch.stack(ends).unbind(1)

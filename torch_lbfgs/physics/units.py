@@ -1,6 +1,6 @@
 """The unit of each unknown coefficient, such as a diffusivity of 2e-10 beside weights of size 1.
 
-The probe and the optimizers work with a coefficient over its unit. Units are powers of two, so
+Sensitivities and optimizers work with a coefficient over its unit. Units are powers of two, so
 dividing by them rounds nothing.
 """
 

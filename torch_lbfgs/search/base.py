@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch_lbfgs.curvature.model import Model
 from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.objective.point import Pair
-from torch_lbfgs.search.pace import Pace
+from torch_lbfgs.search.initial_step import InitialStep
 from torch_lbfgs.search.wolfe import Trial
 from torch_lbfgs.storage.stateful import Stateful
 
@@ -25,17 +25,17 @@ class Search(Stateful, ABC):
     notice = ""  # something that the user should be told once
 
     def __init__(self, model: Model) -> None:
-        self.model, self.pace = model, Pace()
+        self.model, self.initial_step = model, InitialStep()
         self.restart()
 
     def begin(self, changed: bool, on_batches: bool) -> None:
         """Start a ``step``, on an objective that may have changed since the last."""
-        self.pace.begin(on_batches)
-        self.model.set_damped(self.pace.damps)
+        self.initial_step.begin(on_batches)
+        self.model.set_damped(self.initial_step.damps)
 
     def reset(self) -> None:
         """Forget the lengths of past steps."""
-        self.pace.reset()
+        self.initial_step.reset()
 
     def restart(self) -> None:
         """Forget everything, as for a new problem."""
@@ -43,7 +43,7 @@ class Search(Stateful, ABC):
 
     def retreat(self) -> None:
         """An error has ended the run. If it was in a trial, the next must not repeat that."""
-        self.pace.retreat()
+        self.initial_step.retreat()
 
     @abstractmethod
     def advance(self, objective: Objective) -> Pair | Failure | None:

@@ -4,6 +4,7 @@ import math
 
 from torch_lbfgs.search.wolfe import Trial
 
+# The usual gain ratios at which a step is taken, and at which the model is trusted further.
 ACCEPTABLE, GOOD = 1e-4, 0.75
 
 

@@ -16,13 +16,13 @@ from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.search.base import Failure, Search
 from torch_lbfgs.search.gain import ACCEPTABLE, GOOD, gain_ratio
+from torch_lbfgs.search.initial_step import RETREAT
 from torch_lbfgs.search.line import MAX_TRIALS
-from torch_lbfgs.search.pace import RETREAT
 from torch_lbfgs.search.wolfe import Trial
 from torch_lbfgs.storage.stateful import keys
 
 _FIRST_DAMPING = 1e-3  # as a multiple of the matrix's largest diagonal entry
-_PROBE = 0.1  # the part of the step over which the residuals' second derivative is measured
+_DIFFERENCE = 0.1  # the part of the step over which the residuals' second derivative is measured
 # If the acceleration is longer than this part of the step, the valley bends too much for it.
 _MOST_BEND = 0.75
 _CORRECTIONS = 6  # the most that a step gets, while its gain ratio is not good
@@ -46,7 +46,7 @@ class _Tried(NamedTuple):
 class LevenbergMarquardt(Search):
     """Tries damped Gauss-Newton steps, all from one Jacobian, until one is good."""
 
-    saved = keys("damping", line="pace")
+    saved = keys("damping", line="initial_step")
     model: NormalEquations
 
     def reset(self) -> None:
@@ -76,7 +76,7 @@ class LevenbergMarquardt(Search):
     def _search(self, objective: Objective) -> Pair | Failure:
         model, growth, slope = self.model, 2.0, 0.0
         trials: list[Trial] = []
-        first = _FIRST_DAMPING * model.largest / self.pace.options.lr
+        first = _FIRST_DAMPING * model.largest / self.initial_step.options.lr
         before = self.damping = max(self.damping or first, model.least_damping)
         for _ in range(MAX_TRIALS):
             if not (objective.calls_left and 0 < self.damping < math.inf):
@@ -95,7 +95,7 @@ class LevenbergMarquardt(Search):
                 if ratio > ACCEPTABLE:
                     self.damping *= max(1 / 3, 1 - (2 * min(ratio, 1) - 1) ** 3)
                     pair = objective.commit(1.0, slope, size)
-                    pair.slope, self.pace.promise = end_slope, pair.promise
+                    pair.slope, self.initial_step.promise = end_slope, pair.promise
                     return pair
             self.damping, growth = self.damping * growth, 2 * growth
         if objective.calls_left:  # no damping helped, so none of those is worth keeping
@@ -131,7 +131,7 @@ def _try_step(objective: Objective, model: NormalEquations, damping: float) -> _
         return None
     Jv, step = model.jacobian.times(velocity), velocity.to(point.x)
     slope, size, extent = space.measure([(point.g, step)], [step, point.x])
-    fall = -slope - space.loss_scale * model.curvature(velocity, Jv) / 2
+    fall = -slope - space.metric.loss_scale * model.curvature(velocity, Jv) / 2
     if not size < objective.parameters.largest / 4 or (objective.box and size and fall <= 0):
         return None
 
@@ -143,9 +143,9 @@ def _try_step(objective: Objective, model: NormalEquations, damping: float) -> _
     # Over a very short step, that departure is only rounding.
     curved = size > 10 * math.sqrt(objective.eps) * extent and fall > objective.noise
     if curved and objective.calls_left > 1:
-        if not math.isfinite(objective.propose(step, _PROBE)[0]):
+        if not math.isfinite(objective.propose(step, _DIFFERENCE)[0]):
             return None
-        bend = straying(_PROBE) / _PROBE**2  # half of the acceleration
+        bend = straying(_DIFFERENCE) / _DIFFERENCE**2  # half of the acceleration
         if not 2 * model.length(bend) <= _MOST_BEND * model.length(velocity):
             return None
         step = (velocity + bend).to(step)

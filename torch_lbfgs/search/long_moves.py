@@ -45,5 +45,5 @@ def longest_repaid(
 
 def _stake(objective: Objective) -> float:
     """What there is to gain. The loss may hold a large constant, but the first slope does not."""
-    first_fall = objective.space.loss_scale * objective.first_slope * objective.extent
+    first_fall = objective.space.metric.loss_scale * objective.first_slope * objective.extent
     return min(abs(objective.point.loss), first_fall)

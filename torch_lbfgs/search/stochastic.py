@@ -1,4 +1,4 @@
-"""A stretch of stochastic steps, one for each chunk of the data, with no learning rate."""
+"""A cycle of stochastic steps, one for each chunk of the data, with no learning rate."""
 
 import math
 
@@ -8,16 +8,17 @@ from torch_lbfgs.objective.surrogate import Surrogate
 
 # What the running means of the gradient, the loss and g'P g keep at each step.
 _INERTIA = 0.7
-# A stretch's first step is Polyak's times this, over passes * sqrt(chunks).
+# A cycle's first step is Polyak's times this, over passes * sqrt(chunks). Its noise grows with
+# the number of steps. The number was fitted to the held-out loss in benchmarks/few_passes.py.
 _BOLDNESS = 19.0
 # The curvature is measured at the first step, at this one, and then ever more rarely.
 _SECOND_CHECK, _CHECK_SPACING = 32, 4
-# The steps of a stretch add up to at most this many times the parameters' norm, unless they are
+# The steps of a cycle add up to at most this many times the parameters' norm, unless they are
 # within this share of the measured parabola's.
 _ROAM, _SAFE = 4.0, 0.25
 
 
-class Stretch:
+class Cycle:
     """Steps along -P m, with m the running mean of the chunks' gradients g.
 
     The length is a multiple of Polyak's, f / g'P g, which would bring a chunk's loss f to zero if
@@ -26,7 +27,7 @@ class Stretch:
     minimum, so no step passes the minimum of the parabola that a second call on a chunk shows.
 
     Attributes:
-        late_loss: The chunks' mean loss over the second half of the stretch.
+        late_loss: The chunks' mean loss over the second half of the cycle.
         left: The share of its passes that it has yet to spend.
     """
 
@@ -40,7 +41,7 @@ class Stretch:
         self.late_loss, self.left = 0.0, 1.0
 
     def run(self, passes: float, seed: int, share: float) -> None:
-        """Spend at most so many passes, as the last ``share`` of a stretch that was cut short.
+        """Spend at most so many passes, as the last ``share`` of a cycle that was cut short.
 
         A loss that is not finite ends it.
         """

@@ -11,21 +11,21 @@ from torch_lbfgs.objective.objective import MOST_UNSEEN, Objective, Stopped
 from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.objective.surrogate import Surrogate
 from torch_lbfgs.search.base import Failure
+from torch_lbfgs.search.initial_step import InitialStep
 from torch_lbfgs.search.line import LineSearch, along
-from torch_lbfgs.search.pace import Pace
-from torch_lbfgs.search.stochastic import Stretch
+from torch_lbfgs.search.stochastic import Cycle
 from torch_lbfgs.storage.stateful import damaged, keys
 
 # A sample is one chunk in so many: a single chunk, then a small sample, then the usual one.
 _SINGLE, _SMALL, _USUAL = 2**30, 32, 8
 # A larger sample than one chunk in so many saves nothing.
 _FEWEST_PARTS = 3
-# The passes in each stretch of steps on single chunks.
-_STRETCHES = (2, 6, 18)
+# The passes in each cycle of steps on single chunks.
+_CYCLES = (2, 6, 18)
 _LEAST_PASSES = 0.5  # the rest of one that was cut short is skipped if it is less
-# A stretch that ends above this share of the mean loss of its second half has levelled off.
+# A cycle that ends above this share of the mean loss of its second half has levelled off.
 _LEVEL = 0.9
-_FEWEST_STEPS = 16  # a shorter stretch is too noisy to show that
+_FEWEST_STEPS = 16  # a shorter cycle is too noisy to show that
 # If the full loss accepts less than this much of a sample's move, the samples are too small.
 _LEAST_DAMPING = 0.1
 _RESERVE = 2  # passes kept for the search on the full loss
@@ -42,14 +42,14 @@ class SubsampledSearch(LineSearch):
         factored: Whether the stochastic steps may learn a basis for each weight matrix.
 
     Attributes:
-        turn: How many stretches and samples have been used.
+        turn: How many cycles and samples have been used.
         parts: A sample is one chunk in so many.
-        damping: The share of a sample's move that is tried first. During the stretches, the share
+        damping: The share of a sample's move that is tried first. During the cycles, the share
             of the next one that is still to come.
         move: What a sample has proposed and the full loss has yet to test. Otherwise it is empty.
     """
 
-    saved = keys("turn", "parts", "damping", line="pace")
+    saved = keys("turn", "parts", "damping", line="initial_step")
     saved_in_run = keys("move")
 
     def __init__(self, model: DirectionModel, factored: bool) -> None:
@@ -63,16 +63,16 @@ class SubsampledSearch(LineSearch):
 
     def begin(self, changed: bool, on_batches: bool) -> None:
         super().begin(changed, on_batches)
-        self.move, self._is_in_stretch = self._no_move, False
+        self.move, self._is_in_cycle = self._no_move, False
         if changed and self.parts < _USUAL:
             self.parts, self.damping = _USUAL, 1.0
-        if self.parts == _SINGLE and self.turn >= len(_STRETCHES):  # as older checkpoints may be
+        if self.parts == _SINGLE and self.turn >= len(_CYCLES):  # as older checkpoints may be
             self.parts = _SMALL
 
     def retreat(self) -> None:
         super().retreat()
-        if self._is_in_stretch:
-            self._shorten_stretch(0.5)
+        if self._is_in_cycle:
+            self._shorten_cycle(0.5)
 
     def advance(self, objective: Objective) -> Pair | Failure | None:
         sampler, pair = objective.closure.sampler, None
@@ -80,32 +80,32 @@ class SubsampledSearch(LineSearch):
             pair = self._test_move(objective, sampler.count)
         elif sampler and min(self.parts, sampler.count) >= _FEWEST_PARTS:
             if self.parts == _SINGLE and objective.calls_left > 1:
-                pair = self._by_stretch(objective, sampler.count)
+                pair = self._by_cycle(objective, sampler.count)
             elif objective.calls_left > _RESERVE:
                 self._find_move(objective, sampler.count)
                 return None
         return pair or super().advance(objective)
 
-    def _by_stretch(self, full: Objective, chunks: int) -> Pair | None:
-        passes, left = self.damping * _STRETCHES[self.turn], full.calls_left - 1
+    def _by_cycle(self, full: Objective, chunks: int) -> Pair | None:
+        passes, left = self.damping * _CYCLES[self.turn], full.calls_left - 1
         inner, rest = Surrogate(full), 0.0
-        stretch = Stretch(inner, Whitening(full.space, self._factored))
-        self._is_in_stretch = True
+        cycle = Cycle(inner, Whitening(full.space, self._factored))
+        self._is_in_cycle = True
         try:
             # Leave no short rest.
-            stretch.run(left if left < 2 * passes else passes, self.turn + 1, self.damping)
+            cycle.run(left if left < 2 * passes else passes, self.turn + 1, self.damping)
             full.announce(1.0)
         except Stopped:
-            rest = stretch.left
+            rest = cycle.left
             _allow_last_call(full)
         move = inner.finish()
         slope, size = full.space.measure([(full.point.g, move)], [move])
         change, end_slope = full.propose(move, 1.0)
-        self._is_in_stretch = False
+        self._is_in_cycle = False
         is_lower = -math.inf < change < 0 and math.isfinite(end_slope)
         is_too_short = passes * chunks < _FEWEST_STEPS
-        still_falls = is_lower and (is_too_short or full.trial.loss < _LEVEL * stretch.late_loss)
-        if self._shorten_stretch(rest) and not still_falls:
+        still_falls = is_lower and (is_too_short or full.trial.loss < _LEVEL * cycle.late_loss)
+        if self._shorten_cycle(rest) and not still_falls:
             self.parts = _SMALL
         if not is_lower:
             return None
@@ -113,12 +113,12 @@ class SubsampledSearch(LineSearch):
         pair.slope = end_slope
         return pair
 
-    def _shorten_stretch(self, share: float) -> bool:
-        """Leave only a share of this stretch to come, and return whether that has ended it."""
+    def _shorten_cycle(self, share: float) -> bool:
+        """Leave only a share of this cycle to come, and return whether that has ended it."""
         self.damping *= share
-        if has_ended := self.damping * _STRETCHES[self.turn] < _LEAST_PASSES:
+        if has_ended := self.damping * _CYCLES[self.turn] < _LEAST_PASSES:
             self.turn, self.damping = self.turn + 1, 1.0
-            self.parts = _SMALL if self.turn == len(_STRETCHES) else _SINGLE
+            self.parts = _SMALL if self.turn == len(_CYCLES) else _SINGLE
         return has_ended
 
     def _find_move(self, full: Objective, chunks: int) -> None:
@@ -135,7 +135,7 @@ class SubsampledSearch(LineSearch):
             full.announce(1.0)
         except Stopped:
             _allow_last_call(full)
-        pair = along(full, self.move.to(full.point.x), self.pace)
+        pair = along(full, self.move.to(full.point.x), self.initial_step)
         self.move = self._no_move
         if isinstance(pair, Pair):
             # Where the slope would be zero. A sample's minimum is usually too far.
@@ -150,19 +150,23 @@ class SubsampledSearch(LineSearch):
         passes = min(MOST_UNSEEN, full.calls_left - _RESERVE)
         if full.closure.work > 1:  # or runs that are stopped at once would never get anywhere
             full.announce(passes)
-        inner, pace, model = Surrogate(full), Pace(self.pace.options), self.model
-        pace.reach, self.turn = self.pace.reach, self.turn + 1
+        inner, initial_step, model = (
+            Surrogate(full),
+            InitialStep(self.initial_step.options),
+            self.model,
+        )
+        initial_step.reach, self.turn = self.initial_step.reach, self.turn + 1
         try:
             with inner.on_sample(self.parts, self.turn, calls, passes):
                 while inner.calls_left > 0:
                     direction = model.direction(inner.point)
-                    pair = along(inner, direction, pace, model.c2, model.knows_length)
+                    pair = along(inner, direction, initial_step, model.c2, model.knows_length)
                     if isinstance(pair, Failure):
                         break
                     if pair.promise > inner.noise:
                         model.learn(pair)
         finally:
-            self.pace.trying = pace.trying
+            self.initial_step.trying = initial_step.trying
         return inner.finish()
 
     def _import(self, name: str, value: Any) -> Any:

@@ -8,9 +8,9 @@ from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.search.base import Failure, Search
 from torch_lbfgs.search.gain import ACCEPTABLE, GOOD, gain_ratio
+from torch_lbfgs.search.initial_step import RETREAT
 from torch_lbfgs.search.line import MAX_TRIALS, downhill
 from torch_lbfgs.search.long_moves import longest_if_flat, longest_repaid
-from torch_lbfgs.search.pace import RETREAT
 from torch_lbfgs.search.wolfe import Trial
 from torch_lbfgs.storage.stateful import keys
 
@@ -26,7 +26,7 @@ class TrustRegionSearch(Search):
     radius their scales, so neither needs a starting value.
     """
 
-    saved = keys("radius", line="pace")
+    saved = keys("radius", line="initial_step")
     model: QuadraticModel
 
     def reset(self) -> None:
@@ -74,7 +74,7 @@ class TrustRegionSearch(Search):
             self._resize(ratio, length)
             if ratio > ACCEPTABLE:
                 pair = objective.commit(1.0, slope, size)
-                pair.slope, self.pace.promise = end_slope, pair.promise
+                pair.slope, self.initial_step.promise = end_slope, pair.promise
                 pair.predicted, pair.held_back = 2 * (pair.promise - fall), held_back
                 return pair
             if ratio > _MISLEADING:
@@ -83,7 +83,7 @@ class TrustRegionSearch(Search):
 
     def _first_step(self, objective: Objective) -> Pair | Failure:
         self.model.prepare(objective.point)
-        outcome = downhill(objective, self.pace)
+        outcome = downhill(objective, self.initial_step)
         if isinstance(outcome, Pair):
             (ss,) = objective.space.measure([(outcome.s, outcome.s)])
             self.radius = 2 * math.sqrt(ss)

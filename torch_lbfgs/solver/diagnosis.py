@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.objective.point import Pair
-from torch_lbfgs.solver import unfelt
+from torch_lbfgs.solver import flat_variables
 from torch_lbfgs.solver.near import NEAR, jitter
 from torch_lbfgs.solver.result import Status
 from torch_lbfgs.solver.stopping import StoppingTests
@@ -71,7 +71,9 @@ def gradient_is_wrong(objective: Objective, direction: Tensor) -> bool:
 def has_cut_variables(objective: Objective) -> bool:
     """Whether the loss changes smoothly with variables whose gradient stays exactly 0."""
     point, eps = objective.point, objective.parameters.coarsest_eps
-    move = unfelt.along_zero_slopes(point.x, point.g, jitter(point.x, torch.Generator()), eps)
+    move = flat_variables.along_zero_slopes(
+        point.x, point.g, jitter(point.x, torch.Generator()), eps
+    )
     changes: list[float] = []
     while len(changes) < 2:
         if not (objective.calls_left and objective.space.measure(max_norms=[move])[0]):

@@ -6,9 +6,9 @@ from torch import Tensor
 
 from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.objective.point import Pair
+from torch_lbfgs.search.initial_step import InitialStep
 from torch_lbfgs.search.line import along
-from torch_lbfgs.search.pace import Pace
-from torch_lbfgs.solver import unfelt
+from torch_lbfgs.solver import flat_variables
 from torch_lbfgs.solver.near import NEAR
 from torch_lbfgs.solver.survey import Survey
 
@@ -20,21 +20,23 @@ def try_steps(objective: Objective, found: Survey) -> Pair | None:
     is_polish = found.promise <= found.negligible  # which is worth only one call
     if not is_polish or (is_near and found.promise > objective.resolution):
         trials, least_fall = (1, -math.inf) if is_polish else (10, found.negligible)
-        outcome = along(objective, found.step, Pace(), max_trials=trials, least_fall=least_fall)
+        outcome = along(
+            objective, found.step, InitialStep(), max_trials=trials, least_fall=least_fall
+        )
         pair = outcome if isinstance(outcome, Pair) else None
     if loss - objective.point.loss > found.negligible or objective.space.is_network:
         return pair
     return _try_leaving_plateau(objective, found.saturated, found.negligible) or pair
 
 
-def try_unfelt(objective: Objective) -> Pair | None:
+def try_flat_variables(objective: Objective) -> Pair | None:
     """Move the variables that rest on a bound, and then those that have no slope at all."""
     if objective.space.is_network:
         return None
     point, slight = objective.point, math.sqrt(objective.eps) * abs(objective.point.loss)
     if box := objective.box:
-        move = unfelt.off_bounds(point.x, point.g, box.lower, box.upper, slight)
-        for step in unfelt.OFF_BOUNDS_STEPS:
+        move = flat_variables.off_bounds(point.x, point.g, box.lower, box.upper, slight)
+        for step in flat_variables.OFF_BOUNDS_STEPS:
             pair, change = _try_move(objective, step * move, slight)
             if pair:
                 return pair
@@ -42,15 +44,15 @@ def try_unfelt(objective: Objective) -> Pair | None:
                 break
     to_zero = point.x.neg().masked_fill_(point.g != 0, 0)
     if objective.calls_left and objective.space.measure(max_norms=[to_zero])[0]:
-        change, _ = objective.propose(to_zero, 1 - 1 / unfelt.PLATEAU_FACTORS[-1])
+        change, _ = objective.propose(to_zero, 1 - 1 / flat_variables.PLATEAU_FACTORS[-1])
         if not abs(change) <= slight:  # or else they have no part in the loss
             return _try_leaving_plateau(objective, point.g == 0, slight)
     return None
 
 
 def _try_leaving_plateau(objective: Objective, saturated: Tensor, slight: float) -> Pair | None:
-    for factor in unfelt.PLATEAU_FACTORS:
-        move = unfelt.off_plateau(objective.point.x, objective.point.g, saturated, factor)
+    for factor in flat_variables.PLATEAU_FACTORS:
+        move = flat_variables.off_plateau(objective.point.x, objective.point.g, saturated, factor)
         pair, change = _try_move(objective, move, slight)
         if pair or change is None:
             return pair

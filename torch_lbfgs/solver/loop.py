@@ -6,7 +6,7 @@ from typing import Any
 from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.search.base import Search
-from torch_lbfgs.search.pace import SearchOptions
+from torch_lbfgs.search.initial_step import SearchOptions
 from torch_lbfgs.solver.progress import Progress
 from torch_lbfgs.solver.recovery import Phase, Recovery
 from torch_lbfgs.solver.result import Result, Status
@@ -35,7 +35,7 @@ class Solver(Resumable):
     def run(self, limits: Limits, report: Callable[[Result], None]) -> Result:
         """Iterate until a limit is met. ``report`` sees each new point, and may raise."""
         objective, recovery, progress = self.objective, self.recovery, self.progress
-        self.status = recovery.vouch(self.stopping.met(objective, limits) or recovery.verdict)
+        self.status = recovery.verify(self.stopping.met(objective, limits) or recovery.verdict)
         while not self.status and progress.n_iter < limits.max_iter and objective.calls_left:
             searching, status = recovery.phase is Phase.SEARCHING, None
             outcome = self.search.advance(objective) if searching else recovery.act()
@@ -44,7 +44,7 @@ class Solver(Resumable):
                     self.model.learn(pair)
                 status = self.stopping.check(objective, pair, limits)
             recovery.review(outcome)
-            self.status = recovery.vouch(status or recovery.verdict)
+            self.status = recovery.verify(status or recovery.verdict)
             progress.commit(pair)
             if pair:
                 report(self.result(Status.RUNNING))
@@ -67,7 +67,7 @@ class Solver(Resumable):
 
     def configure(self, decays: list[float], sign: float, options: SearchOptions) -> None:
         self.objective.decay.rates, self.objective.sign = decays, sign
-        self.search.pace.options = options
+        self.search.initial_step.options = options
 
     def state(self, full_size: bool = False) -> dict[str, Any]:
         return super().state(full_size) | self.objective.state() | self.progress.state()
@@ -81,7 +81,7 @@ class Solver(Resumable):
         objective, point = self.objective, self.objective.point
         return Result(
             loss=objective.user_loss(point),
-            grad_norm=point.grad_norm / objective.space.loss_scale,
+            grad_norm=point.grad_norm / objective.space.metric.loss_scale,
             n_iter=self.progress.n_iter,
             n_eval=objective.closure.cost,
             status=status,

@@ -8,7 +8,7 @@ that the loss ignores. So:
 3. The point goes further only for a gain that is clearly above rounding.
 
 A fit's coefficients may be in any units, so there a probe may also go on downhill for as long as
-its slope holds, and ``unfelt.py`` may try its guesses. A network gets neither.
+its slope holds, and ``flat_variables.py`` may try its guesses. A network gets neither.
 """
 
 import math

@@ -14,6 +14,7 @@ from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.search.base import Failure
 from torch_lbfgs.solver.near import NEAR, is_flat, jitter, probe, smoothness
 
+# The fewest repeats that tell a drift from noise, and that are unlikely to agree by chance.
 _SAMPLES, _MIRRORED_PAIRS = 3, 2
 _MOST_SCATTER = 0.01  # so that no search takes a doubled loss for rounding
 # A run is level once a step gains less than rounding, or than this share of the loss. An estimate
@@ -84,7 +85,7 @@ def seems_converged(objective: Objective, pair: Pair, first_grad: float) -> bool
     point, ulp = objective.point, objective.eps * objective.extent
     if not (gamma := pair.gamma) > 0:
         return False
-    grad = point.grad_norm / objective.space.loss_scale
+    grad = point.grad_norm / objective.space.metric.loss_scale
     has_fallen = grad <= max(FLAT, MARGIN * objective.eps * first_grad)
     if has_fallen and gamma * abs(point.loss) <= objective.space.dimension * ulp**2:
         return True  # the whole loss is what the rounding of x would leave
@@ -125,7 +126,9 @@ def _mirrored_probes(objective: Objective) -> Iterator[tuple[Tensor, Tensor, Ten
     for _ in range(_MIRRORED_PAIRS):
         if not objective.calls_left:
             return
-        move = space.weigh_(jitter(point.x, draws), 0.5).mul_(min(root, NEAR) * objective.extent)
+        move = space.metric.weigh_(jitter(point.x, draws), 0.5).mul_(
+            min(root, NEAR) * objective.extent
+        )
         s, y = probe(objective, move)
         yield s, y, g
         if objective.calls_left:

@@ -32,7 +32,7 @@ class Progress:
         self._objective = recovery.objective
         self._stopping, search = recovery.stopping, recovery.search
         self._places = search.saved_places("search.") | recovery.saved_places("monitor.")
-        parts = {"search": search, "pace": search.pace, "monitor": recovery}
+        parts = {"search": search, "pace": search.initial_step, "monitor": recovery}
         for prefix, part in {**parts, "faults": recovery.faults}.items():
             self._places |= {f"run.{prefix}.{k}": (part, v) for k, v in part.saved_in_run.items()}
         self._record: dict[str, Any] = {}

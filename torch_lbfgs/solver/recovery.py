@@ -74,7 +74,7 @@ class Recovery(Stateful):
         self.search.model.reset()
         self.search.restart()
         self.stopping.reset()
-        self.objective.space.scales, self.objective.scatter = None, 0.0
+        self.objective.space.metric.scales, self.objective.scatter = None, 0.0
         self._enter(Phase.SEARCHING)
 
     def begin(self, limits: Limits) -> bool:
@@ -110,13 +110,13 @@ class Recovery(Stateful):
             return self.at_minimum and not self._limits.grad_goal
         return status in (Status.GRADIENT_TOLERANCE, Status.CHANGE_TOLERANCE)
 
-    def vouch(self, status: Status | None) -> Status | None:
+    def verify(self, status: Status | None) -> Status | None:
         """Every test of convergence trusts a slope of 0. Try such variables before the run ends."""
         objective = self.objective
         if not (status and self.is_converged(status)):
             return status
         if objective.closure.calls > 1 and objective.point.loss:
-            if escape.try_unfelt(objective):
+            if escape.try_flat_variables(objective):
                 self._start_afresh("the loss is lower off a bound or a plateau")
                 return None
             if diagnosis.has_cut_variables(objective):
@@ -172,7 +172,7 @@ class Recovery(Stateful):
 
     def _confirm(self) -> None:
         if self.stopping.has_vanished:
-            confirmed, self.stopping.idle = probes.is_flat_all_round(self.objective), 0
+            confirmed, self.stopping.on_tail = probes.is_flat_all_round(self.objective), 0
         else:
             excess = probes.excess_gain(self.objective)  # which goes as the gradient's square
             confirmed, self._worth_confirming = excess <= 1, self.objective.point.gg / (excess + 1)
@@ -186,7 +186,7 @@ class Recovery(Stateful):
         found = probes.repeat(objective, failure, self._drifts)
         if found is probes.Repeat.RANDOM:
             return self._stop(Status.RANDOM_LOSS)
-        self.search.pace.unfinished = 0.0
+        self.search.initial_step.unfinished = 0.0
         if found is not probes.Repeat.SAME:
             self._drifts |= found is probes.Repeat.DRIFTS
             self.stopping.note_drift(objective)
@@ -205,10 +205,9 @@ class Recovery(Stateful):
             return self._stop(Status.NOT_FINITE)
         self._enter(Phase.SURVEYING, Status.PRECISION_LIMIT, why="the loss repeats")
 
-    def _search_again(self, why: str, idle: int) -> None:
-        """``idle`` counts against the run's patience, so that short steps end too."""
-        self.stopping.idle += idle
-        if not idle or self.stopping.idle < PATIENCE:
+    def _search_again(self, why: str, cost: int) -> None:
+        """The ``cost`` in iterations counts against the run's patience, so short steps end too."""
+        if self.stopping.note_failure(cost):
             self._enter(Phase.SEARCHING, why=why)
         else:
             self._enter(Phase.SURVEYING, Status.PRECISION_LIMIT, why=why)
@@ -230,7 +229,7 @@ class Recovery(Stateful):
             objective.set_scales(found.scales)
             self._start_afresh("the variables were badly scaled")
             pair.moved_yy = None
-            (pair.yy,) = objective.space.measure([(pair.y, objective.space.weighed(pair.y))])
+            (pair.yy,) = objective.space.measure([(pair.y, objective.space.metric.weighed(pair.y))])
         elif found.at_minimum:
             self._enter(Phase.ENDED, Status.PRECISION_LIMIT, True, "a Newton step gains nothing")
         elif (found.complete and objective.calls_left) or had_whole_budget:  # or survey again

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 
 from torch_lbfgs.linalg.space import Space
-from torch_lbfgs.search.pace import SearchOptions
+from torch_lbfgs.search.initial_step import SearchOptions
 from torch_lbfgs.storage.stateful import Stateful
 
 

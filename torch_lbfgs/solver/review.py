@@ -20,7 +20,7 @@ def reviewed(
         result, fault = replace(result, status=status), None
     if result.converged:
         with closure.user_code():
-            is_solved, calls = source.verify(closure.setting, limits.max_eval - closure.cost)
+            is_solved, calls = source.verify(closure.context, limits.max_eval - closure.cost)
         closure.charge(calls)
         unsolved = Status.NOT_SOLVED if calls else Status.MAX_EVAL
         status = result.status if is_solved else unsolved

@@ -11,6 +11,7 @@ from torch_lbfgs.storage.stateful import Stateful, keys
 # Steps taken on slopes alone cannot be judged one at a time, since the gradient does not fall
 # steadily. After this many with no new low in the loss or the gradient, they are only noise.
 PATIENCE = 30
+# The gradient must fall to this share of its lowest, or rounding would pass for progress.
 CLEARLY_LOWER = 0.7
 # A changed objective is taken for a new mini-batch for this many steps.
 _BATCH_STEPS = 5
@@ -36,13 +37,15 @@ class StoppingTests(Stateful):
 
     Attributes:
         extent: The largest ``Objective.extent`` of any step.
-        idle: Iterations since the last progress or, if negative, spent on an exponential tail.
+        idle: Iterations since the last progress, with some more for each search that failed.
+        on_tail: Iterations in a row on which the loss has fallen toward 0 as if for ever.
         batch_steps: Positive while the objective has lately changed between steps.
     """
 
     saved = keys(
-        *("first_grad", "extent", "last_loss", "best_loss", "best_grad", "idle"),
+        *("first_grad", "extent", "last_loss", "best_loss", "best_grad"),
         *("start_loss", "last_grad", "batch_steps"),
+        idle="_signed_count",
     )
 
     def __init__(self) -> None:
@@ -52,7 +55,7 @@ class StoppingTests(Stateful):
         self.first_grad = self.extent = 0.0
         self.start_loss = self.last_loss = self.best_loss = math.inf
         self.last_grad = self.best_grad = math.inf
-        self.idle = self.batch_steps = 0
+        self.idle = self.on_tail = self.batch_steps = 0
 
     def start(self, objective: Objective) -> bool:
         """Return whether the objective is new, or the parameters were moved, since the last run."""
@@ -62,7 +65,7 @@ class StoppingTests(Stateful):
         self.batch_steps = max(self.batch_steps - 1, 0)
         # Sums on a GPU differ from call to call in their last digits.
         change = abs(loss - self.last_loss)
-        same_loss = change <= objective.resolution / objective.space.loss_scale
+        same_loss = change <= objective.resolution / objective.space.metric.loss_scale
         if changed := not (same_loss and grad <= 4 * self.last_grad):
             # A change that is slight beside the last step's progress is only drift.
             if change > abs(self.start_loss - self.last_loss) / 100:
@@ -74,7 +77,12 @@ class StoppingTests(Stateful):
     def restart(self, objective: Objective) -> None:
         """Measure progress from the present point."""
         self.last_loss, self.last_grad = self.best_loss, self.best_grad = _in_user_units(objective)
-        self.idle = 0
+        self.idle = self.on_tail = 0
+
+    def note_failure(self, iterations: int) -> bool:
+        """Count a failed search as so many idle iterations. Return whether patience is left."""
+        self._signed_count += iterations
+        return not iterations or self.idle < PATIENCE
 
     def note_drift(self, objective: Objective) -> None:
         """The loss at this point has changed by itself."""
@@ -91,10 +99,10 @@ class StoppingTests(Stateful):
         change, flatter = abs(loss - self.last_loss), grad < CLEARLY_LOWER * self.best_grad
         # The user's tolerance is pursued until a probability rounds to 1, and spoils the gradient.
         if self._is_on_tail(loss, grad) and (not limits.grad_goal or loss <= objective.eps):
-            self.idle = min(self.idle, 0) - 1
+            self.idle, self.on_tail = 0, self.on_tail + 1
         else:
             advances = (flatter or loss < self.best_loss) and not pair.held_back
-            self.idle = 0 if advances else max(self.idle, 0) + 1
+            self.idle, self.on_tail = 0 if advances else self.idle + 1, 0
         self.last_loss, self.last_grad, self.best_loss = loss, grad, min(self.best_loss, loss)
         self.best_grad = grad if flatter else self.best_grad
         self.extent = max(self.extent, objective.extent)
@@ -112,7 +120,16 @@ class StoppingTests(Stateful):
 
     @property
     def has_vanished(self) -> bool:
-        return self.idle <= -_TAIL_ITERATIONS
+        return self.on_tail >= _TAIL_ITERATIONS
+
+    @property
+    def _signed_count(self) -> int:
+        """One of the two counts is always 0, so a checkpoint holds their difference."""
+        return self.idle - self.on_tail
+
+    @_signed_count.setter
+    def _signed_count(self, count: int) -> None:
+        self.idle, self.on_tail = max(count, 0), max(-count, 0)
 
     def is_settled(self, objective: Objective, pair: Pair) -> bool:
         """Whether the move was below the rounding of the largest parameter."""
@@ -133,5 +150,5 @@ class StoppingTests(Stateful):
 
 
 def _in_user_units(objective: Objective) -> tuple[float, float]:
-    point, unit = objective.point, objective.space.loss_scale
+    point, unit = objective.point, objective.space.metric.loss_scale
     return point.loss / unit, point.grad_norm / unit

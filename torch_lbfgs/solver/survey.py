@@ -16,6 +16,7 @@ from torch_lbfgs.objective.objective import Objective, relative_noise
 from torch_lbfgs.solver import near
 
 BALANCING_PROBES = 7  # every second one mirrors the one before
+# The most that a survey measures. That covers a fit, and keeps a network's ending cheap.
 DIRECTIONS = 16
 ATTEMPTS = 5  # at finding a direction's length
 # Earlier directions are kept, to restore the conjugacy that rounding loses, if they are this small.

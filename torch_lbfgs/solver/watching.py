@@ -26,7 +26,7 @@ def asks_to_stop(callback: Callable[[ResultT], bool | None], result: ResultT) ->
         return True
 
 
-class Audience(Generic[ResultT]):
+class Observers(Generic[ResultT]):
     """The callback and the progress bar of a ``minimize``. Either may be missing."""
 
     def __init__(
@@ -47,7 +47,7 @@ class Audience(Generic[ResultT]):
             return asks_to_stop(self.callback, result)
 
 
-class Watch:
+class WatchedRun:
     """Shows the accepted point after each iteration and, with samples, during long ones too.
 
     Args:
@@ -55,11 +55,11 @@ class Watch:
     """
 
     def __init__(
-        self, solver: Solver, audience: Audience[Result], count: Callable[[Result], None]
+        self, solver: Solver, observers: Observers[Result], count: Callable[[Result], None]
     ) -> None:
-        self._solver, self._audience, self._count = solver, audience, count
+        self._solver, self._observers, self._count = solver, observers, count
         self._objective, self._closure = solver.objective, solver.objective.closure
-        self._has_callback = self._closure.agree(lambda: audience.callback is not None)
+        self._has_callback = self._closure.agree(lambda: observers.callback is not None)
         self._is_stopped, self._shown_at = False, 0.0
 
     def run(self, rounds: Rounds, limits: Limits) -> Result:
@@ -90,10 +90,10 @@ class Watch:
         self._count(result)
         self._shown_at = closure.work
         if not self._has_callback:
-            self._audience(result)
+            self._observers(result)
             return
         objective.restore()
-        self._is_stopped = closure.agree(lambda: self._audience(result))
+        self._is_stopped = closure.agree(lambda: self._observers(result))
         was_moved = objective.was_moved()
         if closure.agree(lambda: was_moved):
             raise _Edited
@@ -111,9 +111,9 @@ class Watch:
     def _start_from_edit(self, rounds: Rounds, limits: Limits) -> None:
         solver, closure = self._solver, self._closure
         max_eval = limits.max_eval - 1  # a call is kept for the loss after the last edit
-        with closure.setting.within_bounds():
+        with closure.context.within_bounds():
             if not self._is_stopped and solver.progress.n_iter < limits.max_iter:
-                rounds.make_changes(max_eval - closure.cost)
+                rounds.revise_closure(max_eval - closure.cost)
             loss = closure()
             self._objective.start(closure, loss, max(max_eval, closure.cost))
         solver.begin(limits)

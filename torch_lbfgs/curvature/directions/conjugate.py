@@ -47,7 +47,11 @@ class Conjugate(DirectionModel):
 
     def direction(self, point: Point) -> Tensor:
         space, g = self.space, point.g
-        z = self.preconditioner.inverse_product(g) if self.preconditioner else space.weighed(g)
+        z = (
+            self.preconditioner.inverse_product(g)
+            if self.preconditioner
+            else space.metric.weighed(g)
+        )
         self.zg = space.dot(z, g)
         if not self.age:
             return torch.neg(z, out=self._direction)

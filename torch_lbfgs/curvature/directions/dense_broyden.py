@@ -77,7 +77,7 @@ class DenseInverse(DirectionModel):
 
     def inverse_product(self, vector: Tensor) -> Tensor:
         if not self.started:
-            return self.space.weigh_(vector.clone())
+            return self.space.metric.weigh_(vector.clone())
         return self.space.dots(self.H, vector).to(vector)
 
     def update(self, pair: Pair) -> None:
@@ -86,7 +86,7 @@ class DenseInverse(DirectionModel):
             return
         rule = self.rule if pair.predicted or self.rule is dfp else bfgs
         if not self.started:
-            space.weigh_(self.H.zero_().diagonal().fill_(sy / pair.yy))
+            space.metric.weigh_(self.H.zero_().diagonal().fill_(sy / pair.yy))
             self.started = True
         Hy = self.inverse_product(y)
         (yHy,) = space.measure([(y, Hy)])

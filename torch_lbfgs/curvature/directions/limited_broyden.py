@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_lbfgs.curvature.lbfgs.history import Ring, RowProducts
+from torch_lbfgs.curvature.lbfgs.ring import Ring, RowProducts
 from torch_lbfgs.curvature.model import DirectionModel
 from torch_lbfgs.linalg.space import Space
 from torch_lbfgs.objective.point import Pair, Point
@@ -44,13 +44,13 @@ class LimitedBroyden(DirectionModel):
 
     def direction(self, point: Point) -> Tensor:
         if not self.ring.count:
-            return self.space.weigh_(torch.neg(point.g, out=self._direction))
+            return self.space.metric.weigh_(torch.neg(point.g, out=self._direction))
         Sg, Yg = self._S_times.of_gradient(point), self._Y_times.of_gradient(point)
         return self._descend(point.g, Sg, Yg, self._direction)
 
     def inverse_product(self, vector: Tensor) -> Tensor:
         if not self.ring.count:
-            return self.space.weigh_(vector.clone())
+            return self.space.metric.weigh_(vector.clone())
         Sv, Yv = self._S_times.of(vector), self._Y_times.of(vector)
         return self._descend(vector, Sv, Yv, torch.empty_like(vector)).neg_()
 
@@ -93,5 +93,5 @@ class LimitedBroyden(DirectionModel):
         """Set ``out = -H g``."""
         space, ring, used = self.space, self.ring, slice(self.ring.count)
         on_S, on_Y = torch.tensordot(self.M[:, used, :, used], torch.stack([Sg, self.gamma * Yg]))
-        space.weigh_(space.combine(1.0, g, on_Y, ring.filled(ring.Y), out))
+        space.metric.weigh_(space.combine(1.0, g, on_Y, ring.filled(ring.Y), out))
         return space.combine(-self.gamma, out, -on_S, ring.filled(ring.S), out)

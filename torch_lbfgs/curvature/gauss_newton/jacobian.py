@@ -49,12 +49,12 @@ class Jacobian:
 
     def rows(self, start: int, stop: int) -> Tensor:
         """Return these rows, in float64."""
-        return self.space.times_units(self._rows(start, stop, range(len(self._params))))
+        return self.space.metric.times_units(self._rows(start, stop, range(len(self._params))))
 
     def gram(self, scales: Tensor) -> Tensor:
         """Return J diag(scales)^2 J', on and below its diagonal."""
         space, out = self.space, self.space.small_zeros(self.count, self.count)
-        own = space.times_units(scales).split_with_sizes(space.sizes)
+        own = space.metric.times_units(scales).split_with_sizes(space.sizes)
         layers = [index for index, each in enumerate(own) if self._is_layer(index, each)]
         for index in layers:
             self._add_layer(out, index, float(own[index][0]))
@@ -73,7 +73,9 @@ class Jacobian:
         """Return these columns of each parameter, side by side in float64."""
         space = self.space
         out = space.small_zeros(self.count, sum(map(len, chosen.values())))
-        units = None if space.units is None else space.units.split_with_sizes(space.sizes)
+        units = (
+            None if space.metric.units is None else space.metric.units.split_with_sizes(space.sizes)
+        )
         bands = out.split(self._counts)
         for band, parts, weight in zip(bands, self._parts, self._weights, strict=True):
             blocks = band.split(list(map(len, chosen.values())), 1)
@@ -85,7 +87,7 @@ class Jacobian:
         return out
 
     def times(self, vector: Tensor) -> Tensor:
-        pieces = self.space.times_units(vector).split_with_sizes(self.space.sizes)
+        pieces = self.space.metric.times_units(vector).split_with_sizes(self.space.sizes)
         out = self.space.small_zeros(self.count)
         for band, parts, weight in zip(
             out.split(self._counts), self._parts, self._weights, strict=True
@@ -102,7 +104,7 @@ class Jacobian:
         ):
             for index, part in parts.items():
                 pieces[index].add_(self._widened(part).transposed_times(band), alpha=weight)
-        return self.space.times_units(out)
+        return self.space.metric.times_units(out)
 
     def _rows(self, start: int, stop: int, indices: Sequence[int]) -> Tensor:
         """The columns of these parameters, in the user's units."""

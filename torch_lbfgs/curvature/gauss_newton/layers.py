@@ -18,7 +18,7 @@ from torch.autograd.graph import GradientEdge
 
 from torch_lbfgs.curvature.gauss_newton.general import Dense
 from torch_lbfgs.curvature.gauss_newton.graph import Edge, Graph, shape
-from torch_lbfgs.curvature.gauss_newton.uses import Terms, read_use
+from torch_lbfgs.curvature.gauss_newton.uses import OuterProducts, read_use
 
 _CHAINED_NUMBERS = 2**19  # of J at a time, so that they stay in the cache
 # To find which residual a row reaches, each is marked with powers of two, which round exactly.
@@ -93,7 +93,7 @@ class Layers:
 
     def _factors(self, groups: Tensor, search: bool) -> list[tuple[Edge, Factored]]:
         """A weight has two entries if it acts both in products and by entry."""
-        found: dict[tuple[Edge, int], list[tuple[Terms, Tensor]]] = defaultdict(list)
+        found: dict[tuple[Edge, int], list[tuple[OuterProducts, Tensor]]] = defaultdict(list)
         for group in groups.unique():
             (members,) = (groups == group).nonzero(as_tuple=True)
             terms = self._backward(members, 1.0)
@@ -102,7 +102,7 @@ class Layers:
                 key = self._uses[use].weight, own.left.shape[1]
                 if search:
                     reaches = places[use] >= 0
-                    own = Terms(*(each[reaches] for each in own))
+                    own = OuterProducts(*(each[reaches] for each in own))
                     found[key].append((own, members[places[use][reaches]]))
                 elif len(own.left) == len(members):
                     found[key].append((own, members))
@@ -110,7 +110,7 @@ class Layers:
         join = _side_by_side if in_order else partial(_by_residual, count=len(groups))
         return [(weight, join(terms)) for (weight, _), terms in found.items()]
 
-    def _backward(self, members: Tensor, marks: Tensor | float) -> dict[int, Terms]:
+    def _backward(self, members: Tensor, marks: Tensor | float) -> dict[int, OuterProducts]:
         flows: dict[int, Tensor] = {}
 
         def note(use: int, outputs: tuple[Tensor | None, ...]) -> None:
@@ -137,7 +137,7 @@ class Layers:
         found = {use: self._uses[use].terms(flow) for use, flow in flows.items()}
         return {use: terms for use, terms in found.items() if terms is not None}
 
-    def _search(self, members: Tensor, plain: dict[int, Terms]) -> dict[int, Tensor]:
+    def _search(self, members: Tensor, plain: dict[int, OuterProducts]) -> dict[int, Tensor]:
         """For each row of each use, the place among ``members`` that it reaches, or -1 for none.
 
         Each pass reads one digit of the place, from how much the residual's mark scales the row.
@@ -176,11 +176,11 @@ def _chain(factors: list[tuple[Edge, Factored]], params: list[Tensor], count: in
     return [Dense(matrix) for matrix in matrices]
 
 
-def _side_by_side(parts: list[tuple[Terms, Tensor]]) -> Factored:
+def _side_by_side(parts: list[tuple[OuterProducts, Tensor]]) -> Factored:
     return Factored(*(torch.stack([terms[side] for terms, _ in parts], 1) for side in (0, 1)))
 
 
-def _by_residual(parts: list[tuple[Terms, Tensor]], count: int) -> Factored:
+def _by_residual(parts: list[tuple[OuterProducts, Tensor]], count: int) -> Factored:
     """Sort the terms by the residual that they reach, padded with zeros to equal numbers."""
     owners, order = torch.cat([owners for _, owners in parts]).sort(stable=True)
     slots = torch.arange(len(owners), device=owners.device) - torch.searchsorted(owners, owners)

@@ -159,7 +159,7 @@ class NormalEquations(Model):
     def _choose_units(self) -> Tensor:
         """Return 1 / sqrt(D). A group's ``lr`` weighs its part."""
         space = self.space
-        units = space.to_small(space.weigh_groups_(space.zeros().add_(1), 0.5))
+        units = space.to_small(space.metric.weigh_groups_(space.zeros().add_(1), 0.5))
         if self._is_network:
             return units
         squares = sum(
@@ -168,7 +168,7 @@ class NormalEquations(Model):
         self._columns = squares.sqrt()
         if space.n <= FEW_COLUMNS:
             lacking = second_order_diagonal(self._residuals, self.objective.parameters.params)
-            lacking = space.times_units(space.times_units(lacking))
+            lacking = space.metric.times_units(space.metric.times_units(lacking))
             squares = squares + _NONLINEAR * space.to_small(lacking).abs_().nan_to_num_(0, 0, 0)
         torch.maximum(self.norms * _SCALE_DECAY, squares.sqrt().nan_to_num_(0, 0), out=self.norms)
         self.norms.masked_fill_(self._is_rounding(self._columns), 0)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_lbfgs.curvature.gauss_newton.graph import PRODUCTS, Edge, Graph, Node, kind, shape
 
 
-class Terms(NamedTuple):
+class OuterProducts(NamedTuple):
     """Row k adds outer(left[k], right[k]) to a gradient. ``flows`` is the one from backward."""
 
     left: Tensor
@@ -24,7 +24,7 @@ class Use(NamedTuple):
 
     node: Node
     weight: Edge
-    terms: Callable[[Tensor], Terms | None]
+    terms: Callable[[Tensor], OuterProducts | None]
 
 
 def read_use(graph: Graph, node: Node, place: int) -> Use:
@@ -39,7 +39,7 @@ def read_use(graph: Graph, node: Node, place: int) -> Use:
     return Use(node, weight, partial(_by_entry, node, place))
 
 
-def _of_factor(other: Tensor, on_right: bool, flipped: bool, flow: Tensor) -> Terms | None:
+def _of_factor(other: Tensor, on_right: bool, flipped: bool, flow: Tensor) -> OuterProducts | None:
     """In other @ W the rows are the points. In W @ other, the columns are."""
     if flow.ndim == 3:  # einsum makes its products as batches of one
         if len(flow) > 1:
@@ -47,10 +47,10 @@ def _of_factor(other: Tensor, on_right: bool, flipped: bool, flow: Tensor) -> Te
         other, flow = other[0], flow[0]
     left, right = (other, flow) if on_right else (flow.T, other.T)
     flows = right if on_right else left
-    return Terms(right, left, flows) if flipped else Terms(left, right, flows)
+    return OuterProducts(right, left, flows) if flipped else OuterProducts(left, right, flows)
 
 
-def _by_entry(node: Node, place: int, flow: Tensor) -> Terms | None:
+def _by_entry(node: Node, place: int, flow: Tensor) -> OuterProducts | None:
     """The weight is broadcast. Its gradient sums over those dimensions, which hold the points."""
     own, entries = shape(node.next_functions[place]), _before_summing(node, place, flow)
     if entries is None or entries.shape != flow.shape or len(own) > flow.ndim:
@@ -62,7 +62,7 @@ def _by_entry(node: Node, place: int, flow: Tensor) -> Terms | None:
     if len(spread) > 1 and spread[-1] == flow.ndim - 1:  # one number for all of a layer's units
         entries = entries.sum(spread.pop(), keepdim=True)
     rows = entries.movedim(spread, list(range(len(spread)))).reshape(-1, math.prod(own))
-    return Terms(rows, torch.ones_like(rows[:, :1]), rows)
+    return OuterProducts(rows, torch.ones_like(rows[:, :1]), rows)
 
 
 def _before_summing(node: Node, place: int, flow: Tensor) -> Tensor | None:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_lbfgs.curvature.hessians.secant import first_curvature, sr1_is_safe
-from torch_lbfgs.curvature.lbfgs.history import Ring
+from torch_lbfgs.curvature.lbfgs.ring import Ring
 from torch_lbfgs.curvature.model import QuadraticModel
 from torch_lbfgs.linalg.space import Space
 from torch_lbfgs.objective.point import Pair
@@ -33,13 +33,13 @@ class LimitedSR1(QuadraticModel):
 
     def product(self, vector: Tensor) -> Tensor:
         space, ring, count = self.space, self.ring, self.ring.count
-        out = space.weigh_(vector.clone(), -1)  # B0 is delta over the groups' weights
+        out = space.metric.weigh_(vector.clone(), -1)  # B0 is delta over the groups' weights
         if not count:
             return out.mul_(self.delta)
         S, Y = ring.filled(ring.S), ring.filled(ring.Y)
         Pv = space.dots(Y, vector).sub_(space.dots(S, out), alpha=self.delta)
         weights = self.N_inverse[:count, :count].mv(Pv)
-        space.weigh_(space.combine(1.0, vector, -weights, S, out), -1)
+        space.metric.weigh_(space.combine(1.0, vector, -weights, S, out), -1)
         return space.combine(self.delta, out, weights, Y, out)
 
     def update(self, pair: Pair) -> None:
@@ -52,7 +52,7 @@ class LimitedSR1(QuadraticModel):
                 return
         row, count = ring.store(pair), ring.count
         self.A[row, :count] = self.A[:count, row] = space.dots(ring.filled(ring.Y), s)
-        weighed = space.weigh_(s.clone(), -1)
+        weighed = space.metric.weigh_(s.clone(), -1)
         self.SS[row, :count] = self.SS[:count, row] = space.dots(ring.filled(ring.S), weighed)
         if pair.is_convex(space):
             self.delta = _MARGIN * pair.yy / pair.sy

@@ -54,7 +54,7 @@ class Elementwise(QuadraticModel):
         self._jacobi = (logs.mean() - logs).exp_().nan_to_num_(1, 1)
 
     def precondition(self, vector: Tensor) -> Tensor:
-        return self.space.weigh_(vector * self._jacobi)
+        return self.space.metric.weigh_(vector * self._jacobi)
 
     def product(self, vector: Tensor) -> Tensor:
         padded = torch.nn.functional.pad(vector, (0, 1))
@@ -103,7 +103,7 @@ class Elementwise(QuadraticModel):
 
     def _last_call(self) -> tuple[Tensor, Tensor]:
         elements, dtype = self._elements, self.space.dtype
-        factor = self.objective.sign * self.space.loss_scale
+        factor = self.objective.sign * self.space.metric.loss_scale
         return elements.variables.to(dtype), elements.gradients.to(dtype) * factor
 
     def _is_safe(self, v: Tensor, s: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ def sr1_is_safe(space: Space, rs: float, rr: float, ss: float) -> bool:
 
 def first_curvature(space: Space, pair: Pair) -> float:
     """|y| / |s|: a scale for the first B that needs no positive s'y. 0 if there is none."""
-    (ss,) = space.measure([(pair.s, space.weigh_(pair.s.clone(), -1))])
+    (ss,) = space.measure([(pair.s, space.metric.weigh_(pair.s.clone(), -1))])
     curvature = math.sqrt(pair.yy / ss) if ss else 0.0
     return curvature if space.tiny < curvature < space.huge else 0.0
 
@@ -37,7 +37,7 @@ class SecantModel(QuadraticModel):
         if not self.started:
             if not (curvature := first_curvature(self.space, pair)):
                 return
-            self._start(self.space.weigh_(torch.full_like(pair.s, curvature), -1))
+            self._start(self.space.metric.weigh_(torch.full_like(pair.s, curvature), -1))
             self.started = True
         self._correct(pair.s, pair.y - self.product(pair.s))
 

@@ -73,7 +73,7 @@ class BoundedTwoLoop(TwoLoop):
         self.rest.add_(1).masked_fill_(~still, 0)
         # H0 acts on the free variables, so it must not be fitted to the y of the held ones.
         y = self._scratch.copy_(pair.y).masked_fill_(still, 0)
-        yy = pair.moved_yy or self.space.measure([(y, self.space.weighed(y))])[0]
+        yy = pair.moved_yy or self.space.measure([(y, self.space.metric.weighed(y))])[0]
         if (moved := replace(pair, y=y, yy=yy)).is_convex(self.space):
             self.scaling.update(moved)
 

@@ -27,16 +27,16 @@ class Scaling(Stateful):
 
     @property
     def gamma(self) -> float:
-        return 1 / self.space.loss_scale
+        return 1 / self.space.metric.loss_scale
 
     @property
     def is_uniform(self) -> bool:
         """Whether P is the identity."""
-        return not self.space.weighted
+        return not self.space.metric.weighted
 
     def apply_(self, vector: Tensor) -> Tensor:
         """Multiply by P, in place."""
-        return self.space.weigh_(vector)
+        return self.space.metric.weigh_(vector)
 
     def update(self, pair: Pair) -> None:
         """Learn from a pair whose s'y is positive."""
@@ -79,11 +79,11 @@ class Preconditioner(Scaling):
         self.function = function
 
     def apply_(self, vector: Tensor) -> Tensor:
-        product = self.function(self.space.weigh_groups_(vector, 0.5))
+        product = self.function(self.space.metric.weigh_groups_(vector, 0.5))
         if not isinstance(product, Tensor) or product.shape != vector.shape:
             given = tuple(product.shape) if isinstance(product, Tensor) else type(product).__name__
             raise ValueError(
                 f"The scaling function must return a flat tensor of shape ({len(vector)},), like "
                 f"its argument, but it returned {given}."
             )
-        return self.space.weigh_groups_(vector.copy_(product), 0.5)
+        return self.space.metric.weigh_groups_(vector.copy_(product), 0.5)

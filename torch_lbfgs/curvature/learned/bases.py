@@ -96,16 +96,16 @@ class LeadingBasis(Basis):
     one step of subspace iteration. The matrices must agree in this side's length.
     """
 
-    saved = keys("Z", "Q", "probe")
+    saved = keys("Z", "Q", probe="test_matrix")
 
     def __init__(self, space: Space, sizes: Sequence[int], rank: int) -> None:
         super().__init__(space, sizes)
         self.rank = min(rank, self.size)
         self.width = self.size + self.rank
-        self.Z, self.Q, self.probe = (
+        self.Z, self.Q, self.test_matrix = (
             space.matrix(len(sizes), self.size, self.rank) for _ in range(3)
         )
-        # Orthogonal probes for the directions not yet found, with no need of random numbers.
+        # Orthogonal test vectors for the directions not yet found, with no need of random numbers.
         at = torch.arange(self.size, dtype=space.dtype, device=space.device)
         waves = torch.outer(at + 0.5, at[: self.rank] * (math.pi / self.size)).cos_()
         self._cosines = waves.div_(waves.norm(dim=0))
@@ -114,7 +114,7 @@ class LeadingBasis(Basis):
     def reset(self) -> None:
         self.Z.zero_()
         self.Q.zero_()
-        self.probe.copy_(self._cosines)
+        self.test_matrix.copy_(self._cosines)
 
     def analyse(self, rows: Tensor) -> Tensor:
         leading, rest = self._split(rows)
@@ -127,7 +127,7 @@ class LeadingBasis(Basis):
         return coordinates
 
     def accumulate(self, rows: Tensor, decay: float) -> None:
-        self.Z.baddbmm_(rows.mT, rows.bmm(self.probe), beta=decay)
+        self.Z.baddbmm_(rows.mT, rows.bmm(self.test_matrix), beta=decay)
 
     def refresh(self, variance: Tensor, trust: Tensor) -> None:
         # Q mixes only the columns of Z, so variables that behave alike stay exactly alike.
@@ -149,7 +149,7 @@ class LeadingBasis(Basis):
 
         self.Q.copy_(Q)
         self.Z.copy_(columns)
-        torch.where(found.to(Q.device), Q, self._cosines, out=self.probe)
+        torch.where(found.to(Q.device), Q, self._cosines, out=self.test_matrix)
 
     def pool(self, variance: Tensor, doubt: Tensor) -> None:
         _, rest = self._split(variance)

@@ -21,6 +21,7 @@ _SLIGHT = 1.25  # padding that adds no more than this factor is not worth saving
 # Padding may multiply a matrix's entries by the first number, or bring them to the second, which
 # cost less than a launch. The first pair is used that keeps H0 within one of the limits below.
 _PADDINGS = ((2.0, 5000), (2.0, 0), (_SLIGHT, 0), (1.0, 0))
+# So that H0 takes less than the shortest history, unless both are small.
 _MEMORY_VECTORS, _MEMORY_BYTES = 8, 64_000_000
 # Past this many entries a stack's arithmetic hides its launches, and its temporaries matter.
 _LARGEST_STACK = 2**23

@@ -100,12 +100,12 @@ class Learned(Scaling):
 
     def apply_(self, vector: Tensor) -> Tensor:
         if self.damped and self._is_default:  # it would fit a batch closely, even by short steps
-            return self.space.weigh_(vector.mul_(self.scalar))
+            return self.space.metric.weigh_(vector.mul_(self.scalar))
         if not self._mixes:
-            return self.space.weigh_(vector.mul_(self.inverse))
+            return self.space.metric.weigh_(vector.mul_(self.inverse))
         # Entries whose gradient never changed stay out of the mixing, so that masked or pinned
         # values do not move.
-        self.space.weigh_(vector, 0.5)
+        self.space.metric.weigh_(vector, 0.5)
         mixed = vector if self._all_touched else vector.where(self.touched, 0)
         for stack, inverse, scratch in zip(
             self.stacks, self._inverses, self._scratches, strict=True
@@ -113,7 +113,7 @@ class Learned(Scaling):
             stack.synthesise(stack.analyse(mixed, 1.0, scratch).mul_(inverse), mixed)
         if not self._all_touched:
             torch.where(self.touched, mixed, vector.mul_(self.scalar), out=vector)
-        return self.space.weigh_(vector, 0.5)
+        return self.space.metric.weigh_(vector, 0.5)
 
     def update(self, pair: Pair) -> None:
         self.count, self.scalar = self.count + 1, pair.gamma
@@ -146,9 +146,9 @@ class Learned(Scaling):
 
     def _rescaled(self, pair: Pair) -> Pair:
         """H0 is a matrix in the rescaled variables."""
-        if self.space.scales is None:
+        if self.space.metric.scales is None:
             return pair
-        roots = self.space.scales.sqrt()
+        roots = self.space.metric.scales.sqrt()
         return replace(pair, s=pair.s / roots, y=pair.y * roots)
 
     def _learn(self, pair: Pair) -> None:
@@ -208,8 +208,8 @@ class Learned(Scaling):
 
     def _set_gamma(self, pair: Pair) -> None:
         space = self.space
-        if space.groups_differ:
-            self._square(space.weigh_groups_(pair.y.clone(), 0.5), pair.sy, self._squares)
+        if space.metric.groups_differ:
+            self._square(space.metric.weigh_groups_(pair.y.clone(), 0.5), pair.sy, self._squares)
         # The average is of log(v'H0), which a change of the floor or of the bases disturbs little.
         present, uPu = space.totals(
             self.variance.dot(self.inverse), self._squares.dot(self.inverse)

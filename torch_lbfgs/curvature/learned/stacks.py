@@ -8,6 +8,7 @@ from torch_lbfgs.curvature.learned.bases import Basis, FullBasis
 from torch_lbfgs.curvature.learned.packing import Cut, packing_for
 from torch_lbfgs.storage.stateful import Stateful, keys
 
+# A refresh costs several samples' work, but with much older bases a run needs more calls.
 _PERIOD = 3
 
 

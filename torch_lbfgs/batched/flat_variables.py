@@ -1,4 +1,4 @@
-"""The trials of ``solver/unfelt.py``, for each problem that is about to end."""
+"""The trials of ``solver/flat_variables.py``, for each problem that is about to end."""
 
 import math
 
@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_lbfgs.batched import stopping
 from torch_lbfgs.batched.problems import CODE, Problems, is_finite, max_norm, put_rows_
-from torch_lbfgs.solver import unfelt
+from torch_lbfgs.solver import flat_variables
 from torch_lbfgs.solver.near import jitter
 from torch_lbfgs.solver.result import Status
 from torch_lbfgs.solver.stopping import Limits
@@ -15,15 +15,15 @@ from torch_lbfgs.solver.stopping import Limits
 OFF_BOUNDS, OFF_PLATEAU, ZERO_SLOPES = -2, -3, -4  # stages, in the order that they are tried
 
 
-class Vouching:
+class FlatVariableTrials:
     """A problem's ``trials`` counts those of its present stage."""
 
     def __init__(self, like: Tensor, eps: float, limits: Limits) -> None:
         self._eps, self._limits = eps, limits
         self._jitters = jitter(like[0], torch.Generator().manual_seed(0))
         # Each list ends with a trial that does not move, and so ends its stage.
-        self._steps = like.new_tensor([*unfelt.OFF_BOUNDS_STEPS, 0])
-        self._factors = like.new_tensor([*unfelt.PLATEAU_FACTORS, 1])
+        self._steps = like.new_tensor([*flat_variables.OFF_BOUNDS_STEPS, 0])
+        self._factors = like.new_tensor([*flat_variables.PLATEAU_FACTORS, 1])
 
     def begin(self, p: Problems, chosen: Tensor) -> None:
         """Keep those running that have such variables. Few do, so only their rows are read."""
@@ -74,13 +74,13 @@ class Vouching:
         inward = outward = torch.zeros_like(p.x)
         if p.lower is not None and p.upper is not None:
             step = self._steps[trials.clamp(max=len(self._steps) - 1)]
-            inward = step * unfelt.off_bounds(p.x, p.g, p.lower, p.upper, self._slight(p))
+            inward = step * flat_variables.off_bounds(p.x, p.g, p.lower, p.upper, self._slight(p))
         if not self._limits.grad_goal:
             is_weak = p.x * (p.x / p.diagonal) < self._slight(p)
             saturated = (p.g == 0) | is_weak & (p.free(p.g) != 0)
             factor = self._factors[trials.clamp(max=len(self._factors) - 1)]
-            outward = unfelt.off_plateau(p.x, p.g, saturated, factor)
-        aside = unfelt.along_zero_slopes(p.x, p.g, self._jitters, self._eps)
+            outward = flat_variables.off_plateau(p.x, p.g, saturated, factor)
+        aside = flat_variables.along_zero_slopes(p.x, p.g, self._jitters, self._eps)
         return [inward, outward, p.projected(p.x + aside) - p.x]
 
     def _end(self, p: Problems, chosen: Tensor, is_sound: Tensor) -> None:

@@ -1,4 +1,4 @@
-"""Closures that change during a run. ``solver/rounds.py`` decides when."""
+"""Closures that are revised during a run. ``solver/rounds.py`` decides when."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -10,12 +10,12 @@ from torch import Tensor
 from torch_lbfgs.distributed.ranks import Ranks
 
 
-class Setting(NamedTuple):
-    """What a change must respect.
+class RunContext(NamedTuple):
+    """What a revision must respect.
 
     Attributes:
-        ranks: They all make the change at once.
-        within_bounds: Projects the parameters into their bounds, for a change that moves them.
+        ranks: They all revise at once.
+        within_bounds: Projects the parameters into their bounds, for a revision that moves them.
         trained: The tensors that the optimizer holds, if there is one.
     """
 
@@ -24,7 +24,7 @@ class Setting(NamedTuple):
     trained: Sequence[Tensor] | None = None
 
 
-class Made(NamedTuple):
+class Revision(NamedTuple):
     """Whether the closure is now a different function, and the calls' worth of work it took.
 
     Attributes:
@@ -36,11 +36,11 @@ class Made(NamedTuple):
     is_astray: bool = False
 
 
-class Change(ABC):
+class Revisable(ABC):
     """Something that makes the closure a slightly different function, between two iterations.
 
     Attributes:
-        age: The iterations since it was last made.
+        age: The iterations since it was last revised.
     """
 
     age: float = 0
@@ -51,5 +51,5 @@ class Change(ABC):
         return 0
 
     @abstractmethod
-    def make(self, setting: Setting, converged: bool) -> Made:
+    def revise(self, context: RunContext, converged: bool) -> Revision:
         """Once ``converged``, it should change only for cause. If it raises, nothing changes."""

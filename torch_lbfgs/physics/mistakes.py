@@ -38,7 +38,7 @@ _UNTRAINED = (
 )
 
 
-class Slips:
+class Mistakes:
     """Looks at evaluations that are made anyway.
 
     Attributes:

@@ -12,8 +12,8 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from torch_lbfgs.closures.changing import Setting
 from torch_lbfgs.closures.randomness import seeded
+from torch_lbfgs.closures.revisable import RunContext
 from torch_lbfgs.linalg.tensors import copy_each, real_view
 from torch_lbfgs.physics import layers, noise
 from torch_lbfgs.physics.regions import faces
@@ -29,7 +29,7 @@ _OUTLIER = 100
 _ABOVE_ROUNDING = 10
 
 
-class Probe:
+class Sensitivities:
     """Reads the terms at their own points, and then with the parameters moved.
 
     All readings see the same random numbers, so that dropout does not pass for a change.
@@ -47,10 +47,10 @@ class Probe:
         self,
         terms: Sequence[Term],
         units: Mapping[Tensor, Tensor | None],
-        setting: Setting,
+        context: RunContext,
         like: Tensor,
     ) -> None:
-        self._terms, self._units, self._setting, self._like = terms, units, setting, like
+        self._terms, self._units, self._setting, self._like = terms, units, context, like
         self._seed = int(torch.randint(2**31, (), device="cpu"))
         self._eps = torch.finfo(like.dtype).eps
         self.readings: list[Reading] = []

@@ -36,7 +36,7 @@ class SearchOptions:
     c2: float | None = None
 
 
-class Pace(Stateful):
+class InitialStep(Stateful):
     """Chooses first trials, from the options and from the searches before.
 
     Attributes:
