@@ -17,7 +17,7 @@ from torch_lbfgs.optimizers.partitioned import Partitioned
 from torch_lbfgs.optimizers.trust_region import TrustRegion
 from torch_lbfgs.solver.result import Result, Status
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "BFGS",

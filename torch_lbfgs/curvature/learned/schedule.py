@@ -23,4 +23,5 @@ class Schedule(NamedTuple):
         return count - sum(max(count - at, 0) // 2**k for k, at in enumerate(self.doublings, 1))
 
 
-ALWAYS, THINNING = Schedule(()), Schedule((8, 32, 128))
+# With one vector in eight, the bases grow stale, and the hardest equations need more calls.
+ALWAYS, THINNING = Schedule(()), Schedule((8, 32))
