@@ -116,6 +116,15 @@ def test_a_tolerance_a_hundred_times_tighter_gains_a_digit_at_least():
     assert all(tight < loose / 10 for loose, tight in pairwise(errors))
 
 
+def test_a_first_window_that_is_far_too_long_is_cut_until_it_can_be_solved():
+    """It has 240 periods, which takes more than six halvings. The tolerance is loose too."""
+    u, terms = spring(end=4000)
+    result = march(u, terms, tolerance=1e-2, callback=lambda _: True)
+    assert (result.status, result.windows) == (Status.CALLBACK, 1)
+    t = T * result.time / END
+    assert relative(u(t), (3 * t).cos()) < 3e-2
+
+
 def test_float32_is_solved_to_its_own_default_and_names_its_limit():
     u, terms = spring(end=3, dtype=torch.float32)
     assert march(u, terms).converged

@@ -27,6 +27,7 @@ from torch_lbfgs import LBFGS
 from torch_lbfgs.curvature.learned import layout, packing
 from torch_lbfgs.curvature.learned.bases import FullBasis, LeadingBasis
 from torch_lbfgs.curvature.learned.scaling import Learned
+from torch_lbfgs.curvature.learned.schedule import THINNING
 from torch_lbfgs.linalg.space import Space
 from torch_lbfgs.objective.point import Pair
 
@@ -38,6 +39,11 @@ def calls_to_solve(function, shape, scaling):
     goal = 1e-10 * function(x).item()
     optimizer = LBFGS([x], history=10, scaling=scaling)
     return optimizer.minimize(lambda: function(x), callback=lambda r: r.loss < goal).n_eval
+
+
+@given(st.integers(0, 300))
+def test_the_schedule_counts_the_samples_that_were_due(count):
+    assert THINNING.samples(count) == sum(map(THINNING.is_due, range(1, count + 1)))
 
 
 def test_a_diagonal_hessian_is_learned():

@@ -20,6 +20,7 @@ class Schedule(NamedTuple):
 
     def samples(self, count: int) -> int:
         """How many of the vectors numbered 1 to ``count`` are due."""
+        count -= count % self.interval(count)
         return count - sum(max(count - at, 0) // 2**k for k, at in enumerate(self.doublings, 1))
 
 
