@@ -78,7 +78,7 @@ def problems(device: str, seed: int) -> dict[str, Problem]:
         "deblurring": from_zero(
             lambda x: (blur(x) - photo).square().sum() + 1e-3 * x @ x, 1024, 0, 1
         ),
-        "logistic": from_zero(lambda x: softplus(-signs * (features @ x)).mean(), 60, -0.5, 0.5),
+        "classifier": from_zero(lambda x: softplus(-signs * (features @ x)).mean(), 60, -0.5, 0.5),
         "factorisation": boxed(
             Problem(
                 lambda x: (x[:60].view(20, 3) @ x[60:].view(3, 15) - target).square().sum(),

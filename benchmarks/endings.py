@@ -32,7 +32,7 @@ def regression(link: str, dtype: torch.dtype) -> Fit:
     labels, counts, values = z.sigmoid().bernoulli(), torch.poisson((z / 3).exp()), torch.normal(z)
     losses: dict[str, Loss] = {
         "logistic": lambda: functional.binary_cross_entropy_with_logits(x @ w, labels),
-        "poisson": lambda: functional.poisson_nll_loss(x @ w, counts),
+        "counts": lambda: functional.poisson_nll_loss(x @ w, counts),
         "linear": lambda: functional.mse_loss(x @ w, values),
         "summed": lambda: (x @ w - values).square().sum(),
         "exact": lambda: functional.mse_loss(x @ w, z),
@@ -61,7 +61,7 @@ def separable(widths: list[int], dtype: torch.dtype) -> Fit:
 
 
 FITS: dict[str, Callable[[torch.dtype], Fit]] = {
-    **{k: partial(regression, k) for k in ("logistic", "poisson", "linear", "summed", "exact")},
+    **{k: partial(regression, k) for k in ("logistic", "counts", "linear", "summed", "exact")},
     "softmax": softmax,
     "curve": curve,
     "separable probe": partial(separable, [100, 5]),

@@ -31,7 +31,7 @@ def follow(args: Any, name: str, seed: int) -> list[Point]:
     for calls in args.calls:
         spent += optimizer.minimize(closure, max_eval=calls - spent).n_eval
         start = time.process_time()
-        estimate = closure.estimate_error(problem.net)
+        estimate = closure.estimate_error(problem.departure)
         seconds, distance = time.process_time() - start, closure.report().distance
         points.append(Point(name, calls, problem.error(), estimate, distance, seconds))
         report.print_row(name, seed, calls, *(f"{each:.2g}" for each in points[-1][2:]))

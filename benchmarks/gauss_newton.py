@@ -19,8 +19,8 @@ from torch_lbfgs import LBFGS, GaussNewton, collocation
 _on_square = partial(workloads.on_unit_square, width=24, points=2048)
 PROBLEMS: dict[str, Callable[[int, str], Task]] = {
     "poisson": partial(_on_square, workloads.laplacian, workloads.waves(1, 2)),
-    "reaction": partial(workloads.reaction, width=24, points=2048),
-    "helmholtz": partial(workloads.helmholtz, width=24, points=2048),
+    "absorption": partial(workloads.absorption, width=24, points=2048),
+    "membrane": partial(workloads.membrane, width=24, points=2048),
     # No constant in GaussNewton was chosen on the rest.
     "logistic-growth": partial(published_pinns.logistic_growth, width=24),
     "two-wave-weighted": partial(published_pinns.two_wave_weighted, width=24),

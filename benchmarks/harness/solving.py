@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from benchmarks.problems.equations import Equation, Terms
 from benchmarks.problems.task import from_residuals, relative_error
 from examples.burgers import network
-from torch_lbfgs import LBFGS, collocation
+from torch_lbfgs import LBFGS, Field, collocation
 
 Closure = Callable[[], Tensor]
 STEPS_A_REVISION = 40  # as for our own optimizers
@@ -28,11 +28,14 @@ class Attempt:
     params: list[Tensor]
     terms: Terms
 
+    def departure(self, points: Tensor) -> Tensor:
+        return self.net(points) - self.equation.baseline
+
     def error(self) -> float:
         grid, exact = self.equation.reference()
         with torch.no_grad():
-            guess = self.net(grid.to(self.params[0])).cpu().double()
-        return relative_error(guess.view_as(exact), exact)
+            guess = self.departure(grid.to(self.params[0])).cpu().double()
+        return relative_error(guess.view_as(exact), exact - self.equation.baseline)
 
 
 def attempt(
@@ -42,7 +45,8 @@ def attempt(
     hidden: tuple[int, ...] = (32, 32, 32),
     dtype: torch.dtype = torch.float64,
 ) -> Attempt:
-    net = network([equation.inputs, *hidden, equation.outputs], seed).to(device, dtype)
+    layers = network([equation.inputs, *hidden, equation.outputs], seed).to(device, dtype)
+    net = Field(layers, *equation.ranges) if equation.ranges else layers
     guesses = torch.tensor(equation.coefficients, dtype=dtype, device=device, requires_grad=True)
     extra = [guesses] if equation.coefficients else []
     return Attempt(equation, net, [*net.parameters(), *extra], equation.terms(net, *extra))

@@ -1,4 +1,4 @@
-"""Equations as people write them: raw inputs, soft conditions, and no weights."""
+"""Equations as people write them, with soft conditions and no weights."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -28,6 +28,8 @@ class Equation:
         terms: Builds them, from the network and the trained coefficients.
         reference: Gives points, and the true solution there.
         coefficients: The first guesses, in an inverse problem.
+        ranges: For a ``Field``. Without them, the network gets raw inputs.
+        baseline: The error is relative to the solution's departure from this.
     """
 
     terms: Callable[..., Terms]
@@ -35,6 +37,8 @@ class Equation:
     inputs: int = 2
     outputs: int = 1
     coefficients: list[float] = field(default_factory=list)
+    ranges: tuple[Box, Box] | None = None
+    baseline: float = 0.0
 
 
 def misfit(net: Function, exact: Function) -> Function:
@@ -184,7 +188,7 @@ def heat_solution(p: Tensor) -> Tensor:
     return slow + fast
 
 
-def heat_in_units(net: Function) -> Terms:
+def loud_heat(net: Function) -> Terms:
     def equation(p: Tensor) -> Tensor:
         u_x, u_t = derivatives(net(p), p)
         return 1000 * (u_t - 0.02 * derivatives(u_x, p)[0])
@@ -306,6 +310,29 @@ def liouville(net: Function) -> Terms:
     return {"equation": (equation, [(0, 2)] * 2), **sides(error, [(0, 2)] * 2, "xy")}
 
 
+DAY, DIFFUSIVITY, MEAN = 86_400.0, 5e-7, 285.0  # in s, m^2/s and K
+GROUND = [(0.0, 0.5), (0.0, 2 * DAY)]
+
+
+def soil_solution(p: Tensor) -> Tensor:
+    """The daily swing of 10 K fades and lags with depth."""
+    depth, phase = p[:, :1] * math.sqrt(PI / DAY / DIFFUSIVITY), 2 * PI / DAY * p[:, 1:]
+    return MEAN + 10 * torch.exp(-depth) * torch.sin(phase - depth)
+
+
+def soil(net: Function) -> Terms:
+    def equation(p: Tensor) -> Tensor:
+        T_x, T_t = derivatives(net(p), p)
+        return T_t - DIFFUSIVITY * derivatives(T_x, p)[0]
+
+    error = misfit(net, soil_solution)
+    return {
+        "equation": (equation, GROUND),
+        "initial": (error, [GROUND[0], (0, 0)]),
+        **sides(error, GROUND, "x"),
+    }
+
+
 _UNIT = [(0.0, 1.0)] * 2
 # The rules and constants of ``collocation`` were chosen on these.
 TUNED_ON = {
@@ -315,7 +342,7 @@ TUNED_ON = {
     "convection": Equation(convection, on_grid(convection_solution, [(0, 2 * PI), (0, 1)])),
     "kdv": Equation(kdv, kdv_reference),
     "helmholtz": Equation(helmholtz, on_grid(helmholtz_solution, [(-1, 1)] * 2)),
-    "heat-in-units": Equation(heat_in_units, on_grid(heat_solution, _UNIT)),
+    "loud-heat": Equation(loud_heat, on_grid(heat_solution, _UNIT)),
 }
 HELD_OUT = {
     "klein-gordon": Equation(klein_gordon, on_grid(klein_gordon_solution, SLAB), inputs=3),
@@ -325,5 +352,8 @@ HELD_OUT = {
     ),
     "fisher": Equation(fisher, on_grid(fisher_solution, [(-4, 6), (0, 1)])),
     "liouville": Equation(liouville, on_grid(liouville_solution, [(0, 2)] * 2)),
+    "soil": Equation(
+        soil, on_grid(soil_solution, GROUND), ranges=(GROUND, [(275, 295)]), baseline=MEAN
+    ),
 }
 EQUATIONS = TUNED_ON | HELD_OUT

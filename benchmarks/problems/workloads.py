@@ -67,15 +67,16 @@ def waves(across: int, up: int) -> Field:
 
 
 poisson = partial(on_unit_square, laplacian, waves(1, 2))
-helmholtz = partial(on_unit_square, lambda u, x, y: laplacian(u, x, y) + u, waves(1, 4), width=32)
+membrane = partial(on_unit_square, lambda u, x, y: laplacian(u, x, y) + u, waves(1, 4), width=32)
 
 
 def plateau(x: Tensor, y: Tensor) -> Tensor:
     return torch.tanh(3 * waves(1, 1)(x, y))
 
 
-allen_cahn = partial(on_unit_square, lambda u, x, y: 0.01 * laplacian(u, x, y) + u - u**3, plateau)
-reaction = partial(on_unit_square, lambda u, x, y: 0.01 * laplacian(u, x, y) - u - u**3, plateau)
+# The first has several solutions, so only its loss means anything.
+bistable = partial(on_unit_square, lambda u, x, y: 0.01 * laplacian(u, x, y) + u - u**3, plateau)
+absorption = partial(on_unit_square, lambda u, x, y: 0.01 * laplacian(u, x, y) - u - u**3, plateau)
 
 
 def squared_weights(model: nn.Module) -> Tensor:
@@ -100,7 +101,7 @@ def probe(seed: int, device: str) -> Task:
     return classifier(model, inputs.to(device), labels.to(device), 4000, squared_weights)
 
 
-def logistic(seed: int, device: str) -> Task:
+def pixels_alone(seed: int, device: str) -> Task:
     pixels, labels, _ = resnet.fashion_mnist(4000)
     inputs = pixels.flatten(1).to(device, torch.float64)
     model = network([784, 10], seed).to(device)
@@ -159,12 +160,12 @@ def denoise(seed: int, device: str) -> Task:
 
 # Each builder, with its budget of closure calls.
 WORKLOADS: dict[str, tuple[Callable[[int, str], Task], int]] = {
-    "burgers": (burgers, 3000),
+    "hard-burgers": (burgers, 3000),
     "poisson": (poisson, 1500),
     "poisson-wide": (partial(poisson, width=128, points=512), 750),
     "poisson-32": (partial(poisson, dtype=torch.float32), 1500),
     "probe": (probe, 300),
-    "logistic": (logistic, 300),
+    "pixels": (pixels_alone, 300),
     "relu": (relu, 750),
     "unscaled": (unscaled, 300),
     "denoise": (denoise, 100),
@@ -172,8 +173,8 @@ WORKLOADS: dict[str, tuple[Callable[[int, str], Task], int]] = {
     "logistic-growth": (published_pinns.logistic_growth, 2000),
     "two-wave": (published_pinns.two_wave, 1000),
     "two-wave-weighted": (published_pinns.two_wave_weighted, 3000),
-    "helmholtz": (helmholtz, 1000),
-    "allen-cahn": (allen_cahn, 1000),
-    "reaction": (reaction, 1000),
+    "membrane": (membrane, 1000),
+    "bistable": (bistable, 1000),
+    "absorption": (absorption, 1000),
     "convnet": (convnet, 300),
 }

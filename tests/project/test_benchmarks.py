@@ -65,12 +65,13 @@ CLOSED_FORMS = {
     "two-wave": equations.two_wave_solution,
     "convection": equations.convection_solution,
     "helmholtz": equations.helmholtz_solution,
-    "heat-in-units": equations.heat_solution,
+    "loud-heat": equations.heat_solution,
     "klein-gordon": equations.klein_gordon_solution,
     "kovasznay": equations.kovasznay_solution,
     "noisy-plume": equations.plume_solution,
     "fisher": equations.fisher_solution,
     "liouville": equations.liouville_solution,
+    "soil": equations.soil_solution,
 }
 
 
@@ -81,8 +82,9 @@ def test_the_closed_forms_satisfy_their_terms(name):
         torch.tensor([1, math.log(0.02)], dtype=torch.double),
     )
     terms = equation.terms(CLOSED_FORMS[name], *[true] * bool(equation.coefficients))
+    least = 1e-15 if name == "soil" else 1e-10  # its residual is in kelvin a second
     for term, row in collocation(true, terms, points=20).report().items():
-        assert row.rms < (0.012 if term == "readings" else 1e-10)
+        assert row.rms < (0.012 if term == "readings" else least)
 
 
 def test_the_fourier_reference_damps_and_carries_a_mode():

@@ -19,7 +19,7 @@ DTYPES = [torch.float32, torch.float64]
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("name", ["logistic", "poisson", "linear", "summed", "curve"])
+@pytest.mark.parametrize("name", ["logistic", "counts", "linear", "summed", "curve"])
 def test_an_easy_fit_ends_cheaply_and_at_torchs_loss(name, dtype):
     theirs, ours = (
         [endings.fit(c, name, dtype, seed) for seed in range(3)] for c in (TORCH, LBFGS)
