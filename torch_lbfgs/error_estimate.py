@@ -18,18 +18,17 @@ from torch import Tensor
 
 from torch_lbfgs.closures.residuals import Residuals
 from torch_lbfgs.closures.source import Weighted
-from torch_lbfgs.curvature.gauss_newton.gram import add_lower_product
+from torch_lbfgs.curvature.gauss_newton.gram import add_lower_product, cholesky
 from torch_lbfgs.curvature.gauss_newton.jacobian import Jacobian
 from torch_lbfgs.linalg.tensors import real_view
 from torch_lbfgs.objective.parameters import Parameters
 from torch_lbfgs.physics.regions import faces
 from torch_lbfgs.physics.terms import Term, placed
 
-_MOST_COLUMNS = (
-    2500  # the solve costs their cube, so a larger network lends a sample of its weights
-)
+# The solve costs their cube, so a larger network lends a sample of its weights.
+_MOST_COLUMNS = 2500
 # With fewer rows than so many for each column, d would fit the points and not the equation.
-_ROWS_A_COLUMN, _FEWEST_ROWS = 3, 4000
+ROWS_A_COLUMN, _FEWEST_ROWS = 3, 4000
 # As a share of the largest diagonal entry. It is raised tenfold while rounding defeats Cholesky.
 _LEAST_DAMPING = 1e-15
 _BATCH = 512  # points at a time, or as many as a closure call has
@@ -64,7 +63,7 @@ def estimate(
         signs = torch.randint(2, (len(r), _NOISE_DRAWS), device="cpu").to(r) * 2 - 1
         return torch.cat([r[:, None], signs * (r * is_noise)[:, None]], 1)
 
-    rows = max(_ROWS_A_COLUMN * subspace.size, _FEWEST_ROWS)
+    rows = max(ROWS_A_COLUMN * subspace.size, _FEWEST_ROWS)
     (moves, _), change, whole = subspace.solve(fresh_batches(terms, rows, like), sides), 0.0, 0.0
     for points in domain_points(terms, _SOLUTION_POINTS):
         J, u = subspace.linearise(_values(solution, placed(points, like)))
@@ -141,8 +140,8 @@ class Subspace:
         largest, damping = float(matrix.diagonal().max()), _LEAST_DAMPING
         while 0 < largest < math.inf and damping < 1:
             matrix.diagonal().add_(damping * largest)
-            factor, failed = torch.linalg.cholesky_ex(matrix)
-            if not failed:
+            factor, exists = cholesky(matrix)
+            if exists:
                 moves = torch.cholesky_solve(right, factor)
                 cancelled = float(right[:, 0].dot(moves[:, 0])) / whole if whole else 1.0
                 return moves, math.sqrt(max(1 - cancelled, 0))

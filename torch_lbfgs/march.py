@@ -23,6 +23,7 @@ from torch_lbfgs.solver.watching import asks_to_stop
 
 # A digit costs far more with space than with time alone. Neither can be near the dtype's epsilon.
 _TOLERANCE_IN_TIME, _TOLERANCE, _EPSILONS = 1.5e-5, 6e-5, 1000
+_ROUNDING = 1e4  # epsilons, below which an error that will not fall is blamed on the dtype
 # A window that fails gives these, and is then only tried again.
 _PASSING = ("The network has saturated", "The loss or its gradient is NaN", "The gradient does not")
 
@@ -77,10 +78,10 @@ def march(
     problem, eps = Problem(field, terms, time % len(field.domain)), torch.finfo(like.dtype).eps
     usual = _TOLERANCE_IN_TIME if len(field.domain) == 1 else _TOLERANCE
     tolerance = tolerance or max(usual, _EPSILONS * eps)
-    control = Control(field, problem, tolerance, max_eval or math.inf)
+    control = Control(field, problem, tolerance, rounding := _ROUNDING * eps, max_eval or math.inf)
 
     def result(status: Status) -> MarchResult:
-        return summarise(field, problem.start, tolerance, eps, control.calls, status)
+        return summarise(field, problem.start, tolerance, rounding, control.calls, status)
 
     told: set[str] = set()
     with new_bar("march", 100, "%") if progress else nullcontext() as bar:

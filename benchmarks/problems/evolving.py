@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from math import pi
+from math import inf, pi
 from typing import Any
 
 import numpy as np
@@ -27,10 +27,11 @@ class Evolving:
     points: Tensor
     truth: Tensor
 
-    def error(self, solution: Callable[[Tensor], Tensor] | None = None) -> float:
-        with torch.no_grad():
-            points = self.points.to(next(self.field.parameters()))
-            return relative_error((solution or self.field)(points).cpu().double(), self.truth)
+    @torch.no_grad()
+    def error(self, until: float = inf) -> float:
+        kept = self.points[:, -1] <= until
+        found = self.field(self.points[kept].to(next(self.field.parameters())))
+        return relative_error(found.cpu().double(), self.truth[kept])
 
 
 class OnCircle(nn.Module):
@@ -259,7 +260,7 @@ ODES = {
     "spring": ode(lambda x, v: (v, -25 * x - 0.2 * v), [1.0, 0.0], 15),
 }
 PDES = {
-    "convection": periodic(
+    "fast-convection": periodic(
         [_RING, (0, 1)], sin, lambda u_t, u, u_x: u_t + 100 * u_x, 1, lambda x, t: sin(x - 100 * t)
     ),
     "heat": periodic(
@@ -288,6 +289,6 @@ PDES = {
     "kuramoto": kuramoto(_UNIT, lambda x: -sin(pi * x), 5, 0.5, 0.005, 128),
     "chaos": chaos(0.4, 1),
 }
-# These take up to an hour each, so they are run only by name.
+# These take up to an hour each, in ``marching_long``.
 LONG = {"chaos-whole": chaos(1.0, 8), "heated-plate": heated_plate}
 EVOLVING: dict[str, Callable[[int], Evolving]] = ODES | PDES | LONG

@@ -125,6 +125,21 @@ def test_a_first_window_that_is_far_too_long_is_cut_until_it_can_be_solved():
     assert relative(u(t), (3 * t).cos()) < 3e-2
 
 
+def test_a_kink_is_not_called_a_limit_while_longer_training_resolves_it():
+    def exact(p):
+        return (p[:, :1] - 0.3).abs() * (-p[:, 1:]).exp()
+
+    u = Field(network(2, width=10), box := [(-1, 1), (0, 1)])
+    terms = {
+        "decay": (lambda p: derivatives(now := u(p), p)[1] + now, box),
+        "start": (lambda p: u(p) - exact(p.detach()), [box[0], (0, 0)]),
+    }
+    result = march(u, terms, tolerance=3e-5, callback=lambda _: True)
+    assert not result.limit
+    p = torch.cartesian_prod(torch.linspace(-1, 1, 4000), torch.linspace(0, result.time, 5))
+    assert 1 / 3 < result.error / relative(u(p.double()), exact(p.double())) < 3
+
+
 def test_float32_is_solved_to_its_own_default_and_names_its_limit():
     u, terms = spring(end=3, dtype=torch.float32)
     assert march(u, terms).converged

@@ -143,7 +143,7 @@ def test_a_new_optimizer_has_no_key_that_format_2_lacks(name, saved):
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is:UserWarning", "ignore::FutureWarning")
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.usefixtures("released_constants")
 def test_a_distributed_folder_of_each_released_format_loads_as_the_docs_say(version, tmp_path):
     """That release wrote it after one step on this problem, and where two more iterations led."""

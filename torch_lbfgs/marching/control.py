@@ -15,6 +15,7 @@ _FIRST_SHARE = 1 / 8  # of the whole time
 # A failed window wastes its work, so lengths grow slowly. They shrink mostly by halving.
 _LEAST_FACTOR, _MOST_FACTOR = 0.8, 1.5
 _SHORTEST = 1e-4  # of the whole time. Below that a march is stuck, as at a blow-up
+_LEAST_GAIN = 4  # of a halving, as with a method of second order. Less shows a limit in space
 _LOOSEST = 1e-2  # the most that a window may add, however the tolerance is relaxed
 _TIGHTENING = 0.7  # of a relaxed goal after each easy window, since a kink may smooth out
 
@@ -22,12 +23,17 @@ _TIGHTENING = 0.7  # of a relaxed goal after each easy window, since a kink may 
 class Control:
     """Adds windows to a field.
 
+    Args:
+        rounding: No longer training can be expected to lower an error that is below this.
+
     Attributes:
         calls: The closure calls that it has made.
     """
 
-    def __init__(self, field: Field, problem: Problem, tolerance: float, max_eval: float) -> None:
-        self._field, self._problem = field, problem
+    def __init__(
+        self, field: Field, problem: Problem, tolerance: float, rounding: float, max_eval: float
+    ) -> None:
+        self._field, self._problem, self._rounding = field, problem, rounding
         self._tolerance, self._max_eval, self.calls = tolerance, max_eval, 0
 
     def advance(self) -> Status | None:
@@ -45,15 +51,13 @@ class Control:
         for halvings in itertools.count():
             with field.only(window):
                 training = Training(field, problem.within(window, start, last), last)
-                try:
-                    errors = training.run(goal, self._max_eval - self.calls)
-                finally:
-                    self.calls += training.calls
+                errors, length_is_limit = self._train(training, goal, before)
             if errors is None:
                 return Status.MAX_EVAL
-            if goal < errors.added < _LOOSEST and errors.added > before / 4:
-                # The limit is not the window's length, so the next need not be shorter.
-                self._accept(window, errors, training, end - start, 2 * errors.added, False)
+            if not length_is_limit and errors.added < _LOOSEST:
+                # The next window need not be shorter, then, but it may need a looser goal.
+                goal = goal if errors.added <= goal else 2 * errors.added
+                self._accept(window, errors, training, end - start, goal, may_grow=False)
                 return None
             if errors.added <= goal:
                 # A window that a break has cut short says little of the next.
@@ -68,6 +72,20 @@ class Control:
             if window.end - start < _SHORTEST * span:
                 break
         return Status.NOT_SOLVED
+
+    def _train(self, training: Training, goal: float, before: float) -> tuple[Errors | None, bool]:
+        """Also return False if halving the window has failed to lower its error from ``before``."""
+        calls_left = self._max_eval - self.calls
+        try:
+            errors = training.run(goal, calls_left)
+            if not (errors and max(goal, before / _LEAST_GAIN) < errors.added < _LOOSEST):
+                return errors, True
+            if errors.added > self._rounding:
+                training.persist()
+                errors = training.run(goal, calls_left)
+            return errors, False
+        finally:
+            self.calls += training.calls
 
     def _accept(
         self,

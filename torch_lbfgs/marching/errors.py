@@ -14,7 +14,14 @@ import torch
 from torch import Tensor
 
 from torch_lbfgs.closures.source import Weighted
-from torch_lbfgs.error_estimate import MOST_LINEAR, Batch, Subspace, domain_points, fresh_batches
+from torch_lbfgs.error_estimate import (
+    MOST_LINEAR,
+    ROWS_A_COLUMN,
+    Batch,
+    Subspace,
+    domain_points,
+    fresh_batches,
+)
 from torch_lbfgs.field import Field
 from torch_lbfgs.marching.problem import Joined
 from torch_lbfgs.marching.record import Record
@@ -49,7 +56,7 @@ class Errors(NamedTuple):
 def measure(field: Field, terms: Sequence[Term], last: Record | None) -> Errors:
     params = [each for each in field.net.parameters() if each.requires_grad]
     like, rows = max(params, key=Tensor.numel), sum(term.rows for term in terms)
-    subspace = Subspace(params, {}, int(min(2 * rows, _MOST_COLUMNS)))
+    subspace = Subspace(params, {}, columns := int(min(2 * rows, _MOST_COLUMNS)))
 
     def sides(batch: Batch, r: Tensor) -> Tensor:
         function, carried = batch.term.function, torch.zeros_like(r)
@@ -58,7 +65,8 @@ def measure(field: Field, terms: Sequence[Term], last: Record | None) -> Errors:
             carried = subspace.flat(batch.weighted(changes))
         return torch.stack([r, carried], 1)
 
-    moves, misjudged = subspace.solve(fresh_batches(terms, 3 * subspace.size, like), sides)
+    # A network with fewer weights still needs all these rows, or a sharp feature would slip by.
+    moves, misjudged = subspace.solve(fresh_batches(terms, ROWS_A_COLUMN * columns, like), sides)
     changes, values = [], []
     for points in domain_points(terms, _POINTS):
         u = field(placed(points, like))

@@ -9,7 +9,6 @@ from torch_lbfgs.field import Field
 from torch_lbfgs.marching.record import Record
 from torch_lbfgs.solver.result import MESSAGES, Status
 
-_ROUNDING = 1e4  # epsilons, below which an error is blamed on the dtype
 _STUCK = (
     "No window beyond this time could be solved, however short. The solution may blow up here, or "
     "become too sharp or too large for the network. Check the equation, widen the Field's outputs, "
@@ -63,7 +62,7 @@ class MarchResult:
 
 
 def summarise(
-    field: Field, start: float, tolerance: float, eps: float, calls: int, status: Status
+    field: Field, start: float, tolerance: float, rounding: float, calls: int, status: Status
 ) -> MarchResult:
     windows = field.solved_windows
     edges, records = (start, *(w.end for w in windows)), [Record.unpack(w.notes) for w in windows]
@@ -75,7 +74,7 @@ def summarise(
     if worst > tolerance:
         limit = (
             "The limit is rounding. Use float64, or a looser tolerance."
-            if worst < _ROUNDING * eps
+            if worst < rounding
             else "The limit is what the network can resolve, as at a kink in the initial state or "
             "a thin layer. Use a larger network, or a looser tolerance."
         )

@@ -27,6 +27,12 @@ USUAL_EFFORT = 50
 # Beyond this, two windows of half the length would be cheaper.
 _MOST_EFFORT = 4 * USUAL_EFFORT
 _PATIENCE = 20  # iterations, in which the root of the loss must halve
+# Both are so many times longer where halving is no cure. A sharp feature needs points, which come
+# slowly, and until they have come a run looks stuck.
+_PERSISTENCE = 4
+# Once a measurement has failed, the next comes within so many iterations. Points are added in the
+# meantime, and they lower the error without lowering the loss.
+_BETWEEN_MEASUREMENTS = 12
 
 
 class Training:
@@ -47,10 +53,14 @@ class Training:
         self._closure = collocation(field.net, terms, points=counts, max_points=most)
         self._optimizer = GaussNewton(params, _BOLDNESS) if self._is_small else LBFGS(params)
         self.calls, self.effort, self.ratio = 0, 0.0, last.ratio if last else 1.0
+        self._patience, self._most_effort = _PATIENCE, _MOST_EFFORT
         self._sizes: list[tuple[float, float]] = []  # the effort, and the root of the loss
 
     def run(self, goal: float, max_eval: float) -> Errors | None:
-        """Return the errors once they meet the goal or will not, or None if the budget is spent."""
+        """Return the errors once they meet the goal or will not, or None if the budget is spent.
+
+        The budget includes the calls of earlier runs.
+        """
         while self.calls < max_eval:
             # Aim a little lower, since measuring costs as much as several iterations.
             result = self._train(goal / self.ratio / 1.5, max_eval - self.calls)
@@ -67,6 +77,10 @@ class Training:
                 return errors
         return None
 
+    def persist(self) -> None:
+        """Let the next ``run`` go on for far longer before it gives up."""
+        self._patience, self._most_effort = _PERSISTENCE * _PATIENCE, _PERSISTENCE * _MOST_EFFORT
+
     def _train(self, size: float, max_eval: float) -> Result:
         before = self.effort
 
@@ -74,18 +88,19 @@ class Training:
             spent = result.n_iter if self._is_small else result.n_eval / _CALLS_AN_ITERATION
             self.effort = before + spent
             self._sizes.append((self.effort, result.loss**0.5))
-            return result.loss**0.5 <= size or self._is_stuck()
+            is_due = before > 0 and spent >= _BETWEEN_MEASUREMENTS
+            return result.loss**0.5 <= size or is_due or self._is_stuck()
 
-        budget = int(min(max_eval, _MOST_EFFORT * _CALLS_AN_ITERATION))
+        budget = int(min(max_eval, self._most_effort * _CALLS_AN_ITERATION))
         result = self._optimizer.minimize(self._closure, max_eval=budget, callback=is_done)
         self.calls += result.n_eval
         is_spent = result.status is Status.MAX_EVAL and budget < max_eval
         return replace(result, status=Status.NOT_SOLVED) if is_spent else result
 
     def _is_stuck(self) -> bool:
-        earlier = [size for effort, size in self._sizes if effort <= self.effort - _PATIENCE]
+        earlier = [size for effort, size in self._sizes if effort <= self.effort - self._patience]
         is_slow = bool(earlier) and self._sizes[-1][1] > min(earlier) / 2
-        return is_slow or self.effort > _MOST_EFFORT
+        return is_slow or self.effort > self._most_effort
 
 
 def _points(region: Any, coordinates: int) -> int | None:

@@ -10,6 +10,7 @@ the rows cost them multiplied. Few uses favour the factors, as do wide layers.
 
 from itertools import product
 
+import torch
 from torch import Tensor
 
 from torch_lbfgs.curvature.gauss_newton.layers import Factored
@@ -23,6 +24,12 @@ def add_lower_product(out: Tensor, rows: Tensor, scale: float = 1.0) -> None:
     for start in range(0, len(rows), _BAND):
         stop = start + _BAND
         out[start:stop, :stop].addmm_(rows[start:stop], rows[:stop].T, alpha=scale)
+
+
+def cholesky(lower: Tensor) -> tuple[Tensor, bool]:
+    """Return the lower factor, and whether it exists. The transpose is in LAPACK's own order."""
+    upper, failed = torch.linalg.cholesky_ex(lower.mT, upper=True)
+    return upper.mT, not failed
 
 
 def favours_factors(part: Factored, pairs: int) -> bool:

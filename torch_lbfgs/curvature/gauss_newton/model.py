@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_lbfgs.closures.residuals import Residuals
 from torch_lbfgs.curvature.gauss_newton.general import second_order_diagonal
-from torch_lbfgs.curvature.gauss_newton.gram import add_lower_product
+from torch_lbfgs.curvature.gauss_newton.gram import add_lower_product, cholesky
 from torch_lbfgs.curvature.gauss_newton.jacobian import FEW_COLUMNS, Jacobian
 from torch_lbfgs.curvature.gauss_newton.undamped import promised_share
 from torch_lbfgs.curvature.learned.layout import has_weight_matrices
@@ -110,8 +110,8 @@ class NormalEquations(Model):
         if held is not None and not self._is_dual:
             self._factor.mul_(self._free).mul_(self._free[:, None])
         self._factor.diagonal().add_(self._shift)
-        self._factor, failed = torch.linalg.cholesky_ex(self._factor)
-        return not failed
+        self._factor, exists = cholesky(self._factor)
+        return exists
 
     def solve(self, r: Tensor, with_decay: bool = False) -> Tensor:
         """Return the step that best cancels the residuals r."""
