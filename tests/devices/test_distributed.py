@@ -1,9 +1,11 @@
 """Two ranks, against one process with all the data."""
 
 import copy
+import itertools
 import time
 from contextlib import nullcontext
 from functools import partial
+from statistics import geometric_mean
 
 import pytest
 import torch
@@ -32,9 +34,9 @@ def fsdp_scenario(function):
     return function
 
 
-def setup():
+def setup(seed=0):
     """Return a model, a copy of it, and unequal shards of data."""
-    torch.manual_seed(0)
+    torch.manual_seed(seed)
     model = nn.Sequential(nn.Linear(3, 7), nn.Tanh(), nn.Linear(7, 1)).double()
     return model, copy.deepcopy(model), torch.randn(50, 3).double().split([13, 37])
 
@@ -341,15 +343,16 @@ def a_sharded_model_may_be_subsampled(rank, folder):
 
 @fsdp_scenario
 def a_sharded_model_learns_h0_and_keeps_only_its_shard(rank, folder):
-    losses = {}
-    for scaling in ("auto", "scalar"):
-        model, _, data = setup()
+    """One seed's gain can be anything from 1 to 100 times, so take a geometric mean."""
+    losses = {"auto": [], "scalar": []}
+    for seed, scaling in itertools.product(range(4), losses):
+        model, _, data = setup(seed)
         sharded(model)
         optimizer = train(
             model, lambda m=model, d=data: loss(m, d[rank]), 120, history=10, scaling=scaling
         )
-        losses[scaling] = optimizer.result.loss
-    assert losses["auto"] < losses["scalar"] / 3
+        losses[scaling].append(optimizer.result.loss)
+    assert geometric_mean(losses["auto"]) < geometric_mean(losses["scalar"]) / 3
     values = solver_values(optimizer.state_dict())[f"rank {rank} of 2"]
     assert values["model.history.S"].shape[1] == [24, 12][rank]
     with pytest.raises(ValueError, match="BFGS does not support sharded"):

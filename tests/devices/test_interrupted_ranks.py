@@ -93,7 +93,7 @@ def a_rank_that_fails_in_the_solvers_own_code_catches_up(rank, folder):
 def a_history_that_cannot_grow_on_one_rank_stays_short_on_all(rank, folder):
     with patch.multiple(growing, _FEW_NUMBERS=0, _FIRST_ROWS=2):
         run = Run("plain", history=8, **shared(rank))
-        with patch.object(history, "check_growth", side_effect=[MemoryError, None][rank]):
+        with patch.object(growing, "check_growth", side_effect=[MemoryError, None][rank]):
             assert run.go(12).n_iter == 12
         assert_alike(run)
 

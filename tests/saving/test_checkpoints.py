@@ -24,7 +24,7 @@ from tests.helpers import (
     through_a_file,
 )
 from torch_lbfgs import LBFGS, BatchedLBFGS, GaussNewton, Partitioned, TrustRegion
-from torch_lbfgs.curvature.learned import bases, floor, scaling, stacks
+from torch_lbfgs.curvature.learned import bases, floor, scaling
 from torch_lbfgs.frontend.checkpoint import FORMAT_VERSION
 
 FOLDER = Path(__file__).parents[1] / "checkpoints"
@@ -89,7 +89,7 @@ def saved_run(name):
 def released_constants(monkeypatch):
     """Those of the learned H0 up to format 3, so that a loaded run must match every digit."""
     monkeypatch.setattr(scaling, "THINNING", scaling.ALWAYS)
-    monkeypatch.setattr(stacks, "_PERIOD", 10)
+    monkeypatch.setattr(scaling, "_PERIOD", 10)
     monkeypatch.setattr(floor, "_ALWAYS_ALLOWED", 1000.0)
     monkeypatch.setattr(bases, "_TIE_BREAK", 0.0)
 

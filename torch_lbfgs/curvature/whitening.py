@@ -4,13 +4,15 @@ import torch
 from torch import Tensor
 
 from torch_lbfgs.curvature.learned import layout
-from torch_lbfgs.curvature.learned.schedule import ALWAYS, THINNING
 from torch_lbfgs.linalg.space import Space
 
 # What v keeps at each step. A chunk's gradient is noisy, so it averages over about a hundred.
 _DECAY = 0.99
 # This share of the mean of v is added to each entry, since a few gradients understate most.
 _FLOOR = 0.1
+# Steps between refreshes of the bases. Every gradient is learned from, unlike the pairs of the
+# learned H0, since skipping some raises the held-out loss.
+_PERIOD = 10
 
 
 class Whitening:
@@ -21,8 +23,7 @@ class Whitening:
     """
 
     def __init__(self, space: Space, factored: bool) -> None:
-        self.space, self.count, self._terms = space, 0, 0.0  # v is a sum of so many terms
-        self._schedule = THINNING if factored else ALWAYS
+        self.space, self.count = space, 0
         self.stacks = (
             layout.kronecker_stacks(space, spare_images=True)
             if factored
@@ -33,24 +34,21 @@ class Whitening:
         )
         self._touched, self._full_trust = space.zeros().bool(), space.scalar().fill_(1)
 
-    def learn_(self, g: Tensor) -> float | None:
-        """If it is due, add a gradient to v and return g'P g. The gradient is overwritten."""
-        space, self.count = self.space, self.count + 1
+    def learn_(self, g: Tensor) -> Tensor:
+        """Add a gradient to v, and return g'P g. The gradient is overwritten."""
+        space, count = self.space, self.count
         self._touched.logical_or_(space.metric.weigh_(g, 0.5).bool())
-        if not self._schedule.is_due(self.count):
-            return None
-        earlier = self._schedule.samples(self.count) - 1
-        decay = _DECAY ** self._schedule.interval(self.count)
         for stack, v, squares in zip(self.stacks, self._variances, self._scratches, strict=True):
-            if earlier and (earlier < 3 or earlier % stack.period == 0):
+            if count and (count.bit_count() == 1 or count % (_PERIOD * stack.slowness) == 0):
                 stack.refresh(v, self._full_trust)
-            coordinates = stack.analyse(g, 1.0, squares, decay)
-            v.mul_(decay).add_(torch.mul(coordinates, coordinates, out=squares))
-        terms = self._terms = decay * self._terms + 1
+            coordinates = stack.analyse(g, 1.0, squares, _DECAY)
+            v.mul_(_DECAY).add_(torch.mul(coordinates, coordinates, out=squares))
+        self.count += 1
+        terms = (1 - _DECAY**self.count) / (1 - _DECAY)  # v holds a sum of so many
         floor = self._sum(self._variances).mul_(_FLOOR / space.dimension)
         for v, factor, squares in zip(self._variances, self._factors, self._scratches, strict=True):
             squares.mul_(torch.add(v, floor, out=factor).div_(terms).add_(space.tiny).rsqrt_())
-        return self._sum(self._scratches).item()
+        return self._sum(self._scratches)
 
     def apply_(self, vector: Tensor) -> Tensor:
         """Multiply by P, in place. Entries that never had a gradient do not move."""

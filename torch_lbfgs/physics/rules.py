@@ -19,7 +19,6 @@ _LEAST_SHARE, _LEAST_FOR_NOISE = 1e-3, 1e-2
 _NEARLY_SOLVED, _MOST_PENALTY = 1e-7, 30
 # A term is overfitted if its mean square is so many times higher on fresh points than on its own.
 _OVERFITTED = 2
-_HIDING = 4  # the same ratio, at which a saturated network is given up
 _GROWTH = 1 / 8  # the part by which its points then grow
 _MOST_MARKED = 256  # distances are taken to so many points, to bound their memory
 
@@ -93,7 +92,7 @@ def revised_points(term: Term, own: Reading, fresh: Reading | None) -> Tensor | 
 
 
 def hides_jumps(terms: Sequence[Term], own: Sequence[Reading], fresh: Sequence[Reading]) -> bool:
-    """Whether the loss is far higher on fresh points.
+    """Whether the whole loss is overfitted.
 
     A saturated network is a staircase, whose flat steps satisfy most equations. Once it has learned
     to put the jumps between its points, nothing holds the height of the steps.
@@ -102,7 +101,7 @@ def hides_jumps(terms: Sequence[Term], own: Sequence[Reading], fresh: Sequence[R
         sum(_loss(term, reading) for term, reading in zip(terms, each, strict=True))
         for each in (own, fresh)
     )
-    return at_fresh > _HIDING * at_own
+    return at_fresh > _OVERFITTED * at_own
 
 
 def _loss(term: Term, reading: Reading) -> float:

@@ -36,7 +36,7 @@ class Cycle:
         self.inner, self.whitening = inner, whitening
         self._momentum, self._direction = inner.point.free_g.clone(), inner.space.zeros()
         self._loss = abs(inner.point.loss)
-        self._gPg = whitening.learn_(inner.point.free_g.clone()) or 0.0
+        self._gPg = whitening.learn_(inner.point.free_g.clone()).item()
         self._longest, self._next_check = math.inf, 0
         self.late_loss, self.left = 0.0, 1.0
 
@@ -69,9 +69,8 @@ class Cycle:
         point, share = self.inner.point, sampler.weight * sampler.count / sampler.whole
         g = self._direction.copy_(point.free_g).mul_(share)  # a small chunk counts for less
         self._momentum.lerp_(g, 1 - _INERTIA)
-        if (gPg := self.whitening.learn_(g)) is not None:
-            self._loss = _INERTIA * self._loss + share * abs(point.loss)
-            self._gPg = _INERTIA * self._gPg + gPg
+        self._loss = _INERTIA * self._loss + share * abs(point.loss)
+        self._gPg = _INERTIA * self._gPg + self.whitening.learn_(g).item()
         self.whitening.apply_(self._direction.copy_(self._momentum)).neg_()
         return self._loss / (self._gPg + self.inner.space.tiny)
 

@@ -24,6 +24,9 @@ _FLATTEST = 3.0
 _SHORTEST_MEMORY, _LONGEST_MEMORY = 20, 150
 # How much of its last value gamma keeps. A steadier H0 keeps the steps closer to conjugate.
 _INERTIA = 0.8
+# Samples between refreshes of the bases. Each costs several samples' work, but with much older
+# bases a run needs more calls.
+_PERIOD = 3
 # Past this length, passes over the vector cost enough to be worth saving, as with weight matrices.
 _LARGE = 200_000
 
@@ -177,7 +180,8 @@ class Learned(Scaling):
         samples = self._schedule.samples(self.count)
         for index, (stack, variance) in enumerate(zip(self.stacks, self._variances, strict=True)):
             # Stacks take turns, so that no iteration pays for all.
-            if stack.learns and samples >= stack.period and (samples + index) % stack.period == 0:
+            period = _PERIOD * stack.slowness
+            if stack.learns and samples >= period and (samples + index) % period == 0:
                 stack.refresh(variance, 1 - self.floor.doubt())
 
     def _test_variance(self, pair: Pair) -> None:

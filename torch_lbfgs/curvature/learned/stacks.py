@@ -8,9 +8,6 @@ from torch_lbfgs.curvature.learned.bases import Basis, FullBasis
 from torch_lbfgs.curvature.learned.packing import Cut, packing_for
 from torch_lbfgs.storage.stateful import Stateful, keys
 
-# A refresh costs several samples' work, but with much older bases a run needs more calls.
-_PERIOD = 3
-
 
 class Stack(Stateful):
     """``analyse`` takes each matrix U to its coordinates L'U R, and ``synthesise`` takes it back.
@@ -21,7 +18,7 @@ class Stack(Stateful):
     Attributes:
         cuts: The matrices, by their order in the model.
         padding: How many of the coordinates belong to no matrix. Those are always zero.
-        period: How many vectors it learns from between refreshes of the bases.
+        slowness: How many times more rarely than usual its bases should be refreshed.
     """
 
     saved = keys("left", "right")
@@ -35,7 +32,7 @@ class Stack(Stateful):
         self.learns = type(left) is not Basis or type(right) is not Basis
         # A full side's refresh costs its cube.
         widest = max((side.size for side in (left, right) if type(side) is FullBasis), default=0)
-        self.period = _PERIOD * (1 if widest <= 128 else 2)
+        self.slowness = 1 if widest <= 128 else 2
         self._packing = packing_for(left.space, list(cuts.values()), self.shape)
 
     def widths(self) -> list[tuple[int, int]]:
