@@ -145,7 +145,6 @@ FEW_EXAMPLES: dict[str, Callable[[int, str], Task]] = {
     "resnet-lora": partial(_resnet, adapt=("0.conv1", "0.conv2")),
     "vit-mlp": _vit,
     "vit-lora": partial(_vit, adapt=("used.1.fc1", "used.1.fc2")),
-    # No constant in the library was chosen on these two.
     "resnet-middle": partial(few_examples, "resnet-2", partial(resnet_unit, 2), 300, 32),
     "vit-block": partial(few_examples, "vit-block", partial(vit, True), 300, 28, data="digits"),
 }
