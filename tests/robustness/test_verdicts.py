@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from tests.helpers import OPTIMIZERS, variable
 from torch_lbfgs import LBFGS, Status
-from torch_lbfgs.solver.diagnosis import has_kink
+from torch_lbfgs.solver.diagnosis import gradient_is_wrong, has_kink
 
 
 @given(
@@ -122,3 +122,15 @@ def test_the_look_for_a_kink_survives_a_gradient_far_smaller_than_the_parameters
     with torch.no_grad():
         objective.start(wrapped, wrapped(), max_eval=9)
         assert not has_kink(objective)
+
+
+@pytest.mark.parametrize(("start", "is_wrong"), [(0.0, False), (40.0, True)])
+def test_a_loss_of_zero_is_no_evidence_once_its_gradient_has_faded(start, is_wrong):
+    x = torch.tensor([start], dtype=torch.float64, requires_grad=True)
+    optimizer = LBFGS([x], max_iter=0)
+    optimizer.step(closure := lambda: (1 + (-x).exp()).log().sum())
+    x.data.fill_(40)
+    objective, wrapped = optimizer._run_state.solver.objective, optimizer._wrap(closure)
+    with torch.no_grad():
+        objective.start(wrapped, wrapped(), max_eval=20)
+        assert gradient_is_wrong(objective, torch.ones_like(x)) == is_wrong

@@ -45,7 +45,10 @@ def gradient_is_wrong(objective: Objective, direction: Tensor) -> bool:
     it is less than the jump in the slope.
     """
     (size,) = objective.space.measure(max_norms=[direction])
-    if not 0 < size < math.inf:
+    # A loss that has rounded to 0, as cross-entropy can, shows neither its changes nor its noise.
+    faint = math.sqrt(objective.eps) * objective.first_slope * objective.space.metric.loss_scale
+    has_vanished = not objective.point.loss and objective.point.grad_norm < faint
+    if has_vanished or not 0 < size < math.inf:
         return False
     step = min(_LONGEST_RUNG, NEAR * (objective.measure_extent() or 1.0) / size)
     rates = [math.inf]
