@@ -19,6 +19,7 @@ from torch import nn
 
 from benchmarks import many_examples
 from benchmarks.harness import report
+from benchmarks.harness.peaks import load_kernels
 from benchmarks.harness.runners import climb
 from benchmarks.problems.pretrained import FEW_EXAMPLES, anchored
 from benchmarks.problems.task import Task
@@ -116,15 +117,16 @@ def measure(args: Any, workload: str, passes: int, method: str | float, seed: in
 
 def compare(args: Any, workload: str, passes: int, table: Table) -> None:
     run = cache(partial(measure, args, workload, passes))
-    rate = RATES[climb(len(RATES), lambda at: run(RATES[at], 0)[0])]
-    cells, seeds = [], range(1 if workload in SLOW else args.seeds)
+    rate = args.rates[climb(len(args.rates), lambda at: run(args.rates[at], 0)[0])]
+    cells, times, seeds = [], {}, range(1 if workload in SLOW else args.seeds)
     for name in args.methods:
         runs = [run(rate if name == ADAM else name, seed) for seed in seeds]
         log_loss, seconds = map(statistics.geometric_mean, zip(*runs, strict=True))
-        table[workload, passes, name] = log_loss
+        table[workload, passes, name], times[name] = log_loss, seconds
         cells.append(f"{log_loss:.3f} ({seconds:.1f} s)")
     ratio = table.get((workload, passes, SAMPLED), math.nan) / table[workload, passes, ADAM]
-    report.print_row(workload, passes, f"{rate:g}", *cells, f"{ratio:.2f}")
+    pace = times.get(SAMPLED, math.nan) / times[ADAM]
+    report.print_row(workload, passes, f"{rate:g}", *cells, f"{ratio:.2f}", f"{pace:.2f}")
 
 
 def draw(args: Any, table: Table, path: Path) -> None:
@@ -147,6 +149,7 @@ def main() -> None:
     parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
     parser.add_argument("--passes", nargs="+", type=int, default=[4, 10, 25])
     parser.add_argument("--ours", nargs="*", choices=[SAMPLED, PLAIN], default=[SAMPLED, PLAIN])
+    parser.add_argument("--rates", nargs="+", type=float, default=RATES, help="Adam's, in order")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--out", type=Path, default=Path("out/few_passes"), help="a folder")
     parser.add_argument("--resume", action="store_true", help="keep the runs already in --out")
@@ -154,8 +157,10 @@ def main() -> None:
     args.methods = [ADAM, *args.ours]
     report.print_machine(args.device)
     args.out.mkdir(parents=True, exist_ok=True)
+    load_kernels(args.device)
     table: Table = {}
-    report.print_header("workload", "passes", "Adam's rate", *args.methods, "over Adam's")
+    ratio_names = "log-loss over Adam's", "time over Adam's"
+    report.print_header("workload", "passes", "Adam's rate", *args.methods, *ratio_names)
     for workload in args.workloads:
         for passes in args.passes:
             compare(args, workload, passes, table)

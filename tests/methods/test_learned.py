@@ -28,6 +28,7 @@ from torch_lbfgs.curvature.learned import layout, packing
 from torch_lbfgs.curvature.learned.bases import FullBasis, LeadingBasis
 from torch_lbfgs.curvature.learned.scaling import Learned
 from torch_lbfgs.curvature.learned.schedule import THINNING
+from torch_lbfgs.curvature.learned.stacks import by_stack
 from torch_lbfgs.linalg.space import Space
 from torch_lbfgs.objective.point import Pair
 
@@ -88,7 +89,9 @@ def test_stacking_and_padding_change_no_result(widths, indexed):
             s = torch.randn(space.n).double()
             y = s * torch.linspace(1, 50, space.n)
             learned.update(Pair(s, y, float(s @ y), float(y @ y)))
-        for stack, variance in zip(learned.stacks, learned.by_stack(learned.variance), strict=True):
+        for stack, variance in zip(
+            learned.stacks, by_stack(learned.stacks, learned.variance), strict=True
+        ):
             stack.refresh(variance, torch.tensor(0.0))
         learned._rebuild(Pair(s, y, float(s @ y), float(y @ y)))
         return learned.apply_(s.clone()), len(learned.stacks)

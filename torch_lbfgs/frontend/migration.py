@@ -5,6 +5,7 @@ from typing import Any
 import torch
 
 from torch_lbfgs.curvature.learned.scaling import Learned
+from torch_lbfgs.curvature.learned.stacks import by_stack
 from torch_lbfgs.frontend.defaults import DEFAULT_SEARCH
 
 # What format 2 added. A new solver's values for these mean "nothing known".
@@ -60,7 +61,7 @@ def _stacked(old: dict[str, Any], learned: Learned) -> dict[str, Any]:
     sizes = [rows * columns for *_, (rows, columns) in places]
     for name in ("variance", "inverse"):
         new[name] = torch.zeros_like(learned.variance)
-        stacks, parts = learned.by_stack(new[name]), old[_H0 + name].split_with_sizes(sizes)
+        stacks, parts = by_stack(learned.stacks, new[name]), old[_H0 + name].split_with_sizes(sizes)
         for (_, at, layer, (rows, columns)), part in zip(places, parts, strict=True):
             stacks[at][layer, -rows:, -columns:].copy_(part.view(rows, columns))
     for index, at, layer, _ in places:

@@ -47,9 +47,9 @@ class Metric:
             torch._foreach_mul_(parts, [weight**power for weight, _ in self._runs])
         return vector
 
-    def weighed(self, vector: Tensor) -> Tensor:
+    def weighed(self, vector: Tensor, power: float = 1.0) -> Tensor:
         """Return the weighted vector, which is ``vector`` itself if all weights are 1."""
-        return self.weigh_(vector.clone()) if self.weighted else vector
+        return self.weigh_(vector.clone(), power) if self.weighted else vector
 
     def times_units(self, vector: Tensor) -> Tensor:
         """From a move to the parameters' own units, or from a gradient in those to ours."""

@@ -2,6 +2,8 @@
 
 import math
 
+import torch
+
 from torch_lbfgs.closures.sampler import Sampler
 from torch_lbfgs.curvature.whitening import Whitening
 from torch_lbfgs.objective.surrogate import Surrogate
@@ -67,11 +69,11 @@ class Cycle:
     def _learn(self, sampler: Sampler) -> float:
         """Set the direction from a new chunk, and return Polyak's step."""
         point, share = self.inner.point, sampler.weight * sampler.count / sampler.whole
-        g = self._direction.copy_(point.free_g).mul_(share)  # a small chunk counts for less
+        g = torch.mul(point.free_g, share, out=self._direction)  # a small chunk counts for less
         self._momentum.lerp_(g, 1 - _INERTIA)
         self._loss = _INERTIA * self._loss + share * abs(point.loss)
         self._gPg = _INERTIA * self._gPg + self.whitening.learn_(g).item()
-        self.whitening.apply_(self._direction.copy_(self._momentum)).neg_()
+        self.whitening.apply(self._momentum, -1.0, out=self._direction)
         return self._loss / (self._gPg + self.inner.space.tiny)
 
     def _limit(self, steps: float) -> float:

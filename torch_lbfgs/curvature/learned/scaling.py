@@ -12,6 +12,7 @@ from torch_lbfgs.curvature.lbfgs.scaling import Scalar, Scaling
 from torch_lbfgs.curvature.learned import layout
 from torch_lbfgs.curvature.learned.floor import Floor
 from torch_lbfgs.curvature.learned.schedule import ALWAYS, THINNING
+from torch_lbfgs.curvature.learned.stacks import by_stack
 from torch_lbfgs.linalg.space import Space
 from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.storage.stateful import entry_like, keys
@@ -71,12 +72,10 @@ class Learned(Scaling):
             else layout.diagonal_stacks(space)
         )
         self._mixes = any(stack.learns for stack in self.stacks)
-        self._sizes = [math.prod(stack.shape) for stack in self.stacks]
+        length = sum(math.prod(stack.shape) for stack in self.stacks)
         self._padding = sum(stack.padding for stack in self.stacks)
-        flat = self.variance, self.inverse, self._squares = [
-            space.matrix(sum(self._sizes)) for _ in range(3)
-        ]
-        self._variances, self._inverses, self._scratches = map(self.by_stack, flat)
+        flat = self.variance, self.inverse, self._squares = [space.matrix(length) for _ in range(3)]
+        self._variances, self._inverses, self._scratches = (by_stack(self.stacks, v) for v in flat)
         self.touched = space.matrix(space.n if self._mixes else 0).bool()
         self.level = space.scalar()
         self._schedule = THINNING if self._has_matrices or space.dimension > _LARGE else ALWAYS
@@ -133,10 +132,6 @@ class Learned(Scaling):
         """Long steps along flat directions outrun the state that drifts, so trust v less."""
         self.floor.lift()
 
-    def by_stack(self, vector: Tensor) -> list[Tensor]:
-        parts = vector.split_with_sizes(self._sizes)
-        return [part.view(stack.shape) for part, stack in zip(parts, self.stacks, strict=True)]
-
     @property
     def _interval(self) -> int:
         return self._schedule.interval(self.count)
@@ -170,7 +165,7 @@ class Learned(Scaling):
         """Set ``out`` to the squares of vector / sqrt(s'y) in the bases."""
         if not self._mixes:
             return torch.mul(vector, sy**-0.5, out=out).square_()
-        parts = self._scratches if out is self._squares else self.by_stack(out)
+        parts = self._scratches if out is self._squares else by_stack(self.stacks, out)
         for stack, part in zip(self.stacks, parts, strict=True):
             coordinates = stack.analyse(vector, sy**-0.5, part, decay)
             torch.mul(coordinates, coordinates, out=part)

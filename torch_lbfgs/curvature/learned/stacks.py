@@ -1,6 +1,7 @@
 """Weight matrices of like shape, seen together in the learned bases of their two sides."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 
 from torch import Tensor
 
@@ -66,3 +67,9 @@ class Stack(Stateful):
     def pool(self, variance: Tensor, doubt: Tensor) -> None:
         self.left.pool(variance.mT, doubt)
         self.right.pool(variance, doubt)
+
+
+def by_stack(stacks: Sequence[Stack], coordinates: Tensor) -> list[Tensor]:
+    """Views of one flat vector of coordinates, in each stack's shape."""
+    parts = coordinates.split_with_sizes([math.prod(stack.shape) for stack in stacks])
+    return [part.view(stack.shape) for part, stack in zip(parts, stacks, strict=True)]
