@@ -7,9 +7,10 @@ import json
 import math
 import multiprocessing
 import statistics
-from functools import cache, partial
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 
@@ -20,115 +21,111 @@ from benchmarks.problems.equations import EQUATIONS, HELD_OUT
 OURS, STOCK = "LBFGS", "torch.optim.LBFGS"
 COUNTS = [128, 256, 512, 1024, 2048, 4096, 8192]
 RATES = [0.001, 0.003, 0.01, 0.03, 0.1, 0.3]
+Setting = TypeVar("Setting")
 
 
-class Run(NamedTuple):
-    problem: str
-    optimizer: str
-    points: int | None  # fixed inner points, or None for ``collocation``
-    seed: int = 0
+class Best(NamedTuple):
+    """The number of fixed points, and SOAP's rates on those and with ``collocation``."""
+
+    points: int | None = None
+    plain_rate: float | None = None
+    collocation_rate: float | None = None
 
 
-def record(args: Any, alone: bool, run: Run) -> Path:
-    name = "_".join(map(str, [*run, args.seconds, args.dtype, *args.hidden])).replace(" ", "_")
-    return args.out / (name + "_alone" * alone)
+# What --search has found with the default network and time.
+FOUND = {
+    "burgers": Best(2048, 0.03, 0.03),
+    "allen-cahn": Best(512, 0.03, 0.01),
+    "two-wave": Best(256, 0.001, 0.1),
+    "convection": Best(2048, 0.01, 0.03),
+    "kdv": Best(512, 0.03, 0.01),
+    "helmholtz": Best(1024, 0.03, 0.03),
+    "loud-heat": Best(512, 0.01, 0.003),
+    "klein-gordon": Best(1024, 0.01, 0.03),
+    "kovasznay": Best(256, 0.03, 0.01),
+    "noisy-plume": Best(8192, 0.01, 0.01),
+    "fisher": Best(256),
+    "liouville": Best(256),
+}
 
 
-def measure(args: Any, alone: bool, run: Run) -> float:
-    torch.set_num_threads(1)
-    path = record(args, alone, run)
-    if not (args.resume and path.exists()):
+def measure(args: Any, problem: str, optimizer: str, points: int | None, seed: int = 0) -> float:
+    """The error on so many fixed inner points, or if None with ``collocation``."""
+    parts = problem, optimizer, points, seed, args.seconds, args.dtype, *args.hidden
+    path = args.out / "_".join(map(str, parts)).replace(" ", "_")
+    if not (path.exists() and path.stat().st_mtime >= args.since):
+        torch.set_num_threads(1)
         shape = tuple(args.hidden), getattr(torch, args.dtype)
-        problem = solving.attempt(EQUATIONS[run.problem], run.seed, args.device, *shape)
-        error = solving.error_after(problem, run.optimizer, run.points, args.seconds)
+        attempt = solving.attempt(EQUATIONS[problem], seed, args.device, *shape)
+        error = solving.error_after(attempt, optimizer, points, args.seconds)
         path.write_text(json.dumps(error if math.isfinite(error) else math.inf))
     return json.loads(path.read_text())
 
 
-def median_error(args: Any, alone: bool, problem: str, optimizer: str, points: int | None) -> float:
-    runs = (Run(problem, optimizer, points, seed) for seed in range(args.seeds))
-    return statistics.median(measure(args, alone, run) for run in runs)
+def median_error(args: Any, problem: str, optimizer: str, points: int | None) -> float:
+    errors = (measure(args, problem, optimizer, points, seed) for seed in range(args.seeds))
+    return statistics.median(errors)
 
 
-def best_count(args: Any, problem: str) -> int:
-    def error(at: int) -> float:
-        return median_error(args, False, problem, OURS, args.points[at])
-
-    return args.points[climb(len(args.points), error)]
-
-
-def compare_closures(args: Any, counts: dict[str, int]) -> None:
-    """Each run has the machine to itself."""
-    ratios = []
-    report.print_header("problem", "best fixed points", "their error", "collocation", "times lower")
-    for name, count in counts.items():
-        plain, ours = (median_error(args, True, name, OURS, points) for points in (count, None))
-        ratios.append(plain / ours)
-        label = name + " (held out)" * (name in HELD_OUT)
-        report.print_row(label, count, f"{plain:.1e}", f"{ours:.1e}", f"{ratios[-1]:.3g}")
-    print(f"\nThe median is {statistics.median(ratios):.3g} times lower.")
+def best_of(
+    ladder: Sequence[Setting], error: Callable[[Setting], float], found: Setting | None
+) -> Setting:
+    return found or ladder[climb(len(ladder), lambda at: error(ladder[at]))]
 
 
-def compare_scalings(args: Any) -> None:
-    """What is left with the textbook's scalar in place of the learned initial matrix."""
-    report.print_header("problem", "learned", "scalar", "times higher")
-    for name in args.problems:
-        learned, scalar = (
-            median_error(args, True, name, optimizer, None)
-            for optimizer in (OURS, f"{OURS} scalar")
-        )
-        report.print_row(name, f"{learned:.1e}", f"{scalar:.1e}", f"{scalar / learned:.3g}")
+def peers_on(args: Any, problem: str, points: int | None, found_rate: float | None) -> list[str]:
+    """On seed 0: SOAP's error with its best rate, and torch's."""
+
+    def soap(rate: float) -> float:
+        return measure(args, problem, f"SOAP {rate:g}", points)
+
+    rate = best_of(args.rates, soap, found_rate)
+    return [f"{soap(rate):.1e} ({rate:g})", f"{measure(args, problem, STOCK, points):.1e}"]
 
 
-def optimizers_on(args: Any, problem: str, points: int | None) -> list[str]:
-    """On seed 0: torch's error, SOAP's with its best rate, and ours from the first table."""
-
-    @cache
-    def soap(at: int) -> float:
-        return measure(args, False, Run(problem, f"SOAP {args.rates[at]:g}", points))
-
-    stock = measure(args, False, Run(problem, STOCK, points))
-    ours = json.loads(record(args, True, Run(problem, OURS, points)).read_text())
-    at = climb(len(args.rates), soap)
-    return [f"{stock:.1e}", f"{soap(at):.1e} ({args.rates[at]:g})", f"{ours:.1e}"]
-
-
-def compare_optimizers(args: Any, pool: Any, counts: dict[str, int]) -> None:
-    """The peers' plain runs have the number of points that suited ours."""
-    kinds = ("plain", "collocation")
-    report.print_header("problem", *(f"{o}, {k}" for k in kinds for o in ("torch", "SOAP", OURS)))
-    cases = [(name, n) for name, count in counts.items() for n in (count, None)]
-    cells = iter(pool.starmap(partial(optimizers_on, args), cases, chunksize=1))
-    for name in counts:
-        report.print_row(name, *next(cells), *next(cells))
+def compare(args: Any, problem: str) -> list[object]:
+    """The peers' plain runs have the number of points that suits ours."""
+    found, ours = Best() if args.search else FOUND.get(problem, Best()), partial(median_error, args)
+    points = best_of(args.points, partial(ours, problem, OURS), found.points)
+    row: list[object] = [problem + " (held out)" * (problem in HELD_OUT), points]
+    for count, rate in ((None, found.collocation_rate), (points, found.plain_rate)):
+        row.append(f"{ours(problem, OURS, count):.1e}")
+        if ("plain" if count else "collocation") in args.peers:
+            row += peers_on(args, problem, count, rate)
+    return row + ([f"{ours(problem, f'{OURS} scalar', None):.1e}"] if args.scalar else [])
 
 
 def main() -> None:
+    kinds = ["collocation", "plain"]
     parser = report.parser(__doc__)
     parser.add_argument("--problems", nargs="+", choices=EQUATIONS, default=list(EQUATIONS))
     parser.add_argument("--seconds", type=float, default=30, help="for each run")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--points", nargs="+", type=int, default=COUNTS, help="fixed, in order")
-    parser.add_argument("--rates", nargs="+", type=float, default=RATES, help="SOAP's, in order")
+    parser.add_argument("--search", action="store_true", help="for the best points and rates")
+    parser.add_argument("--points", nargs="+", type=int, default=COUNTS, help="to search, in order")
+    parser.add_argument("--rates", nargs="+", type=float, default=RATES, help="the same for SOAP")
     parser.add_argument("--hidden", nargs="+", type=int, default=[32, 32, 32], help="the widths")
     parser.add_argument("--dtype", choices=["float32", "float64"], default="float64")
-    parser.add_argument("--no-peers", action="store_true", help="leave out torch and SOAP")
-    parser.add_argument("--scalar", action="store_true", help='compare with scaling="scalar"')
-    parser.add_argument("--jobs", type=int, default=1, help="cores, for all but the first table")
+    parser.add_argument("--peers", nargs="*", choices=kinds, default=kinds, help="their closures")
+    parser.add_argument("--scalar", action="store_true", help='add scaling="scalar"')
+    parser.add_argument("--jobs", type=int, default=1, help="problems at a time")
     parser.add_argument("--out", type=Path, default=Path("out/collocation"), help="a folder")
     parser.add_argument("--resume", action="store_true", help="keep the runs already in --out")
     args = parser.parse_args()
     torch.set_num_threads(1)
     report.print_machine(args.device)
     args.out.mkdir(parents=True, exist_ok=True)
-    if args.scalar:
-        return compare_scalings(args)
+    (mark := args.out / "started").touch()
+    args.since = 0 if args.resume else mark.stat().st_mtime
+    columns = [
+        f"{optimizer}, {kind}"
+        for kind in kinds
+        for optimizer in ([OURS, "SOAP", "torch"] if kind in args.peers else [OURS])
+    ]
+    report.print_header("problem", "fixed points", *columns, *["scalar, collocation"] * args.scalar)
     with multiprocessing.get_context("spawn").Pool(args.jobs) as pool:
-        best = pool.map(partial(best_count, args), args.problems, chunksize=1)
-        counts = dict(zip(args.problems, best, strict=True))
-        compare_closures(args, counts)
-        if not args.no_peers:
-            compare_optimizers(args, pool, counts)
+        for row in pool.imap(partial(compare, args), args.problems):
+            report.print_row(*row)
 
 
 if __name__ == "__main__":

@@ -8,9 +8,9 @@ import pytest
 import torch
 
 from benchmarks import marching, published, training
-from benchmarks.collocation import climb
 from benchmarks.harness import runners, solving
 from benchmarks.harness.counting import count_calls, gradient_below
+from benchmarks.harness.runners import climb
 from benchmarks.problems import classic, equations, evolving
 from benchmarks.problems.spectral import solve_periodic
 from torch_lbfgs import LBFGS, collocation
