@@ -33,7 +33,8 @@ from torch_lbfgs.storage.stateful import keys
 
 SCALINGS = {"scalar": history.scalar, "diagonal": history.diagonal}
 _RUNNING = CODE[Status.RUNNING]
-# A changed objective keeps its curvature unless its gradient is out of scale by more than this.
+# A changed objective keeps its curvature unless its gradient is out of scale by more than this,
+# where its squares could leave the dtype.
 _RESCALED = 2.0**30
 
 

@@ -11,7 +11,7 @@ from torch_lbfgs.marching.record import Record
 from torch_lbfgs.marching.training import USUAL_EFFORT, Training
 from torch_lbfgs.solver.result import Status
 
-_FIRST_SHARE = 1 / 8  # of the whole time
+_FIRST_SHARE = 1 / 8  # of the whole time. Over much more, a first window may find a false solution
 # A failed window wastes its work, so lengths grow slowly. They shrink mostly by halving.
 _LEAST_FACTOR, _MOST_FACTOR = 0.8, 1.5
 _SHORTEST = 1e-4  # of the whole time. Below that a march is stuck, as at a blow-up

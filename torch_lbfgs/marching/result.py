@@ -26,7 +26,8 @@ class MarchResult:
         n_eval: Closure calls in this call.
         error: An estimate of the relative L2 error so far, with what earlier windows passed on.
         tolerance: The largest relative error that any window has added.
-        status: Why it stopped.
+        status: ``FINISHED``, ``MAX_EVAL``, ``CALLBACK``, or ``NOT_SOLVED`` if no further window
+            can be solved, as at a blow-up.
         limit: What kept a window from meeting the tolerance, or "" if all have met it.
     """
 

@@ -29,6 +29,7 @@ class BFGS(WithInverseHessian):
     Args:
         update: "bfgs" (phi = tau = 1), "dfp" (phi = 0, tau = 1), "self-scaled-bfgs" (tau
             enlarges H when it proves too small) or "self-scaled-broyden" (phi adapts too).
+            DFP needs accurate line searches, and so takes twice the calls.
 
     The other arguments are those of ``LBFGS``.
 

@@ -35,7 +35,8 @@ class LBroyden(WithInverseHessian):
     Args:
         history: m.
         eta: A number (1 is L-BFGS, 0 is DFP, and below 0 H may lose definiteness), "hoshino"
-            for b / (a + b), or your own function of a and b.
+            for b / (a + b), or your own function of a and b. None that we tried beats 1. Lukšan and
+            Vlček do not state the rule that they used.
 
     The other arguments are those of ``LBFGS``.
 

@@ -20,6 +20,8 @@ from torch_lbfgs.storage.capacity import check_history
 class LSR1(QuasiNewton):
     """Limited-memory SR1 in a trust region. Its Hessian model B may be indefinite.
 
+    It struggles on badly scaled problems.
+
     B is a multiple of the identity after this update with each of the last m pairs, where s is
     a move, y the change in the gradient over it, and r = y - B s:
 

@@ -31,7 +31,7 @@ class TrustRegion(QuasiNewton):
 
     Args:
         lr: Scales the first trial, a short move down the gradient.
-        update: "sr1" or "psb".
+        update: "sr1", which is nearly as good as BFGS, or Powell's "psb", which is far slower.
         pattern: With "psb", a dense or sparse (n, n) matrix that is nonzero wherever the Hessian
             may be, over all the parameters. B then changes as little as it can while meeting
             B s = y on that pattern, and takes memory for its nonzeros alone.

@@ -19,7 +19,7 @@ _LEAST_SHARE, _LEAST_FOR_NOISE = 1e-3, 1e-2
 _NEARLY_SOLVED, _MOST_PENALTY = 1e-7, 30
 # A term is overfitted if its mean square is so many times higher on fresh points than on its own.
 _OVERFITTED = 2
-_GROWTH = 1 / 8  # the part by which its points then grow
+_GROWTH = 1 / 8  # the part by which its points then grow. They are never dropped, so it is small
 _MOST_MARKED = 256  # distances are taken to so many points, to bound their memory
 
 

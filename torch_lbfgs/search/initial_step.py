@@ -14,9 +14,10 @@ from torch_lbfgs.storage.stateful import Stateful, keys
 
 # With an lr below 1, each trial is at most so many times as long as the last good one.
 _CAUTIOUS_GROWTH = 3.0
-# After the closure raises, the next trial moves this fraction as far.
+# After the closure raises, the next trial moves this fraction as far, so as not to raise again.
 RETREAT = 0.25
-# The very first trial changes no variable by more than this share of the largest.
+# The very first trial changes no variable by more than this share of the largest, so that a
+# good guess is not thrown away.
 FIRST_SHARE = 0.1
 
 

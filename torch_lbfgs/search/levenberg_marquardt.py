@@ -25,7 +25,9 @@ _FIRST_DAMPING = 1e-3  # as a multiple of the matrix's largest diagonal entry
 _DIFFERENCE = 0.1  # the part of the step over which the residuals' second derivative is measured
 # If the acceleration is longer than this part of the step, the valley bends too much for it.
 _MOST_BEND = 0.75
-_CORRECTIONS = 6  # the most that a step gets, while its gain ratio is not good
+# The most that a step gets, while its gain ratio is not good. They do nothing for a curve fit, but
+# on a network they give a lower error in the same time.
+_CORRECTIONS = 6
 _SLOW = (
     "GaussNewton takes a backward pass for each row or column of the Jacobian for the parameters "
     "of shape {}, which is right but slower. Its fast way needs them to act by entry or in matrix "

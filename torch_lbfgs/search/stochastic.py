@@ -8,12 +8,14 @@ from torch_lbfgs.closures.sampler import Sampler
 from torch_lbfgs.curvature.whitening import Whitening
 from torch_lbfgs.objective.surrogate import Surrogate
 
-# What the running means of the gradient, the loss and g'P g keep at each step.
+# What the running means of the gradient, the loss and g'P g keep at each step. One chunk's own
+# would make the length of the steps leap about.
 _INERTIA = 0.7
 # A cycle's first step is Polyak's times this, over passes * sqrt(chunks). Its noise grows with
 # the number of steps. The number was fitted to the held-out loss in benchmarks/few_passes.py.
 _BOLDNESS = 19.0
-# The curvature is measured at the first step, at this one, and then ever more rarely.
+# The curvature is measured at the first step, at this one, and then ever more rarely: each check
+# costs a call, and the curvature changes most at first.
 _SECOND_CHECK, _CHECK_SPACING = 32, 4
 # The steps of a cycle add up to at most this many times the parameters' norm, unless they are
 # within this share of the measured parabola's.

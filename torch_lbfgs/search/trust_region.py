@@ -16,6 +16,7 @@ from torch_lbfgs.storage.stateful import keys
 
 _POOR = 0.1  # a gain ratio below this shrinks the region
 # A trial worse than this is too far away to say anything about the curvature here.
+# Learning from those costs SR1 calls, and loses it one of the classic problems.
 _MISLEADING = -10.0
 
 

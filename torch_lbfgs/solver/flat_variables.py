@@ -12,8 +12,9 @@ from torch.nn.functional import pad
 
 from torch_lbfgs.solver.near import NEAR
 
-# The first are tried while the loss rises, and the second until it changes.
+# Tried for as long as the loss rises.
 OFF_BOUNDS_STEPS = tuple(8.0**-power / 2 for power in range(9))
+# Tried until it changes. Small ones do not leap the minimum, and large ones undo a wrong unit.
 PLATEAU_FACTORS = (2.0, 4.0, 8.0, 2.0**6, 2.0**12, 2.0**18)
 
 

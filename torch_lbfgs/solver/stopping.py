@@ -13,7 +13,8 @@ from torch_lbfgs.storage.stateful import Stateful, keys
 PATIENCE = 30
 # The gradient must fall to this share of its lowest, or rounding would pass for progress.
 CLEARLY_LOWER = 0.7
-# A changed objective is taken for a new mini-batch for this many steps.
+# A changed objective is taken for a new mini-batch for this many steps, so that a few steps on
+# one batch do not pass for a fixed loss.
 _BATCH_STEPS = 5
 # A loss with no minimum is followed below this for so many iterations. torch stops about there.
 _TAIL, _TAIL_ITERATIONS = 1e-6, 4

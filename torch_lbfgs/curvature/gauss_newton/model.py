@@ -16,9 +16,12 @@ from torch_lbfgs.objective.objective import Objective, relative_noise
 from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.storage.stateful import keys
 
-# A variable's scale follows its curvature up at once, and down by this factor an iteration.
+# A variable's scale follows its curvature up at once, and down by this factor an iteration. With no
+# memory, sums of exponentials miss their minimum. With no decay, fits take a quarter more calls.
 _SCALE_DECAY = 0.5
-_NONLINEAR = 30  # curvature that the model lacks counts so many times in the scale
+# Curvature that the model lacks counts so many times in the scale. Without it, rates and widths run
+# off from a rough start, and nearly twice as many such fits fail.
+_NONLINEAR = 30
 # A fit is doubted if its terms are so many times their sum, and J promises this share of the loss.
 _CANCELLING, _WORTH = 100, 1e-3
 # Dampings, as multiples of the matrix's largest diagonal entry. Rounding in J'J hides any below

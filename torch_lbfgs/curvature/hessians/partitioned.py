@@ -12,7 +12,8 @@ from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.objective.point import Pair, Point
 from torch_lbfgs.storage.stateful import keys
 
-# No variable is taken to be flatter than this fraction of the mean curvature.
+# No variable is taken to be flatter than this fraction of the mean curvature, or one that no term
+# bends would stretch the trust region without limit.
 _FLATTEST = 1e-6
 
 

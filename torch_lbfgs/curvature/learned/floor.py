@@ -14,9 +14,11 @@ from torch_lbfgs.storage.stateful import Stateful, keys
 
 # The floor, as a multiple of the mean variance. It starts so high that H0 is nearly scalar.
 _FIRST, _LOWEST, _HIGHEST = 3.0, 1e-10, 100.0
-# Trust in the fine detail grows from none to full as the floor falls between these.
+# Trust in the fine detail grows from none to full as the floor falls between these. From few
+# pairs that detail is noise, and H0 would amplify it.
 _DOUBTED, _TRUSTED = 1e-2, 3e-4
 # H0's condition number may be (kappa / 7)^3, and always 1e4. kappa is averaged over ten pairs.
+# ``limit`` says what that guards against.
 _MILD, _POWER, _ALWAYS_ALLOWED, _KAPPA_RATE = 7.0, 3.0, 1e4, 0.1
 
 

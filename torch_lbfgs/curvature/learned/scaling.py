@@ -18,6 +18,7 @@ from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.storage.stateful import entry_like, keys
 
 # No direction is taken to be flatter than this multiple of the curvature along the last step.
+# Otherwise converged directions get long steps, and a curve fit takes a tenth more calls.
 _FLATTEST = 3.0
 # v remembers the last quarter of the run, within these numbers of pairs: the curvature changes
 # quickly at first, and later a longer sum has less noise. A shorter one suits fine-tuning a little
