@@ -1,6 +1,10 @@
 """The held-out log-loss after a few passes over the data, beside tuned mini-batch Adam.
 
 Each budget is a run of its own. Adam's rate is chosen afresh for each, by the held-out log-loss.
+
+text-lora is examples/lora.py, with 160 sentences in chunks of 16. small-convnet moves a network of
+three layers from Fashion-MNIST to 960 of scikit-learn's digits. mlp-large is in many_examples.py,
+here with chunks of 256. The rest are in problems/pretrained.py, with chunks of 32.
 """
 
 import copy

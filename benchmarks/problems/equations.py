@@ -1,4 +1,23 @@
-"""Equations as people write them, with soft conditions and no weights."""
+"""Equations as people write them, with soft conditions and no weights.
+
+Time runs from 0 to 1 unless stated. Where there is no closed form, the reference comes from the
+Cole-Hopf integral or from a Fourier method.
+
+burgers       u_t + u u_x = (0.01 / pi) u_xx on [-1, 1], with ends at 0, from -sin(pi x)
+allen-cahn    u_t = 1e-4 u_xx + 5 u - 5 u^3 on [-1, 1], periodic in u and u_x, from x^2 cos(pi x)
+two-wave      u_tt = 4 u_xx on [0, 1], with modes 1 and 5
+convection    u_t + 40 u_x = 0 on [0, 2 pi], periodic, from sin x
+kdv           u_t + u u_x + 0.0025 u_xxx = 0 on [-1, 1], periodic up to u_xx, from cos(pi x)
+helmholtz     u_xx + u_yy + u = f on [-1, 1]^2, with the solution sin(pi x) sin(4 pi y)
+loud-heat     1000 (u_t - 0.02 u_xx) = 0 on [0, 1], with ends at 0, from sin(pi x) + sin(4 pi x)
+klein-gordon  u_tt - u_xx - u_yy + u^2 = f on [-1, 1]^2 up to t = 4, with the solution
+              (x + y) cos 2t + x y sin 2t
+kovasznay     Steady Navier-Stokes flow at a Reynolds number of 40, for u, v and the pressure
+noisy-plume   u_t + c u_x = k u_xx, with c, k and the start unknown, from 200 noisy readings
+fisher        u_t = u_xx + 6 u (1 - u) on [-4, 6], with the solution (1 + exp(x - 5 t))^-2
+liouville     u_xx + u_yy + exp(u) = 0 on [0, 2]^2, with the solution log(8 / (1 + x^2 + y^2)^2)
+soil          T_t = 5e-7 T_xx in metres, seconds and kelvin, under a daily swing of 10 K
+"""
 
 import math
 from collections.abc import Callable, Sequence

@@ -1,4 +1,14 @@
-"""Fine-tuning workloads: parts of pretrained networks, with the frozen layers' outputs cached."""
+"""Fine-tuning workloads: parts of pretrained networks, with the frozen layers' outputs cached.
+
+Each trains a new head, and these layers:
+
+resnet-unit    ResNet-18's last residual unit, on 500 Fashion-MNIST images at 64 px
+resnet-lora    Rank-8 adapters on that unit's convolutions, on the same images
+vit-mlp        The last MLP of DINOv2-small and the norms around it, on 1000 of them at 56 px
+vit-lora       Rank-8 adapters on that MLP, on the same images
+resnet-middle  The last unit of ResNet-18's second stage, on 300 of them at 32 px
+vit-block      The whole last block of DINOv2-small, on 300 of scikit-learn's digits at 28 px
+"""
 
 import copy
 from collections.abc import Callable
