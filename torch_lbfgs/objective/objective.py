@@ -163,11 +163,7 @@ class Objective:
         """Accept the last proposal, made along a direction of that ``slope`` and ``size``."""
         start, end = self.point, self.trial
         self.extent = max(self.extent, step * size)
-        # The closure may have moved the parameters, and s must be the move that happened.
-        self.parameters.read(end.x_views)
-        self.point, self.trial = end, start
-        self.is_at_point, self._displaced = True, False
-        self.statistics.accept(self.closure.cost)
+        self._accept_trial()
         s = torch.sub(end.x, start.x, out=start.x)
         y = torch.sub(end.g, start.g, out=start.g)
         ys = [y, y.where(s.bool(), 0)] if self.box else [y]
@@ -184,7 +180,8 @@ class Objective:
 
     def adopt(self) -> None:
         """Let the loss and the gradient from ``reevaluate`` replace those of ``point``."""
-        self.commit(0.0, 0.0, 0.0)
+        self._accept_trial()
+        self._measure(self.point)
 
     def reject(self, slope: float, size: float) -> Pair:
         """Return the pair for the last proposal, a full step, without accepting it."""
@@ -253,6 +250,13 @@ class Objective:
             space.metric.units = copy_entry(space.zeros(), entry_like(x, state, "units"), "units")
         if (master := entry_like(x, state, "master")).shape != (0,):
             copy_entry(x, master, "master")
+
+    def _accept_trial(self) -> None:
+        # The closure may have moved the parameters, and s must be the move that happened.
+        self.parameters.read(self.trial.x_views)
+        self.point, self.trial = self.trial, self.point
+        self.is_at_point, self._displaced = True, False
+        self.statistics.accept(self.closure.cost)
 
     def _measure(self, point: Point, *dots: tuple[Tensor, Tensor]) -> list[float]:
         """Fill in the gradient's norms, and return other inner products from the same transfer."""
