@@ -77,7 +77,6 @@ WORKLOADS: dict[str, Callable[[int, str], Task]] = {
     "resnet-lora": FEW_EXAMPLES["resnet-lora"],
     "small-convnet": small_convnet,
     "mlp-large": partial(many, "mlp-large"),
-    # No constant of subsampling was chosen on these two.
     "resnet-middle": FEW_EXAMPLES["resnet-middle"],
     "vit-block": FEW_EXAMPLES["vit-block"],
 }
