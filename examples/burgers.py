@@ -128,8 +128,8 @@ def draw(runs: dict[str, Errors], points: Tensor, path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=80, help="for each optimizer")
-    parser.add_argument("--points", type=int, default=4096, help="torch's fixed inner points")
+    parser.add_argument("--seconds", type=float, default=30, help="for each optimizer")
+    parser.add_argument("--points", type=int, default=2048, help="torch's fixed inner points")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--picture", type=Path, default=Path("out/burgers.png"))

@@ -29,7 +29,9 @@ LAYERS = [
 
 
 def code_in(page):
-    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+    # The README's run takes half a minute, and test_examples.py judges that problem's error.
+    return re.sub(r"max_eval=\d+", "max_eval=60", code) if page.name == "README.md" else code
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")  # DeepXDE's
