@@ -25,27 +25,27 @@ Setting = TypeVar("Setting")
 
 
 class Best(NamedTuple):
-    """The number of fixed points, and SOAP's rates on those and with ``collocation``."""
+    """The number of fixed points, and SOAP's rate on those."""
 
     points: int | None = None
-    plain_rate: float | None = None
-    collocation_rate: float | None = None
+    rate: float | None = None
 
 
-# What --search has found with the default network and time.
+# What --search has found with the default network and time, on the machine in the docs.
 FOUND = {
-    "burgers": Best(2048, 0.03, 0.03),
-    "allen-cahn": Best(512, 0.03, 0.01),
-    "two-wave": Best(256, 0.001, 0.1),
-    "convection": Best(2048, 0.01, 0.03),
-    "kdv": Best(512, 0.03, 0.01),
-    "helmholtz": Best(1024, 0.03, 0.03),
-    "loud-heat": Best(512, 0.01, 0.003),
-    "klein-gordon": Best(1024, 0.01, 0.03),
-    "kovasznay": Best(256, 0.03, 0.01),
-    "noisy-plume": Best(8192, 0.01, 0.01),
-    "fisher": Best(256),
-    "liouville": Best(256),
+    "burgers": Best(1024, 0.01),
+    "allen-cahn": Best(512, 0.1),
+    "two-wave": Best(128, 0.01),
+    "convection": Best(1024, 0.01),
+    "kdv": Best(512, 0.03),
+    "helmholtz": Best(512, 0.03),
+    "loud-heat": Best(128, 0.01),
+    "klein-gordon": Best(512, 0.01),
+    "kovasznay": Best(256, 0.03),
+    "noisy-plume": Best(4096, 0.03),
+    "fisher": Best(1024, 0.03),
+    "liouville": Best(256, 0.003),
+    "soil": Best(512, 0.03),
 }
 
 
@@ -74,21 +74,26 @@ def best_of(
 
 
 def peers_on(args: Any, problem: str, points: int | None, found_rate: float | None) -> list[str]:
-    """On seed 0: SOAP's error with its best rate, and torch's."""
+    """On seed 0: SOAP's error with its best rate, and torch's.
 
-    def soap(rate: float) -> float:
-        return measure(args, problem, f"SOAP {rate:g}", points)
-
-    rate = best_of(args.rates, soap, found_rate)
-    return [f"{soap(rate):.1e} ({rate:g})", f"{measure(args, problem, STOCK, points):.1e}"]
+    On fixed points, each has the best of ``points``, half as many and twice as many.
+    """
+    counts = [points // 2, points, 2 * points] if points else [None]
+    rate = best_of(
+        args.rates, lambda at: measure(args, problem, f"SOAP {at:g}", points), found_rate
+    )
+    soap, stock = (
+        min(measure(args, problem, peer, count) for count in counts)
+        for peer in (f"SOAP {rate:g}", STOCK)
+    )
+    return [f"{soap:.1e} ({rate:g})", f"{stock:.1e}"]
 
 
 def compare(args: Any, problem: str) -> list[object]:
-    """The peers' plain runs have the number of points that suits ours."""
     found, ours = Best() if args.search else FOUND.get(problem, Best()), partial(median_error, args)
     points = best_of(args.points, partial(ours, problem, OURS), found.points)
     row: list[object] = [problem + " (held out)" * (problem in HELD_OUT), points]
-    for count, rate in ((None, found.collocation_rate), (points, found.plain_rate)):
+    for count, rate in ((None, None), (points, found.rate)):
         row.append(f"{ours(problem, OURS, count):.1e}")
         if ("plain" if count else "collocation") in args.peers:
             row += peers_on(args, problem, count, rate)
@@ -106,7 +111,7 @@ def main() -> None:
     parser.add_argument("--rates", nargs="+", type=float, default=RATES, help="the same for SOAP")
     parser.add_argument("--hidden", nargs="+", type=int, default=[32, 32, 32], help="the widths")
     parser.add_argument("--dtype", choices=["float32", "float64"], default="float64")
-    parser.add_argument("--peers", nargs="*", choices=kinds, default=kinds, help="their closures")
+    parser.add_argument("--peers", nargs="*", choices=kinds, default=["plain"], help="their loss")
     parser.add_argument("--scalar", action="store_true", help='add scaling="scalar"')
     parser.add_argument("--jobs", type=int, default=1, help="problems at a time")
     parser.add_argument("--out", type=Path, default=Path("out/collocation"), help="a folder")
