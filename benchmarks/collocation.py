@@ -33,7 +33,7 @@ class Best(NamedTuple):
 
 # What --search has found with the default network and time, on the machine in the docs.
 FOUND = {
-    "burgers": Best(1024, 0.01),
+    "burgers": Best(1024, 0.03),  # the search gives 0.01, but this is better on 2048 points
     "allen-cahn": Best(512, 0.1),
     "two-wave": Best(128, 0.01),
     "convection": Best(1024, 0.01),
