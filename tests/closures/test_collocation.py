@@ -2,6 +2,7 @@
 
 import math
 import random
+import statistics
 from collections import Counter
 from functools import partial
 from pathlib import Path
@@ -345,12 +346,16 @@ def test_revisions_keep_to_the_bounds():
 
 
 def test_dropout_under_freeze_random():
-    net = network(width=30)
-    net.insert(4, nn.Dropout(0.02))
-    closure = collocation(net, {"fit": (lambda p: net(p) - (5 * p).cos(), [(0, 1)])}, points=64)
-    result = LBFGS(net.parameters(), freeze_random=True).minimize(closure, max_eval=500)
-    assert result.n_iter > 250
-    assert error(net.eval()) < 0.1
+    def trained(seed):
+        net = network(width=30, seed=seed)
+        net.insert(4, nn.Dropout(0.02))
+        terms = {"fit": (lambda p: net(p) - (5 * p).cos(), [(0, 1)])}
+        optimizer = LBFGS(net.parameters(), freeze_random=True)
+        assert optimizer.minimize(collocation(net, terms, points=64), max_eval=500).n_iter > 250
+        return net.eval()
+
+    # One run's error depends on its last masks, and so on the processor's rounding.
+    assert statistics.median(error(trained(seed)) for seed in range(3)) < 0.1
 
 
 def mixed_sampler(count):

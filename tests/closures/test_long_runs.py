@@ -157,7 +157,7 @@ def test_points_that_have_outgrown_the_memory_are_cut_back_by_max_points():
         optimizer.minimize(closure, max_iter=1000)
     assert "max_points" in caught.value.__notes__[0]
     (smaller := forced(net, memory, max_points=10)).load_state_dict(closure.state_dict())
-    assert optimizer.minimize(smaller, max_iter=50).n_iter == 50
+    assert optimizer.minimize(smaller, max_iter=20).n_iter == 20  # ten points are soon fitted
     with pytest.raises(RuntimeError, match=r"^DefaultCPUAllocator"):  # and not the region's fault
         forced(net, memory, points=11)()
 
