@@ -14,11 +14,8 @@ _DECAY = 0.99
 # This share of the mean of v is added to each entry, since a few gradients understate most.
 _FLOOR = 0.1
 # Steps between refreshes of the bases. Every gradient is learned from, unlike the pairs of the
-# learned H0, since skipping some raises the held-out loss.
+# learned H0, since skipping some raises the held-out loss. So do smaller bases, on LoRA.
 _PERIOD = 10
-# A step must cost less than a chunk, so the bases are smaller than the learned H0's. A long side of
-# outputs keeps its axes: its basis would double the cost, and leave the held-out loss as it is.
-_TIERS = layout.Tier(64, 0, 16), layout.Tier(16, 0, 8), layout.Tier(0, 0, 0)
 
 
 class Whitening:
@@ -31,7 +28,7 @@ class Whitening:
     def __init__(self, space: Space, factored: bool) -> None:
         self.space, self.count = space, 0
         self.stacks = (
-            layout.kronecker_stacks(space, spare_images=True, tiers=_TIERS)
+            layout.kronecker_stacks(space, spare_images=True)
             if factored
             else layout.diagonal_stacks(space)
         )

@@ -3,24 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from torch_lbfgs.curvature.learned.bases import Basis, FullBasis, LeadingBasis
 from torch_lbfgs.curvature.learned.packing import Cut
 from torch_lbfgs.curvature.learned.stacks import Stack
 from torch_lbfgs.linalg.space import Shape, Space
 
-
-class Tier(NamedTuple):
-    """The longest side with a full basis, and the rank of a longer one's: outputs, then inputs."""
-
-    longest_full: int
-    row_rank: int
-    column_rank: int
-
-
-# The first tier that fits is used.
-_TIERS = Tier(256, 32, 32), Tier(128, 32, 32), Tier(64, 16, 16), Tier(16, 8, 8), Tier(0, 0, 0)
+# The longest side with a full basis, and the rank for longer ones. The first that fits is used.
+_TIERS = ((256, 32), (128, 32), (64, 16), (16, 8), (0, 0))
 # The bases may hold n numbers, or this many if that is more.
 _ALLOWANCE = 2_000_000
 # Longer sides, such as a vocabulary, keep their axes.
@@ -45,9 +35,7 @@ def diagonal_stacks(space: Space) -> list[Stack]:
     return [_stack(space, {0: Cut(1, [slice(0, space.n)])}, [0, 0])]
 
 
-def kronecker_stacks(
-    space: Space, spare_images: bool, entries: int | None = None, tiers: Sequence[Tier] = _TIERS
-) -> list[Stack]:
+def kronecker_stacks(space: Space, spare_images: bool, entries: int | None = None) -> list[Stack]:
     """A matrix for each weight with its bias, and one for all other small parameters.
 
     Args:
@@ -57,8 +45,8 @@ def kronecker_stacks(
     """
     cuts = _cut(space.shapes, spare_images)
     allowance = max(space.n, _ALLOWANCE)
-    for tier in tiers:
-        ranks = [_ranks(cut, tier) for cut in cuts]
+    for tier in _TIERS:
+        ranks = [_ranks(cut, *tier) for cut in cuts]
         held = sum(map(_basis_numbers, ((cut.rows, cut.columns) for cut in cuts), ranks))
         if held <= allowance:
             break
@@ -115,16 +103,16 @@ def _cut(shapes: Sequence[Shape], spare_images: bool) -> list[Cut]:
     return [*cuts, Cut(1, loose)] if loose else cuts
 
 
-def _ranks(cut: Cut, tier: Tier) -> Ranks:
+def _ranks(cut: Cut, longest_full: int, rank: int) -> Ranks:
     # A vector shows one row an iteration: too few to fill a full basis.
-    longest_full = tier.longest_full if cut.rows > 1 else 0
+    longest_full = longest_full if cut.rows > 1 else 0
     return [
         0
         if size == 1 or size > _LONGEST_SIDE
         else None
         if size <= longest_full
         else min(rank, size)
-        for size, rank in ((cut.rows, tier.row_rank), (cut.columns, tier.column_rank))
+        for size in (cut.rows, cut.columns)
     ]
 
 
