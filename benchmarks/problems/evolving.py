@@ -96,26 +96,33 @@ def grid(box: Box, places: int, times: int = 101) -> Tensor:
     return torch.cartesian_prod(x, torch.linspace(*box[1], times, dtype=torch.float64))
 
 
+def evolve(v: np.ndarray, linear: np.ndarray, rest: Callable, end: float, steps: int) -> np.ndarray:
+    """v' = linear v + rest(v, t), at 101 times that are so many steps apart.
+
+    The method is Runge-Kutta's of fourth order, with an integrating factor for the stiff part.
+    """
+    h = end / 100 / steps
+    half, frames = np.exp(linear * h / 2), [v]
+    for times in h * np.arange(100 * steps).reshape(100, steps):
+        for t in times:
+            a = h * rest(v, t)
+            b = h * rest(half * (v + a / 2), t + h / 2)
+            c = h * rest(half * v + b / 2, t + h / 2)
+            d = h * rest(half * (half * v + c), t + h)
+            v = half**2 * (v + a / 6) + half * (b + c) / 3 + d / 6
+        frames.append(v)
+    return np.stack(frames)
+
+
 def by_fourier(
     box: Box, start: Tensor, linear: Callable, nonlinear: Callable, steps: int
 ) -> Tensor:
-    """Runge-Kutta with an integrating factor, at 101 times that are so many steps apart."""
     k = 2 * pi * np.fft.fftfreq(len(start), (box[0][1] - box[0][0]) / len(start))
-    h = box[1][1] / 100 / steps
-    half, frames = np.exp(linear(k) * h / 2), [np.fft.fft(start.numpy())]
 
-    def push(v: np.ndarray) -> np.ndarray:
-        return h * nonlinear(np.fft.ifft(v).real, k)
+    def rest(v: np.ndarray, _: float) -> np.ndarray:
+        return nonlinear(np.fft.ifft(v).real, k)
 
-    for _ in range(100):
-        v = frames[-1]
-        for _ in range(steps):
-            a = push(v)
-            b = push(half * (v + a / 2))
-            c = push(half * v + b / 2)
-            d = push(half * (half * v + c))
-            v = half**2 * (v + a / 6) + half * (b + c) / 3 + d / 6
-        frames.append(v)
+    frames = evolve(np.fft.fft(start.numpy()), linear(k), rest, box[1][1], steps)
     return torch.tensor(np.fft.ifft(frames).real.T.reshape(-1, 1))
 
 
@@ -210,35 +217,49 @@ def string(seed: int) -> Evolving:
     return Evolving(u, terms, points, truth(points))
 
 
+def plate_start(x: Tensor, y: Tensor) -> Tensor:
+    return sin(4 * pi * x) * sin(3 * pi * y)
+
+
+def plate_heating(u: Tensor, x: Tensor, y: Tensor, t: Tensor) -> Tensor:
+    return 5 * sin(u * u) * (1 + 2 * sin(pi * t / 4)) * sin(4 * pi * x) * sin(2 * pi * y)
+
+
+def plate_truth(cells: int = 256, steps: int = 100, end: float = 100) -> Tensor:
+    """A series of sines, by x, y and t on the inner points of a grid. The default is good to 1e-5.
+
+    The solution is odd about every multiple of 1/4 in x, so only the first quarter is solved.
+    """
+    k = torch.arange(1, cells, dtype=torch.float64)
+    x, y = torch.meshgrid(k[: cells // 4 - 1] / cells, k / cells, indexing="ij")
+    decay = 1e-3 * pi**2 * ((4 * k[: len(x), None]) ** 2 + k**2).numpy()
+
+    def rest(v: np.ndarray, t: float) -> np.ndarray:
+        return dstn(plate_heating(torch.tensor(idstn(v, 1)), x, y, x.new_tensor(t)).numpy(), 1)
+
+    frames = evolve(dstn(plate_start(x, y).numpy(), 1), -decay, rest, end, steps)
+    quarter = torch.tensor(idstn(frames, 1, axes=(1, 2))).permute(1, 2, 0)
+    zero = torch.zeros_like(quarter[:1])
+    return torch.cat([zero, quarter, zero, -quarter.flip(0)] * 2)[1:]
+
+
 def heated_plate(seed: int) -> Evolving:
-    """PINNacle's Heat2D_LongTime. The reference is a series of 63 by 63 sines, good to 2e-3."""
-    box, k = [(0.0, 1.0), (0.0, 1.0), (0.0, 100.0)], torch.arange(1, 64, dtype=torch.float64)
-    u, (x, y) = Field(OnPlate(seed), box), torch.meshgrid(k / 64, k / 64, indexing="ij")
-    decay, times = (1e-3 * pi**2 * (k[:, None] ** 2 + k**2)).numpy(), np.linspace(0, 100, 101)
-
-    def start(x: Tensor, y: Tensor) -> Tensor:
-        return sin(4 * pi * x) * sin(3 * pi * y)
-
-    def heating(u: Tensor, x: Tensor, y: Tensor, t: Tensor) -> Tensor:
-        return 5 * sin(u * u) * (1 + 2 * sin(pi * t / 4)) * sin(4 * pi * x) * sin(2 * pi * y)
+    """PINNacle's Heat2D_LongTime."""
+    box = [(0.0, 1.0), (0.0, 1.0), (0.0, 100.0)]
+    u = Field(OnPlate(seed), box)
 
     def equation(p: Tensor) -> Tensor:
         u_x, u_y, u_t = derivatives(value := u(p), p)
         spreading = 1e-3 * (derivatives(u_x, p)[0] + derivatives(u_y, p)[1])
-        return u_t - spreading - heating(value, *p.detach().split(1, 1))
+        return u_t - spreading - plate_heating(value, *p.detach().split(1, 1))
 
-    def rates(t: float, values: np.ndarray) -> np.ndarray:
-        now = values.reshape(decay.shape)
-        heat = heating(torch.tensor(now), x, y, x.new_tensor(t)).numpy()
-        return (heat - idstn(decay * dstn(now, 1), 1)).ravel()
+    def initial(p: Tensor) -> Tensor:
+        return u(p) - plate_start(*p.detach().split(1, 1)[:2])
 
-    truth = solve_ivp(rates, (0, 100), start(x, y).flatten(), t_eval=times, rtol=1e-7, atol=1e-9).y
-    terms = {
-        "equation": (equation, box),
-        "initial": (lambda p: u(p) - start(*p.detach().split(1, 1)[:2]), [*box[:2], (0, 0)]),
-    }
-    points = torch.cartesian_prod(k / 64, k / 64, torch.tensor(times))
-    return Evolving(u, terms, points, torch.tensor(truth).reshape(-1, 1))
+    terms = {"equation": (equation, box), "initial": (initial, [*box[:2], (0, 0)])}
+    places, times = torch.arange(1, 64).double() / 64, torch.arange(101).double()
+    points = torch.cartesian_prod(places, places, times)
+    return Evolving(u, terms, points, plate_truth()[3::4, 3::4].reshape(-1, 1))
 
 
 def chaos(end: float, harmonics: int) -> Callable[[int], Evolving]:

@@ -6,6 +6,8 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy.fft import dstn, idstn
+from scipy.integrate import solve_ivp
 
 from benchmarks import marching, published, training
 from benchmarks.harness import runners, solving
@@ -94,6 +96,21 @@ def test_the_fourier_reference_damps_and_carries_a_mode():
         box, x[t == 0].sin(), lambda k: -k * k, lambda u, k: -2j * k * np.fft.fft(u), 4
     )
     assert (u - (x - 2 * t).sin() * (-t).exp()).abs().max() < 1e-9
+
+
+def test_the_reference_from_a_quarter_of_the_plate_is_scipys_on_all_of_it():
+    k = torch.arange(1, 16).double()
+    x, y = torch.meshgrid(k / 16, k / 16, indexing="ij")
+    decay = 1e-3 * math.pi**2 * (k[:, None] ** 2 + k**2).numpy()
+
+    def rates(t, u):
+        heat = evolving.plate_heating(torch.tensor(u).view_as(x), x, y, x.new_tensor(t))
+        return (heat.numpy() - idstn(decay * dstn(u.reshape(x.shape), 1), 1)).ravel()
+
+    start, times = evolving.plate_start(x, y).flatten(), np.linspace(0, 1, 101)
+    whole = solve_ivp(rates, (0, 1), start, "DOP853", times, rtol=1e-10, atol=1e-12).y
+    found = evolving.plate_truth(cells=16, steps=4, end=1)
+    assert np.abs(found.numpy().reshape(whole.shape) - whole).max() < 1e-6
 
 
 @pytest.mark.filterwarnings("ignore:The network has saturated")
