@@ -9,12 +9,14 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from torch_lbfgs.closures.randomness import Stream
 from torch_lbfgs.distributed.ranks import check_group
 from torch_lbfgs.error_estimate import estimate
 from torch_lbfgs.frontend.options import NONE, whole_from
 from torch_lbfgs.linalg.tensors import is_sharded
 from torch_lbfgs.physics.closure import Collocation
 from torch_lbfgs.physics.distances import trained_in
+from torch_lbfgs.physics.mistakes import Mistakes
 from torch_lbfgs.physics.regions import BoxRegion, Region, SampledRegion
 from torch_lbfgs.physics.report import FAR
 from torch_lbfgs.physics.terms import Counts, Term
@@ -50,9 +52,11 @@ class _Collocation(Collocation):
             return math.inf
         rows, terms, like = iter(report.values()), self.terms, self._like()
         noisy = [[next(rows).noisy for _ in range(term.tensors)] for term in terms]
-        with self._looking():
+        with self._looking() as stream:
             trained = trained_in(self._evaluate_all(), self._params())
-            return estimate(terms, trained, self._units.peek(trained), noisy, solution, like)
+            return estimate(
+                terms, trained, self._units.peek(trained), noisy, solution, like, stream
+            )
 
 
 def collocation(
@@ -109,6 +113,18 @@ def collocation(
     """
     trained = _trained(model)
     check_group(process_group)
+    parsed = parse_terms(terms, points, max_points, weights)
+    stream = Stream(0, torch.device("cpu"))
+    stream.generator.set_state(torch.get_rng_state())  # to follow torch's seed, and not move it
+    return _Collocation(
+        trained, parsed, weights is None, process_group, stream.seed(), Mistakes(set())
+    )
+
+
+def parse_terms(
+    terms: Mapping[str, Any], points: Any = None, max_points: Any = None, weights: Any = None
+) -> list[Term]:
+    """Check these arguments of ``collocation``, and return the terms that they describe."""
     if not isinstance(terms, Mapping) or not terms or not all(isinstance(k, str) for k in terms):
         raise TypeError(f"terms must be a dict of one or more terms by their names, {_EXAMPLE}.")
     if not isinstance(weights, Mapping | None):
@@ -120,7 +136,7 @@ def collocation(
     built = [_term(*each) for each in zip(terms, terms.values(), *options, strict=True)]
     if not any(any(term.weights) for term in built):
         raise ValueError("Every weight is 0, which leaves no loss. Make one positive.")
-    return _Collocation(trained, built, weights is None, process_group)
+    return built
 
 
 def _trained(model: Any) -> nn.Module | list[Tensor]:

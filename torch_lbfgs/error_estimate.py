@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lbfgs.closures.randomness import Stream
 from torch_lbfgs.closures.residuals import Residuals
 from torch_lbfgs.closures.source import Weighted
 from torch_lbfgs.curvature.gauss_newton.gram import add_lower_product, cholesky
@@ -44,6 +45,7 @@ def estimate(
     noisy: Sequence[Sequence[bool]],
     solution: Callable[[Tensor], Any],
     like: Tensor,
+    stream: Stream,
 ) -> float:
     """Return |e| / |u|, or infinity if that is too large to trust.
 
@@ -51,7 +53,7 @@ def estimate(
         noisy: For each term, which of its tensors hold only noise. The answer to noise of the same
             size, with other signs, is added to the error.
     """
-    subspace = Subspace(trained, units, _MOST_COLUMNS)
+    subspace = Subspace(trained, units, _MOST_COLUMNS, stream)
     flags = {term.name: own for term, own in zip(terms, noisy, strict=True)}
 
     def sides(batch: Batch, r: Tensor) -> Tensor:
@@ -60,12 +62,13 @@ def estimate(
             [torch.full_like(real_view(each), flag) for each, flag in pairs]
         ).tensors
         is_noise = subspace.space.to_small(torch.cat([each.flatten() for each in kept]))
-        signs = torch.randint(2, (len(r), _NOISE_DRAWS), device="cpu").to(r) * 2 - 1
-        return torch.cat([r[:, None], signs * (r * is_noise)[:, None]], 1)
+        signs = torch.randint(2, (len(r), _NOISE_DRAWS), generator=stream.generator, device="cpu")
+        return torch.cat([r[:, None], (2 * signs.to(r) - 1) * (r * is_noise)[:, None]], 1)
 
     rows = max(ROWS_A_COLUMN * subspace.size, _FEWEST_ROWS)
-    (moves, _), change, whole = subspace.solve(fresh_batches(terms, rows, like), sides), 0.0, 0.0
-    for points in domain_points(terms, _SOLUTION_POINTS):
+    moves, _ = subspace.solve(fresh_batches(terms, rows, like, stream), sides)
+    change = whole = 0.0
+    for points in domain_points(terms, _SOLUTION_POINTS, stream):
         J, u = subspace.linearise(_values(solution, placed(points, like)))
         own, *by_noise = (J @ moves).square().sum(0).tolist()
         change, whole = change + own + sum(by_noise) / _NOISE_DRAWS, whole + float(u.dot(u))
@@ -90,7 +93,11 @@ class Subspace:
     """The weights that may change: all of each small tensor, and as many of each large one."""
 
     def __init__(
-        self, trained: Sequence[Tensor], units: Mapping[Tensor, Tensor], columns: int
+        self,
+        trained: Sequence[Tensor],
+        units: Mapping[Tensor, Tensor],
+        columns: int,
+        stream: Stream,
     ) -> None:
         self._trained, parameters = trained, Parameters(trained, trained)
         parameters.set_units(units)
@@ -98,7 +105,8 @@ class Subspace:
         self._chosen: dict[int, Tensor] = {}
         by_size = sorted(enumerate(self.space.sizes), key=lambda each: each[1])
         for done, (index, size) in enumerate(by_size):
-            chosen = torch.randperm(size, device="cpu")[: left // (len(by_size) - done)]
+            chosen = torch.randperm(size, generator=stream.generator, device="cpu")
+            chosen = chosen[: left // (len(by_size) - done)]
             self._chosen[index], left = chosen.to(self.space.device), left - len(chosen)
         self.size = columns - left
 
@@ -155,7 +163,9 @@ class Subspace:
             return Jacobian(self.space, residuals, self._trained), values
 
 
-def fresh_batches(terms: Sequence[Term], rows: int, like: Tensor) -> Iterator[Batch]:
+def fresh_batches(
+    terms: Sequence[Term], rows: int, like: Tensor, stream: Stream
+) -> Iterator[Batch]:
     """Yield the loss in parts, on so many new rows in the same proportions as the terms' own."""
     times = rows / max(sum(term.rows for term in terms if term.region), 1)
     for term in (term for term in terms if any(term.weights)):
@@ -164,12 +174,12 @@ def fresh_batches(terms: Sequence[Term], rows: int, like: Tensor) -> Iterator[Ba
             yield Batch(term, term.points, term.evaluate(like), weights)
             continue
         count = math.ceil(times * len(term.points))
-        for points in term.region.draw(count).split(max(len(term.points), _BATCH)):
+        for points in term.region.draw(count, stream).split(max(len(term.points), _BATCH)):
             shares = [weight * len(points) / count for weight in weights]
             yield Batch(term, points, term.evaluate(like, points), shares)
 
 
-def domain_points(terms: Sequence[Term], count: int) -> list[Tensor]:
+def domain_points(terms: Sequence[Term], count: int, stream: Stream) -> list[Tensor]:
     """Batches from the regions that have the most coordinates, leaving out their boundaries."""
     on_faces = faces([term.region for term in terms], [term.points for term in terms])
     kinds = [
@@ -182,7 +192,7 @@ def domain_points(terms: Sequence[Term], count: int) -> list[Tensor]:
     best = max(kind for _, kind in kinds)
     regions = [region for region, kind in kinds if kind == best]
     count = math.ceil(count / len(regions))
-    return [batch for region in regions for batch in region.draw(count).split(_BATCH)]
+    return [batch for region in regions for batch in region.draw(count, stream).split(_BATCH)]
 
 
 def _values(solution: Callable[[Tensor], Any], points: Tensor) -> Weighted:

@@ -1,17 +1,15 @@
 """Solving an initial-value problem window by window."""
 
 import math
-import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from numbers import Integral, Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_lbfgs.closures.randomness import seeded
-from torch_lbfgs.closures.warning import warn_at_users_line
+from torch_lbfgs.closures.randomness import Stream
 from torch_lbfgs.field import Field
 from torch_lbfgs.frontend.options import NONE, whole_from
 from torch_lbfgs.marching.control import Control
@@ -24,8 +22,6 @@ from torch_lbfgs.solver.watching import asks_to_stop
 # A digit costs far more with space than with time alone. Neither can be near the dtype's epsilon.
 _TOLERANCE_IN_TIME, _TOLERANCE, _EPSILONS = 1.5e-5, 6e-5, 1000
 _ROUNDING = 1e4  # epsilons, below which an error that will not fall is blamed on the dtype
-# A window that fails gives these, and is then only tried again.
-_PASSING = ("The network has saturated", "The loss or its gradient is NaN", "The gradient does not")
 
 
 def march(
@@ -83,13 +79,10 @@ def march(
     def result(status: Status) -> MarchResult:
         return summarise(field, problem.start, tolerance, rounding, control.calls, status)
 
-    told: set[str] = set()
     with new_bar("march", 100, "%") if progress else nullcontext() as bar:
         while (now := result(Status.RUNNING)).time < problem.end:
             # Each window has a seed of its own, so that a resumed march repeats an unbroken one.
-            with seeded(now.windows, like.device), _each_warning_once(told):
-                status = control.advance()
-            if status:
+            if status := control.advance(Stream(now.windows, like.device)):
                 return result(status)
             now = result(Status.RUNNING)
             if bar is not None:
@@ -117,20 +110,3 @@ def _check(field: Any, time: Any, tolerance: Any, max_eval: Any, callback: Any) 
     (whole_from(1) | NONE).check("max_eval", max_eval)
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be a function of one result, but is {callback!r}.")
-
-
-@contextmanager
-def _each_warning_once(told: set[str]) -> Iterator[None]:
-    """Every window has a new closure and a new optimizer, which would each say the same."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", RuntimeWarning)
-        yield
-    for each in caught:
-        subject = (text := str(each.message))[:30]
-        if subject in told or text.startswith(_PASSING):
-            continue
-        told.add(subject)
-        if each.category is RuntimeWarning:
-            warn_at_users_line(text)
-        else:
-            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from torch_lbfgs.closures.gradients import GradientLookup, Gradients
-from torch_lbfgs.closures.interrupts import Interrupts
 from torch_lbfgs.closures.randomness import FrozenDraw
 from torch_lbfgs.closures.returns import Returns
 from torch_lbfgs.closures.revisable import RunContext
@@ -65,7 +64,7 @@ class Closure:
         device = params[0].device if params else torch.device("cpu")
         self.draw = FrozenDraw(device) if freeze_random else None
         self.sampler = Sampler(source.samples, context.ranks, device) if source.samples else None
-        self.gradients, self.interrupts = Gradients(params), Interrupts()
+        self.gradients = Gradients(params)
         self.keep_graph = returns.needs_graph
         self.graph: Tensor | None = None
         self.first_loss: Any = None
@@ -121,26 +120,19 @@ class Closure:
         """Whether ``decide`` says yes on any rank."""
         return decide()
 
-    @contextmanager
-    def own_code(self) -> Iterator[None]:
-        """What a run takes place in: no autograd, no autocast, and no sudden Ctrl-C."""
-        with self._modes(user=False), self.interrupts.held():
-            yield
+    def own_code(self) -> AbstractContextManager[Any]:
+        """What a run takes place in: no autograd and no autocast."""
+        return self._modes(user=False)
 
-    @contextmanager
-    def user_code(self) -> Iterator[None]:
-        """Lift all that again."""
-        with self._modes(user=True), self._interruptible():
-            yield
+    def user_code(self) -> AbstractContextManager[Any]:
+        """Turn both on again."""
+        return self._modes(user=True)
 
     @contextmanager
     def callback_code(self) -> Iterator[None]:
         """What a callback must run in, so that it neither sees nor disturbs the call in hand."""
         with self.sampler.samples.suspended() if self.sampler else nullcontext(), self.user_code():
             yield
-
-    def _interruptible(self) -> AbstractContextManager[None]:
-        return self.interrupts.allowed()
 
     def _expected(self, recovers: bool) -> Errors:
         return (SkippedBatch, *(self._recover if recovers else ()))

@@ -1,6 +1,7 @@
-"""The random numbers that a closure draws from the default generators."""
+"""Our own random numbers, and those that the user's code draws from the default generators."""
 
 import random
+import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -10,6 +11,9 @@ import torch
 from torch import Tensor
 
 from torch_lbfgs.closures.revisable import Revisable, Revision, RunContext
+
+# All threads share the default generators, so fits that set them take turns.
+_borrowing = threading.RLock()
 
 
 class Generators:
@@ -38,21 +42,39 @@ class Generators:
         return [module] if hasattr(module, "get_rng_state") else []
 
 
+class Stream:
+    """Random numbers of our own. They are drawn on the host, so they are the same on any device."""
+
+    def __init__(self, seed: int, device: torch.device) -> None:
+        self.generator, self.device = torch.Generator().manual_seed(seed), device
+
+    def seed(self) -> int:
+        return int(torch.randint(2**31, (), generator=self.generator, device="cpu"))
+
+    def normal(self, like: Tensor) -> Tensor:
+        drawn = torch.randn(like.shape, generator=self.generator, dtype=like.dtype, device="cpu")
+        return drawn.to(like.device)
+
+
 @contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed torch's, NumPy's and Python's default generators, and put them back afterwards."""
-    generators = Generators(device)
-    of_torch, of_python = generators.state(), random.getstate()
-    of_numpy = np.random.get_state(legacy=False)  # the legacy form is for MT19937 alone
-    try:
-        generators.seed(seed)
-        np.random.seed(seed)
-        random.seed(seed)
-        yield
-    finally:
-        generators.load(of_torch)
-        np.random.set_state(of_numpy)
-        random.setstate(of_python)
+    """Seed torch's, NumPy's and Python's default generators, and put them back afterwards.
+
+    It is only for the user's code that draws from them, and must draw the same when repeated.
+    """
+    with _borrowing:
+        generators = Generators(device)
+        of_torch, of_python = generators.state(), random.getstate()
+        of_numpy = np.random.get_state(legacy=False)  # the legacy form is for MT19937 alone
+        try:
+            generators.seed(seed)
+            np.random.seed(seed)
+            random.seed(seed)
+            yield
+        finally:
+            generators.load(of_torch)
+            np.random.set_state(of_numpy)
+            random.setstate(of_python)
 
 
 class FrozenDraw(Revisable):
@@ -88,14 +110,15 @@ class FrozenDraw(Revisable):
 
     @contextmanager
     def repeated(self) -> Iterator[None]:
-        present = self._generators.state()
-        if self._start is None:
-            self._start = present
-            yield
-            self.is_random = self._generators.moved_since(present)
-            return
-        self._generators.load(self._start)
-        try:
-            yield
-        finally:
-            self._generators.load(present)
+        with _borrowing:
+            present = self._generators.state()
+            if self._start is None:
+                self._start = present
+                yield
+                self.is_random = self._generators.moved_since(present)
+                return
+            try:
+                self._generators.load(self._start)
+                yield
+            finally:
+                self._generators.load(present)

@@ -1,12 +1,12 @@
 """A closure that returns residuals in place of their mean square."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_lbfgs.closures.eager import eagerly
 from torch_lbfgs.closures.returns import Returns
 from torch_lbfgs.closures.source import Weighted
 from torch_lbfgs.linalg.tensors import real_view
@@ -15,11 +15,6 @@ EXAMPLE = (
     "Its closure returns the residuals, a tensor or a list of them, without squaring them or "
     "calling backward, as in optimizer.step(lambda: model(inputs) - targets)."
 )
-
-
-def eagerly() -> AbstractContextManager[Any]:
-    """A compiled graph hides its layers, and may allow only one backward pass."""
-    return torch.compiler.set_stance("force_eager")
 
 
 class Residuals(Returns):

@@ -1,7 +1,7 @@
 """A closure whose loss is the mean over the ranks of a process group."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from functools import cached_property
 
 import torch
@@ -40,10 +40,6 @@ class SharedClosure(Closure):
         with super().callback_code(), resharding() if has_shards else nullcontext():
             yield
 
-    def _interruptible(self) -> AbstractContextManager[None]:
-        """Ctrl-C waits for the end of a call, or the others would hang in its collectives."""
-        return nullcontext()
-
     @property
     def _ranks(self) -> Ranks:
         assert self.context.ranks is not None
@@ -74,7 +70,6 @@ class SharedClosure(Closure):
         loss, moving = self._call_here(), self._moving()
         self._dtype = loss.dtype
         prints = _fingerprint(moving), _fingerprint(param.grad for param in moving)
-        self.interrupts.deliver()
         return [loss.item(), *prints, *(self.sampler.samples.last_pass if self.sampler else Pass())]
 
     def _average_gradients(self) -> None:

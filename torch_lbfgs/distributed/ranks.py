@@ -6,6 +6,7 @@ import zlib
 from collections.abc import Callable, Iterator, Sequence
 from datetime import timedelta
 from enum import IntEnum
+from threading import get_ident
 from typing import Any, TypeVar, cast
 from weakref import WeakKeyDictionary
 
@@ -110,13 +111,13 @@ def resharding() -> Iterator[None]:
     """
     from torch.distributed.fsdp import FSDPModule
 
-    ran: dict[Any, None] = {}
-    with register_module_forward_pre_hook(lambda module, _: ran.setdefault(module)):
+    ran: dict[Any, int] = {}  # the hook sees other threads' modules too
+    with register_module_forward_pre_hook(lambda module, _: ran.update({module: get_ident()})):
         try:
             yield
         finally:
-            for module in ran:
-                if isinstance(module, FSDPModule):
+            for module, thread in list(ran.items()):
+                if thread == get_ident() and isinstance(module, FSDPModule):
                     module.reshard()
 
 

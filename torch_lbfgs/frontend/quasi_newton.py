@@ -87,7 +87,6 @@ class QuasiNewton(EndsTogether):
                 record(result)
                 # DeepXDE's loop ends when the count rises by exactly 1, and never if it stays.
                 counters["n_iter"] += not result.n_iter
-                closure.interrupts.deliver()
             except BaseException as error:
                 if solver and solver.progress.is_open:
                     solver.progress.roll_back()

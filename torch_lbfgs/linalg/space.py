@@ -92,7 +92,6 @@ class Space:
         """Whether the shapes suggest layers, whose weights share a unit, and not a fit.
 
         One matrix with its bias is a regression, and one among single numbers is a table.
-        ``Objective`` overrules this if it finds a BatchNorm layer at work.
         """
         arrays = [shape for shape in self.whole_shapes if math.prod(shape) > 1]
         has_matrix = any(math.prod(shape) > max(shape) for shape in arrays)

@@ -4,12 +4,14 @@ import copy
 import itertools
 import math
 
+from torch_lbfgs.closures.randomness import Stream
 from torch_lbfgs.field import Field, Window
 from torch_lbfgs.marching.errors import Errors
 from torch_lbfgs.marching.problem import Problem
 from torch_lbfgs.marching.record import Record
 from torch_lbfgs.marching.training import USUAL_EFFORT, Training
-from torch_lbfgs.solver.result import Status
+from torch_lbfgs.physics.mistakes import SATURATION
+from torch_lbfgs.solver.result import MESSAGES, Status
 
 _FIRST_SHARE = 1 / 8  # of the whole time. Over much more, a first window may find a false solution
 # A failed window wastes its work, so lengths grow slowly. They shrink mostly by halving.
@@ -18,6 +20,8 @@ _SHORTEST = 1e-4  # of the whole time. Below that a march is stuck, as at a blow
 _LEAST_GAIN = 4  # of a halving, as with a method of second order. Less shows a limit in space
 _LOOSEST = 1e-2  # the most that a window may add, however the tolerance is relaxed
 _TIGHTENING = 0.7  # of a relaxed goal after each easy window, since a kink may smooth out
+# A window that fails would warn of these, and is then only tried again.
+_PASSING = (SATURATION, MESSAGES[Status.NOT_FINITE], MESSAGES[Status.WRONG_GRADIENT])
 
 
 class Control:
@@ -35,8 +39,9 @@ class Control:
     ) -> None:
         self._field, self._problem, self._rounding = field, problem, rounding
         self._tolerance, self._max_eval, self.calls = tolerance, max_eval, 0
+        self._told = set(_PASSING)
 
-    def advance(self) -> Status | None:
+    def advance(self, stream: Stream) -> Status | None:
         """Solve the next window, or return why not. Then the field's windows are as they were."""
         field, problem = self._field, self._problem
         span, start, last = problem.span, problem.start, None
@@ -50,7 +55,9 @@ class Control:
         window, before = Window(field.net, field.domain, problem.time, start, end), math.inf
         for halvings in itertools.count():
             with field.only(window):
-                training = Training(field, problem.within(window, start, last), last)
+                training = Training(
+                    field, problem.within(window, start, last), last, stream, self._told
+                )
                 errors, length_is_limit = self._train(training, goal, before)
             if errors is None:
                 return Status.MAX_EVAL

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lbfgs.closures.randomness import Stream
 from torch_lbfgs.closures.source import Weighted
 from torch_lbfgs.error_estimate import (
     MOST_LINEAR,
@@ -53,10 +54,10 @@ class Errors(NamedTuple):
 
 
 @torch.enable_grad()
-def measure(field: Field, terms: Sequence[Term], last: Record | None) -> Errors:
+def measure(field: Field, terms: Sequence[Term], last: Record | None, stream: Stream) -> Errors:
     params = [each for each in field.net.parameters() if each.requires_grad]
     like, rows = max(params, key=Tensor.numel), sum(term.rows for term in terms)
-    subspace = Subspace(params, {}, columns := int(min(2 * rows, _MOST_COLUMNS)))
+    subspace = Subspace(params, {}, columns := int(min(2 * rows, _MOST_COLUMNS)), stream)
 
     def sides(batch: Batch, r: Tensor) -> Tensor:
         function, carried = batch.term.function, torch.zeros_like(r)
@@ -66,9 +67,10 @@ def measure(field: Field, terms: Sequence[Term], last: Record | None) -> Errors:
         return torch.stack([r, carried], 1)
 
     # A network with fewer weights still needs all these rows, or a sharp feature would slip by.
-    moves, misjudged = subspace.solve(fresh_batches(terms, ROWS_A_COLUMN * columns, like), sides)
+    batches = fresh_batches(terms, ROWS_A_COLUMN * columns, like, stream)
+    moves, misjudged = subspace.solve(batches, sides)
     changes, values = [], []
-    for points in domain_points(terms, _POINTS):
+    for points in domain_points(terms, _POINTS, stream):
         u = field(placed(points, like))
         J, flat = subspace.linearise(Weighted([u], [u.numel() / 2]))
         changes.append((J @ moves).view(len(u), -1, 2).cpu())

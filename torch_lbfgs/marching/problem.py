@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lbfgs.closures.randomness import seeded
-from torch_lbfgs.collocation import collocation
+from torch_lbfgs.closures.randomness import Stream
+from torch_lbfgs.collocation import parse_terms
 from torch_lbfgs.field import Field, Window
 from torch_lbfgs.linalg.tensors import leaves
 from torch_lbfgs.marching.record import Record
-from torch_lbfgs.physics.regions import BoxRegion, Region
-from torch_lbfgs.physics.terms import Term
+from torch_lbfgs.physics.regions import BoxRegion, Region, SampledRegion
+from torch_lbfgs.physics.terms import Term, template
 
 _LOOK = 4096  # points that show which times a sampler covers
 _MOST_DRAWS = 64  # of a sampler, in search of points within a window
@@ -30,9 +30,9 @@ class Problem:
         self.field, self.time = field, time
         self.start, self.end = field.domain[time]
         self.span = self.end - self.start
-        self._terms: list[Term] = collocation(field, terms, points=7).terms
-        with seeded(0, torch.device("cpu")):
-            self._spans = {term.name: self._span(term) for term in self._terms}
+        self._terms, self._like = parse_terms(terms, points=7), template(field.net.parameters())
+        self._stream = Stream(0, self._like.device)
+        self._spans = {term.name: self._span(term) for term in self._terms}
         self.breaks = sorted({self.end, *(t for span in self._spans.values() for t in span)})
         self._check_times()
         self._check_trained()
@@ -57,8 +57,9 @@ class Problem:
             raise ValueError(
                 f"The term {term.name!r} is fixed data, which march cannot cut. {_WHOLE}"
             )
-        is_box = isinstance(term.region, BoxRegion)
-        points = term.region.ends if isinstance(term.region, BoxRegion) else term.region.draw(_LOOK)
+        region = term.region
+        points = region.ends if isinstance(region, BoxRegion) else region.draw(_LOOK, self._stream)
+        term.points = region.draw(term.counts.first, self._stream)
         if points.shape[1] != len(self.field.domain):
             raise ValueError(
                 f"The term {term.name!r} has {points.shape[1]} coordinate(s), and the Field's "
@@ -66,7 +67,7 @@ class Problem:
             )
         first, last = map(float, points[:, self.time].aminmax())
         # A sampler's points only come near its ends, and may have been rounded to float32.
-        slack = self.span * (1e-6 if is_box or first == last else 0.01)
+        slack = self.span * (1e-6 if isinstance(region, BoxRegion) or first == last else 0.01)
         if not self.start - slack <= first <= last <= self.end + slack:
             raise ValueError(
                 f"The term {term.name!r} runs from {first:g} to {last:g} in time, beyond the "
@@ -99,10 +100,9 @@ class Problem:
 
     def _check_trained(self) -> None:
         own, used = set(map(id, self.field.parameters())), []
-        like = max(self.field.net.parameters(), key=Tensor.numel)
         with self.field.register_forward_hook(lambda *_: used.append(True)), torch.enable_grad():
             for term in self._terms:
-                others = leaves(term.evaluate(like), own)
+                others = leaves(term.evaluate(self._like), own)
                 if any(each.ndim < 2 or isinstance(each, torch.nn.Parameter) for each in others):
                     raise ValueError(
                         f"The term {term.name!r} has a trained tensor outside the Field, such as "
@@ -118,16 +118,16 @@ class Problem:
             return pairs
         return lambda count: self._draw(region, count, start, end)
 
-    def _draw(self, region: Region, count: int, start: float, end: float) -> Tensor:
+    def _draw(self, region: SampledRegion, count: int, start: float, end: float) -> Tensor:
         """Keep the points that fall in the window, since the region may move as time goes on."""
         kept: list[Tensor] = []
         for _ in range(_MOST_DRAWS if start < end else 0):
-            points = region.draw(max(count, _LOOK))
+            points = region.sample(max(count, _LOOK))
             kept.append(points[(start <= points[:, self.time]) & (points[:, self.time] <= end)])
             if sum(map(len, kept)) >= count:
                 return torch.cat(kept)[:count]
         # Too few do, so take those that are nearest in time, and give them new times.
-        points = region.draw(count * (_MOST_DRAWS if start < end else 1))
+        points = region.sample(count * (_MOST_DRAWS if start < end else 1))
         points = points[(points[:, self.time] - (start + end) / 2).abs().argsort()[:count]]
         points[:, self.time] = start + (end - start) * torch.rand_like(points[:, 0])
         return points
@@ -175,7 +175,7 @@ class Joined:
 @torch.enable_grad()
 def check_joined(terms: Sequence[Term], field: Field) -> None:
     """Refuse an initial state that is built into the network, and so restarts in each window."""
-    like = max(field.net.parameters(), key=Tensor.numel)
+    like = template(field.net.parameters())
     for term in (t for t in terms if isinstance(t.function, Joined) and not all(t.weights)):
         pairs = zip(term.weights_for(term.tensors), term.read(like).rms(), strict=True)
         if any(not weight and rms > torch.finfo(like.dtype).eps ** 0.5 for weight, rms in pairs):

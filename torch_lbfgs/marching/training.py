@@ -6,13 +6,16 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_lbfgs.collocation import collocation
+from torch_lbfgs.closures.randomness import Stream
+from torch_lbfgs.collocation import parse_terms
 from torch_lbfgs.field import Field
 from torch_lbfgs.marching.errors import Errors, measure
 from torch_lbfgs.marching.problem import check_joined
 from torch_lbfgs.marching.record import Record
 from torch_lbfgs.optimizers.gauss_newton import GaussNewton
 from torch_lbfgs.optimizers.lbfgs import LBFGS
+from torch_lbfgs.physics.closure import Collocation
+from torch_lbfgs.physics.mistakes import Mistakes
 from torch_lbfgs.physics.report import FAR
 from torch_lbfgs.solver.result import Result, Status
 
@@ -38,20 +41,32 @@ _BETWEEN_MEASUREMENTS = 12
 class Training:
     """One try at one window, from the weights that ``field.net`` holds.
 
+    Args:
+        told: The warnings that its closure and its optimizer need not give, to which they add.
+
     Attributes:
         calls, effort: What it has taken so far.
         ratio: See ``Record``.
     """
 
-    def __init__(self, field: Field, terms: dict[str, Any], last: Record | None) -> None:
-        self._field, self._last = field, last
+    def __init__(
+        self,
+        field: Field,
+        terms: dict[str, Any],
+        last: Record | None,
+        stream: Stream,
+        told: set[Any],
+    ) -> None:
+        self._field, self._last, self._stream = field, last, stream
         params = [each for each in field.net.parameters() if each.requires_grad]
         given = {name: _points(region, len(field.domain)) for name, (_, region) in terms.items()}
         counts = {name: count for name, count in given.items() if count}
         self._is_small = sum(map(Tensor.numel, params)) <= _MOST_WEIGHTS
         most = _MOST_POINTS if self._is_small else None
-        self._closure = collocation(field.net, terms, points=counts, max_points=most)
+        parsed = parse_terms(terms, counts, most)
+        self._closure = Collocation(field.net, parsed, True, None, stream.seed(), Mistakes(told))
         self._optimizer = GaussNewton(params, _BOLDNESS) if self._is_small else LBFGS(params)
+        self._optimizer._run_state.warned = told
         self.calls, self.effort, self.ratio = 0, 0.0, last.ratio if last else 1.0
         self._patience, self._most_effort = _PATIENCE, _MOST_EFFORT
         self._sizes: list[tuple[float, float]] = []  # the effort, and the root of the loss
@@ -67,7 +82,8 @@ class Training:
             if result.status is Status.MAX_EVAL:
                 return None
             check_joined(self._closure.terms, self._field)
-            errors, size = measure(self._field, self._closure.terms, self._last), result.loss**0.5
+            errors = measure(self._field, self._closure.terms, self._last, self._stream)
+            size = result.loss**0.5
             if not size < FAR:  # the root of the loss is about the report's distance
                 errors = errors._replace(added=math.inf)
             if size:

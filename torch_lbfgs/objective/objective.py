@@ -15,7 +15,6 @@ from torch_lbfgs.objective.decay import WeightDecay
 from torch_lbfgs.objective.loss_scale import rescaling
 from torch_lbfgs.objective.parameters import Parameters
 from torch_lbfgs.objective.point import Pair, Point
-from torch_lbfgs.objective.statistics import RunningStatistics
 from torch_lbfgs.storage.stateful import copy_entry, damaged, entry_like
 
 _serials = itertools.count(1)
@@ -58,7 +57,6 @@ class Objective:
         self.box: Box | None = None
         self.sign = 1.0
         self.decay = WeightDecay(self.space)
-        self.statistics = RunningStatistics()
         self.eps = parameters.eps
         self.extent = 0.0  # the largest magnitude in x at this step's start, or in any move since
         self.scatter = 0.0  # the share of the loss that rounding moves, if it has been measured
@@ -99,8 +97,6 @@ class Objective:
         self.eps = max(self.parameters.eps, torch.finfo(loss.dtype).eps)
         self.is_at_point, self._displaced = True, False
         self.space.on_any_rank = closure.context.ranks.any if closure.context.ranks else None
-        self.statistics.begin(closure, self.space.is_network)
-        self.space.is_network |= self.statistics.has_layers
         point = self.point
         self.parameters.read(point.x_views)
         if self.box:  # the parameters are inside, but a master copy's extra digits may not be
@@ -149,7 +145,6 @@ class Objective:
             direction = self.box.project_path_(trial.x, direction)
         self.note_displaced()
         self.parameters.write(trial.x_views)
-        self.statistics.undo()
         loss = self.closure.attempt(recovers)
         if loss is None:
             trial.loss = math.inf
@@ -209,13 +204,12 @@ class Objective:
         return product
 
     def restore(self) -> None:
-        """Put the last accepted point, its gradient and its statistics back into the model."""
+        """Put the last accepted point and its gradient back into the model."""
         if not self._displaced:
             return
         self.closure.gradients.release()
         point, scratch = self.point, self.trial
         self.parameters.write(point.x_views)
-        self.statistics.settle()
         torch.div(point.g, self.space.metric.loss_scale, out=scratch.g)
         self.decay.add_(scratch.g, point.x, -1.0, point.used)
         scratch.g.mul_(self.sign)
@@ -256,7 +250,6 @@ class Objective:
         self.parameters.read(self.trial.x_views)
         self.point, self.trial = self.trial, self.point
         self.is_at_point, self._displaced = True, False
-        self.statistics.accept(self.closure.cost)
 
     def _measure(self, point: Point, *dots: tuple[Tensor, Tensor]) -> list[float]:
         """Fill in the gradient's norms, and return other inner products from the same transfer."""

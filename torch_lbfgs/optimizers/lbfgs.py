@@ -156,8 +156,7 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):
         c2: float | None = None,
     ) -> None:
         _HISTORY.check("history", history)
-        # history=10 was once the default, and programs may pass it beside history_size.
-        if history_size is not None and history not in (None, 10, history_size):
+        if history_size is not None and history not in (None, history_size):
             raise ValueError(
                 f"history={history} and history_size={history_size} are the same option. Give one."
             )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +10,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from torch_lbfgs.closures.randomness import seeded
-from torch_lbfgs.closures.residuals import eagerly
+from torch_lbfgs.closures.eager import eagerly
+from torch_lbfgs.closures.randomness import Stream
 from torch_lbfgs.closures.revisable import Revisable, Revision, RunContext
 from torch_lbfgs.closures.source import Source, Weighted
 from torch_lbfgs.distributed.ranks import Ranks, as_ddp, in_multi_rank_job, together
@@ -23,7 +23,7 @@ from torch_lbfgs.physics.regions import is_initial_value
 from torch_lbfgs.physics.report import SOLVED, Report, summary
 from torch_lbfgs.physics.rules import Evidence, hides_jumps, revised_points, revised_weights
 from torch_lbfgs.physics.sensitivity import Sensitivities
-from torch_lbfgs.physics.terms import Reading, Term, on_host
+from torch_lbfgs.physics.terms import Reading, Term, on_host, template
 from torch_lbfgs.physics.units import Units, choose_units, coefficients
 
 # Each use of random numbers has a stream of its own, so that a report does not alter the run.
@@ -55,22 +55,22 @@ class Collocation(Source, Revisable):
         terms: list[Term],
         chooses_weights: bool,
         process_group: "dist.ProcessGroup | None",
+        seed: int,
+        mistakes: Mistakes,
     ) -> None:
         self._model, self.terms, self._chooses_weights = model, terms, chooses_weights
         self.module = model if isinstance(model, nn.Module) else None
         self._ddp = as_ddp(model)
         self.process_group = process_group or (self._ddp.process_group if self._ddp else None)
         self._rank = dist.get_rank() if in_multi_rank_job() else 0
-        with torch.random.fork_rng(devices=[]):
-            self._seed = int(torch.randint(2**31, (), device="cpu"))
         self.age, self._revisions, self._is_weighed = math.inf, 0, not chooses_weights
         self._summary, self._is_checked = "", False
-        self._mistakes, self._units = Mistakes(), Units()
+        self._seed, self._mistakes, self._units = seed, mistakes, Units()
         self._trained: list[Tensor] | None = None  # by the optimizer, if it is one of ours
         self._moving: list[Tensor] = []
-        with self._stream(_FIRST_POINTS):
-            for term in terms:
-                term.points = term.region.draw(term.counts.first) if term.region else None
+        stream = self._stream(_FIRST_POINTS)
+        for term in terms:
+            term.points = term.region.draw(term.counts.first, stream) if term.region else None
 
     def __call__(self) -> Tensor:
         """Return the loss, and set each ``.grad`` to its gradient."""
@@ -117,8 +117,8 @@ class Collocation(Source, Revisable):
         return report
 
     def _report(self, batches: int) -> Report:
-        with self._looking():
-            return measure(self.terms, self._params(), self._units, self._like(), batches)
+        with self._looking() as stream:
+            return measure(self.terms, self._params(), self._units, batches, stream)
 
     def state_dict(self) -> dict[str, Any]:
         """Return a copy of the points, the weights and the seed, to save beside the optimizer's."""
@@ -154,22 +154,23 @@ class Collocation(Source, Revisable):
 
     @property
     def is_ill_scaled(self) -> bool:
-        return self._mistakes.has_told_of_scale
+        return self._mistakes.is_ill_scaled
 
     def units(self, context: RunContext, calls_left: float) -> tuple[Mapping[Tensor, Tensor], int]:
         calls, ranks = 0, context.ranks
         if context.trained is None:  # only the graph can show what is trained beside the model
             self._trained = None
-            with self._stream(_UNITS), self._evaluating():
+            with self._evaluating():
                 residuals = together(ranks, self._evaluate_all)
             trained, calls = trained_in(residuals, self._params()), 1
         else:
             self._trained = trained = [each for each in context.trained if each.requires_grad]
         self._moving = trained
         if (lacking := self._units.lacking(trained)) and calls_left > 1:
-            with self._stream(_UNITS), self._evaluating(), eagerly():
+            stream = self._stream(_UNITS)
+            with self._evaluating(), eagerly():
                 found = together(
-                    ranks, lambda: choose_units(lacking, trained, self._evaluate_all())
+                    ranks, lambda: choose_units(lacking, trained, self._evaluate_all(), stream)
                 )
             found, calls = ranks.broadcast(found, 0) if ranks else found, calls + 1
             self._units.learn(dict(zip(lacking, found, strict=True)))
@@ -227,7 +228,7 @@ class Collocation(Source, Revisable):
             self.age = 0
             return Revision(differs=False)
         # Nothing is changed until every rank has come through the user's code.
-        with self._stream(_REVISION), self._evaluating():
+        with self._evaluating():
             found = together(ranks, lambda: self._examine(context))
         points, evidence, words, calls, is_astray = found
         grew = any(new is not term.points for new, term in zip(points, self.terms, strict=True))
@@ -249,9 +250,9 @@ class Collocation(Source, Revisable):
         return Revision(True, calls, is_astray)
 
     def _examine(self, context: RunContext) -> _Findings:
-        units = self._units.unusual
+        units, like, stream = self._units.unusual, self._like(), self._stream(_REVISION)
         moving = {tensor: units.get(tensor) for tensor in self._moving}
-        sensitivities, evidence = Sensitivities(self.terms, moving, context, self._like()), None
+        sensitivities, evidence = Sensitivities(self.terms, moving, context, like, stream), None
         for term, own in zip(self.terms, sensitivities.readings, strict=True):
             term.check_finite(own)
         if self._is_checked:  # or else raw inputs, which are the likelier cause, are named first
@@ -261,10 +262,10 @@ class Collocation(Source, Revisable):
         batches = min(_MOST_CALLS - sensitivities.passes, _FRESH_BATCHES)
         points, shown = [], []
         for term, own in zip(self.terms, sensitivities.readings, strict=True):
-            if fresh := term.read_fresh(self._like(), batches):
+            if fresh := term.read_fresh(like, batches, stream):
                 self._mistakes.check_fresh(term, fresh)
             # At first nothing has been fitted to these points, so any gap is chance.
-            points.append(revised_points(term, own, fresh) if self._revisions else term.points)
+            points.append(revised_points(term, own, fresh if self._revisions else None, stream))
             shown.append(fresh or own)
         calls = sensitivities.passes + batches * any(term.region for term in self.terms)
         is_astray = self._mistakes.is_saturated and hides_jumps(
@@ -277,23 +278,22 @@ class Collocation(Source, Revisable):
         return list(model.parameters() if isinstance(model, nn.Module) else model)
 
     def _like(self) -> Tensor:
-        """The points take after the largest tensor, and not a coefficient of another dtype."""
-        return real_view(max(self._params(), key=Tensor.numel))
+        return template(self._params())
 
     def _own_ranks(self) -> Ranks | None:
         group = self.process_group
         return None if group is None else Ranks(group, self._like().device)
 
-    def _stream(self, use: int) -> AbstractContextManager[None]:
+    def _stream(self, use: int) -> Stream:
         entropy = [self._seed, self._rank, self._revisions, use]
         (seed,) = np.random.SeedSequence(entropy).generate_state(1).tolist()
-        return seeded(seed, self._like().device)
+        return Stream(seed, self._like().device)
 
     @contextmanager
-    def _looking(self) -> Iterator[None]:
+    def _looking(self) -> Iterator[Stream]:
         """For evaluations that must leave no trace."""
-        with self._stream(_REPORT), self._evaluating(), self._own_buffers(), eagerly():
-            yield
+        with self._evaluating(), self._own_buffers(), eagerly():
+            yield self._stream(_REPORT)
 
     @contextmanager
     def _own_buffers(self) -> Iterator[None]:

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
+from torch_lbfgs.closures.randomness import Stream
 from torch_lbfgs.linalg.tensors import leaves
 from torch_lbfgs.physics import layers, noise
 from torch_lbfgs.physics.mistakes import SATURATED
 from torch_lbfgs.physics.report import Report
-from torch_lbfgs.physics.terms import Reading, Term, on_host
+from torch_lbfgs.physics.terms import Reading, Term, on_host, template
 from torch_lbfgs.physics.units import Units, coefficients, sensitivities
 
 
@@ -20,22 +21,22 @@ def trained_in(residuals: Sequence[Tensor], params: Sequence[Tensor]) -> list[Te
 
 
 def measure(
-    terms: Sequence[Term], params: Sequence[Tensor], units: Units, like: Tensor, batches: int
+    terms: Sequence[Term], params: Sequence[Tensor], units: Units, batches: int, stream: Stream
 ) -> Report:
     """Evaluate each term at its points, and at so many times as many fresh ones."""
-    report = Report()
+    report, like = Report(), template(params)
     for term in terms:
         residuals = term.evaluate(like)
         trained = trained_in(residuals, params)
         known = units.peek(trained)
         scales = [known.get(tensor, 1.0) ** 2 for tensor in trained]
-        reach = [_reach(sensitivities(r, trained), scales) for r in residuals]
+        reach = [_reach(sensitivities(r, trained, stream), scales) for r in residuals]
         own = Reading(term.points, on_host(residuals))
         places = [] if term.region else noise.places(residuals)
         noisy = [noise.is_noise(r, places) for r in own.residuals]
         report.is_saturated |= layers.saturation(residuals) > SATURATED
         del residuals  # or two graphs would be alive at once
-        report.add(term, own, term.read_fresh(like, batches), reach, noisy)
+        report.add(term, own, term.read_fresh(like, batches, stream), reach, noisy)
     return report
 
 

@@ -16,6 +16,7 @@ _LARGEST_INPUT, _LEAST_RANGE = 20.0, 0.05
 _FEW_INPUTS = 4  # more than so many, or than the points have, are features and not coordinates
 # The share of a layer that is flat. Training may idle all but a unit or two, and do no harm.
 _SATURATED_AT_FIRST, SATURATED = 0.8, 0.98
+SATURATION = "saturation"  # the subject of that warning
 _USE_FIELD = (
     "It will train badly or not at all. Scale its inputs and outputs by wrapping it, as in "
     "Field(net, domain, outputs), and call that in the terms."
@@ -41,17 +42,18 @@ _UNTRAINED = (
 class Mistakes:
     """Looks at evaluations that are made anyway.
 
+    Args:
+        told: The subjects that need no warning, to which it adds.
+
     Attributes:
         is_saturated: Whether a layer was, when it was last looked at.
+        is_ill_scaled: Whether one ever was, or an input was far from unit size.
     """
 
-    def __init__(self) -> None:
-        self.is_saturated = False
-        self._told: set[object] = set()
+    is_saturated = is_ill_scaled = False
 
-    @property
-    def has_told_of_scale(self) -> bool:
-        return "scale" in self._told
+    def __init__(self, told: set[object]) -> None:
+        self._told = told
 
     def check_inputs(self, terms: Sequence[Term], residuals: Sequence[list[Tensor]]) -> None:
         inputs: dict[Tensor, list[Tensor]] = {}
@@ -67,13 +69,16 @@ class Mistakes:
                 at = int(is_raw.nonzero()[0])
                 what = f"Input {at} of the network runs from {low[at]:.3g} to {high[at]:.3g}"
                 self._tell("scale", f"{what}, which is far from unit size. {_USE_FIELD}")
+                self.is_ill_scaled = True
 
     def check_saturation(self, shares: Sequence[float], is_untrained: bool = False) -> None:
         """``shares`` has each term's ``layers.saturation``."""
         self.is_saturated = max(shares) > SATURATED
         if self.is_saturated or (is_untrained and max(shares) > _SATURATED_AT_FIRST):
             what = f"{max(shares):.0%} of a layer's activations are where their slope vanishes"
-            self._tell("scale", f"The network has saturated: {what}. {_USE_FIELD}")
+            if not self.is_ill_scaled:
+                self._tell(SATURATION, f"The network has saturated: {what}. {_USE_FIELD}")
+            self.is_ill_scaled = True
 
     def check_fresh(self, term: Term, fresh: Reading) -> None:
         assert fresh.points is not None

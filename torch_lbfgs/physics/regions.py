@@ -1,4 +1,4 @@
-"""Where a term's points lie. They are drawn on the host in float64, from the default generators."""
+"""Where a term's points lie. They are drawn on the host in float64."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from torch_lbfgs.closures.randomness import Stream, seeded
 from torch_lbfgs.linalg.tensors import on_host_as
 
 _MEASURED, _NEIGHBOURS = 256, 6  # the points that a region's dimension is estimated from
@@ -45,9 +46,9 @@ class BoxRegion:
         fixed = self._low == self._high
         self.is_face, self.is_point = bool(fixed.any()), bool(fixed.all())
 
-    def draw(self, count: int) -> Tensor:
+    def draw(self, count: int, stream: Stream) -> Tensor:
         with torch.device("cpu"):
-            engine = SobolEngine(len(self._low), True, int(torch.randint(2**31, ())))
+            engine = SobolEngine(len(self._low), True, stream.seed())
             shares = engine.draw(count, dtype=torch.float64)
         if torch.get_default_dtype().itemsize < 4:  # in which the engine computes its first point
             shares[0] = engine.shift.double() / 2**engine.MAXBIT
@@ -66,7 +67,12 @@ class SampledRegion:
     def __init__(self, name: str, sample: Callable[[int], Any]) -> None:
         self._name, self._sample = name, sample
 
-    def draw(self, count: int) -> Tensor:
+    def draw(self, count: int, stream: Stream) -> Tensor:
+        with seeded(stream.seed(), stream.device):
+            return self.sample(count)
+
+    def sample(self, count: int) -> Tensor:
+        """Call the function, with the default generators as they stand."""
         drawn = self._sample(count)
         try:
             points = on_host_as(drawn, torch.float64)

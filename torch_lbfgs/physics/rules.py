@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lbfgs.closures.randomness import Stream
 from torch_lbfgs.distributed.ranks import Ranks
 from torch_lbfgs.physics.terms import Reading, Term
 
@@ -71,7 +72,9 @@ def revised_weights(evidence: Evidence) -> Tensor:
     return torch.where(both, old ** (1 - _RATE) * target**_RATE, target.where(reached, old))
 
 
-def revised_points(term: Term, own: Reading, fresh: Reading | None) -> Tensor | None:
+def revised_points(
+    term: Term, own: Reading, fresh: Reading | None, stream: Stream
+) -> Tensor | None:
     """If the term is overfitted, add some of the fresh points, chosen by their squared residual.
 
     A network that leaves the residual's domain between its points is overfitted too. A point where
@@ -87,7 +90,7 @@ def revised_points(term: Term, own: Reading, fresh: Reading | None) -> Tensor | 
         count = min(most, int(at_fresh.count_nonzero()))
         if not count or at_fresh.mean() <= _OVERFITTED * at_own.mean():
             return term.points
-        chosen = torch.multinomial(at_fresh, count)
+        chosen = torch.multinomial(at_fresh, count, generator=stream.generator)
     return torch.cat([own.points, fresh.points[chosen]]) if len(chosen) else term.points
 
 

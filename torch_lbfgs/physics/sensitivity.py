@@ -7,12 +7,12 @@ of the residual's tangent kernel J J' (Wang, Yu and Perdikaris, arXiv 2007.14527
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import torch
 from torch import Tensor
 
-from torch_lbfgs.closures.randomness import seeded
+from torch_lbfgs.closures.randomness import Generators, Stream, seeded
 from torch_lbfgs.closures.revisable import RunContext
 from torch_lbfgs.linalg.tensors import copy_each, real_view
 from torch_lbfgs.physics import layers, noise
@@ -49,16 +49,24 @@ class Sensitivities:
         units: Mapping[Tensor, Tensor | None],
         context: RunContext,
         like: Tensor,
+        stream: Stream,
     ) -> None:
         self._terms, self._units, self._setting, self._like = terms, units, context, like
-        self._seed = int(torch.randint(2**31, (), device="cpu"))
+        self._stream, self._seed = stream, stream.seed()
         self._eps = torch.finfo(like.dtype).eps
         self.readings: list[Reading] = []
         self.saturation: list[float] = []
         self._places: list[list[Tensor]] = []
-        with seeded(self._seed, like.device):
-            for term in terms:
-                self._read(term)
+        before = (generators := Generators(like.device)).state()
+        for term in terms:
+            self._read(term)
+        # Another thread may have moved the generators, so only a second reading can tell.
+        self._is_random = generators.moved_since(before) and not all(
+            map(self._repeats, terms, self.readings)
+        )
+        if self._is_random:
+            with seeded(self._seed, like.device):
+                self.readings = [term.read(like) for term in terms]
         self.passes = 1
 
     def _read(self, term: Term) -> None:
@@ -66,6 +74,9 @@ class Sensitivities:
         self.readings.append(Reading(term.points, on_host(residuals)))
         self.saturation.append(layers.saturation(residuals))
         self._places.append([] if term.region else noise.places(residuals))
+
+    def _repeats(self, term: Term, reading: Reading) -> bool:
+        return all(map(torch.equal, reading.residuals, term.read(self._like).residuals))
 
     def evidence(self, is_first: bool) -> Evidence:
         """Measure what the weights depend on. ``is_first`` says that there are none yet."""
@@ -94,7 +105,8 @@ class Sensitivities:
         """The change in each tensor under a random move of that size, or 0 where it has none."""
         self.passes += 1
         changes = []
-        with self._moved(size), seeded(self._seed, self._like.device):
+        same_draw = seeded(self._seed, self._like.device) if self._is_random else nullcontext()
+        with self._moved(size), same_draw:
             for term, (points, residuals) in zip(self._terms, self.readings, strict=True):
                 nudged = None
                 if nudge and points is not None:
@@ -119,8 +131,7 @@ class Sensitivities:
         saved = [view.clone() for view in views]
         try:
             for view, unit in zip(views, self._units.values(), strict=True):
-                # Not randn_like, which older MPS fills with zeros if the tensor has gaps.
-                move = torch.randn(view.shape, dtype=view.dtype, device=view.device)
+                move = self._stream.normal(view)
                 view.add_(move if unit is None else move * unit.to(move.dtype).to(move), alpha=size)
             with torch.no_grad(), self._setting.within_bounds():
                 torch.clear_autocast_cache()

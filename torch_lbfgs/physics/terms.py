@@ -1,13 +1,14 @@
 """One term of the loss: calling the user's function, and explaining its mistakes."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_lbfgs.closures.randomness import Stream
 from torch_lbfgs.linalg.tensors import real_view
 from torch_lbfgs.physics.regions import Region
 from torch_lbfgs.storage.memory import is_out_of_memory
@@ -113,11 +114,11 @@ class Term:
         parts = [on_host(self.evaluate(like, batch)) for batch in points.split(len(self.points))]
         return Reading(points, [torch.cat(each) for each in zip(*parts, strict=True)])
 
-    def read_fresh(self, like: Tensor, batches: int) -> Reading | None:
+    def read_fresh(self, like: Tensor, batches: int, stream: Stream) -> Reading | None:
         """Evaluate at so many times as many new points, if there can be any."""
         if self.region is None or self.points is None:
             return None
-        return self.read(like, self.region.draw(batches * len(self.points)))
+        return self.read(like, self.region.draw(batches * len(self.points), stream))
 
     def undefined(self, reading: Reading) -> Tensor:
         """At which points a residual that counts in the loss is NaN or infinite."""
@@ -216,6 +217,11 @@ def _is_table_of_differences(r: Tensor) -> bool:
 def _is_residual(value: Any) -> bool:
     inexact = isinstance(value, Tensor) and (value.is_floating_point() or value.is_complex())
     return inexact and value.numel() > 0
+
+
+def template(params: Iterable[Tensor]) -> Tensor:
+    """The points take after the largest tensor, and not a coefficient of another dtype."""
+    return real_view(max(params, key=Tensor.numel))
 
 
 def placed(points: Tensor, like: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor, nn
 
+from torch_lbfgs.closures.randomness import Stream
 from torch_lbfgs.linalg.tensors import on_host_as
 
 _FEW = 32  # entries in a tensor of coefficients, at most
@@ -17,6 +18,7 @@ _LAYER_WIDTH = 8  # a vector this long, and as long as a layer is wide, belongs 
 _ORDINARY = 32
 # A first guess shows no size, as 0 does not, if the move that would matter is so many times larger.
 _NO_GUESS = 1e4
+_DRAWS = 4  # of v, for one estimate of the sensitivities
 
 
 def coefficients(trained: Sequence[Tensor]) -> list[Tensor]:
@@ -38,24 +40,24 @@ def _is_matrix(tensor: Tensor) -> bool:
     return tensor.ndim > 1 and tensor.numel() > 1
 
 
-def sensitivities(residuals: Tensor, trained: Sequence[Tensor], draws: int = 4) -> list[Tensor]:
+def sensitivities(residuals: Tensor, trained: Sequence[Tensor], stream: Stream) -> list[Tensor]:
     """For each entry of each tensor, the mean square of the residuals' derivative by it.
 
     That is the expectation of (J'v)^2 over the number of residuals, for random v. It is on the
     host in float64, and no parameter is moved.
     """
     sums = [torch.zeros(each.shape, dtype=torch.float64, device="cpu") for each in trained]
-    for _ in range(draws if residuals.requires_grad and trained else 0):
-        v = torch.randn(residuals.shape, dtype=residuals.dtype, device=residuals.device)
+    for _ in range(_DRAWS if residuals.requires_grad and trained else 0):
+        v = stream.normal(residuals)
         products = torch.autograd.grad(residuals, trained, v, retain_graph=True, allow_unused=True)
         for total, product in zip(sums, products, strict=True):
             if product is not None:
                 total += on_host_as(product.to_dense().abs(), torch.float64).square()
-    return [total / (draws * residuals.numel()) for total in sums]
+    return [total / (_DRAWS * residuals.numel()) for total in sums]
 
 
 def choose_units(
-    wanted: Sequence[Tensor], trained: Sequence[Tensor], residuals: Sequence[Tensor]
+    wanted: Sequence[Tensor], trained: Sequence[Tensor], residuals: Sequence[Tensor], stream: Stream
 ) -> list[Tensor]:
     """A coefficient's unit is the size of its first guess, if that shows one.
 
@@ -65,7 +67,7 @@ def choose_units(
     own = set(coefficients(trained))
     matters = {each: torch.full(each.shape, torch.inf).cpu().double() for each in wanted}
     for r in residuals:
-        found = dict(zip(trained, sensitivities(r, trained), strict=True))
+        found = dict(zip(trained, sensitivities(r, trained, stream), strict=True))
         by_weights = sum(float(each.sum()) for tensor, each in found.items() if tensor not in own)
         if reference := by_weights + float(on_host_as(r.abs(), torch.float64).square().mean()):
             matters = {k: v.fmin((reference / found[k]).sqrt()) for k, v in matters.items()}

@@ -93,8 +93,7 @@ class Recovery(Stateful):
         if self._changed or self.phase is Phase.MEASURING:
             self._enter(Phase.SEARCHING)
         self.verdict = self.cause if self.phase is Phase.ENDED else None
-        objective.statistics.on_batches = on_batches = self.stopping.batch_steps > 0
-        self.search.begin(self._changed, on_batches)
+        self.search.begin(self._changed, on_batches=self.stopping.batch_steps > 0)
         return self._changed
 
     def _forget_run(self) -> None:
