@@ -1,9 +1,8 @@
 """A full-batch closure over data that is too large for one pass."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sized
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from contextlib import nullcontext
-from functools import partial
 from typing import Any
 
 import torch
@@ -11,9 +10,8 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
-from torch_lbfgs.closures.chunks import ChunkLosses
+from torch_lbfgs.chunks.losses import NO_DATA, ChunkLosses, Size
 from torch_lbfgs.closures.samples import Pass, Samples
-from torch_lbfgs.closures.sizes import Size
 from torch_lbfgs.closures.source import Source
 from torch_lbfgs.distributed.ranks import Ranks, as_ddp, resharding, shard_group
 from torch_lbfgs.linalg.tensors import are_finite, leaves, real_view
@@ -29,22 +27,24 @@ def full_batch(
     process_group: "dist.ProcessGroup | None" = None,
     subsample: bool = False,
 ) -> "_FullBatch":
-    """Return a closure for the mean loss over all chunks, holding one chunk's graph at a time.
+    """Return a closure for the loss on all the data, holding one chunk's graph at a time.
+
+    That is what ``loss_fn`` would give on all the chunks as one. It may add up means over
+    examples, tokens or pixels, sums and penalties. Any other loss is refused. With ``size``,
 
         loss = sum(size(chunk) * loss_fn(chunk)) / sum(size(chunk))
 
+    and if both return tuples of one length, each place has such a mean, and those are added.
     The sums run over all ranks if the model is wrapped in DDP or sharded, and the gradients of a
     DDP model are reduced once a call. The loss is summed in float64, and the gradients in at
-    least float32. If ``size`` and ``loss_fn`` return tuples of one length, each place has such a
-    mean of its own, and the loss is their sum. ``closure.evaluate()`` gives the loss alone, for
-    validation, and touches no ``.grad``.
+    least float32. ``closure.evaluate()`` gives the loss alone, and touches no ``.grad``.
 
     Args:
         model: The module that is trained. Tensors outside it that require a gradient get one too.
-        loss_fn: Gives the mean loss over one chunk, without calling ``backward``.
+        loss_fn: Gives the loss of one chunk, without calling ``backward``.
         chunks: A ``DataLoader``, a list, or anything else that yields the same data every time.
-        size: What a chunk's loss is the mean over, such as its number of labelled tokens. The
-            default is its number of examples, with a warning if the loss is seen to disagree.
+        size: What a chunk's loss is the mean over, such as its number of labelled tokens. By
+            default this is found by following the calls that ``loss_fn`` makes to torch.
         loss_scale: For float16. The loss is multiplied by this for ``backward``, and the
             gradient is divided by it. On overflow it is halved, and the pass is repeated.
         process_group: The ranks to sum over, if the model does not say.
@@ -103,8 +103,8 @@ class _FullBatch(Source):
         group = shards or group or (self.ddp.process_group if self.ddp else None)
         self.process_group = group
         self.ranks = None if group is None else Ranks(group, self.params[0].device)
-        self.losses = ChunkLosses(loss_fn, size, may_skip=not self.sharded)
-        self.samples = Samples(chunks, self.losses.sizes.weight) if subsample else None
+        self.losses = ChunkLosses(model, loss_fn, size, may_skip=not self.sharded)
+        self.samples = Samples(chunks, self.losses.size) if subsample else None
 
     @property
     def output(self) -> Callable[[], Tensor]:
@@ -124,19 +124,19 @@ class _FullBatch(Source):
     def evaluate(self) -> Tensor:
         """Return the loss alone. Autograd stays on, since ``loss_fn`` may take derivatives."""
         with resharding() if self.sharded else nullcontext():
-            losses, sizes, *_ = self._on_all_data(lambda: self._walk(None))
-        return torch.tensor(sum(losses) / sum(sizes), dtype=torch.float64, device="cpu")
+            losses, weights, *_ = self._on_all_data(lambda: self._walk(None))
+        return torch.tensor(sum(losses) / sum(weights), dtype=torch.float64, device="cpu")
 
     def _pass(self, scale: float) -> tuple[float, bool]:
         """Set the gradients. Return the loss, and whether a scaled gradient overflowed."""
         sums: dict[Tensor, Tensor] = {}
         outside = WeakIdKeyDictionary()  # weak, since some are inputs that die with their chunk
-        losses, sizes, counts, largest, overflows = self._on_all_data(
+        losses, weights, counts, sizes, largest, examples, overflows = self._on_all_data(
             lambda: self._accumulate(sums, outside, scale)
         )
         if self.samples:
-            self.samples.last_pass = Pass(int(min(counts)), sum(sizes), sum(largest))
-        divisor = scale * sum(sizes)
+            self.samples.last_pass = Pass(int(min(counts)), sum(sizes), sum(largest), sum(examples))
+        divisor = scale * (weight := sum(weights) or 1.0)  # a sample may have no label
         # Ranks may differ in which of these they use, so the optimizer is left to average them.
         for leaf, total in outside.items():
             leaf.grad = total.mul_(len(sizes) / divisor).to(_grad_dtype(leaf))
@@ -151,7 +151,7 @@ class _FullBatch(Source):
             torch._foreach_div_(list(sums.values()), divisor)
         for param, total in sums.items():
             param.grad = total.to(_grad_dtype(param))
-        return sum(losses) / sum(sizes), any(overflows)
+        return sum(losses) / weight, any(overflows)
 
     def _accumulate(self, sums: dict[Tensor, Tensor], outside: Any, scale: float) -> list[float]:
         def differentiate(loss: Tensor, weight: float) -> None:
@@ -178,10 +178,13 @@ class _FullBatch(Source):
     def _walk(self, differentiate: Callable[[Tensor, float], None] | None) -> list[float]:
         cleared = self.params if differentiate else []
         with self.ddp.no_sync() if self.ddp else nullcontext():
-            return self.losses.walk(self.samples or self.chunks, differentiate, cleared)
+            is_alone = (
+                isinstance(self.chunks, Sequence) and len(self.chunks) == 1 and not self.ranks
+            )
+            return self.losses.walk(self.samples or self.chunks, differentiate, cleared, is_alone)
 
     def _on_all_data(self, work: Callable[[], list[float]]) -> list[list[float]]:
-        """Make a pass on every rank. With several means, repeat it if their totals are new."""
+        """Make a pass on every rank. Repeat it if it shows that it weighed the terms wrongly."""
         if self.sharded and isinstance(self.chunks, Sized):
             (counts,) = self._from_all(lambda: [len(self.chunks)])  # type: ignore[arg-type]
             if len(set(counts)) > 1:
@@ -189,11 +192,15 @@ class _FullBatch(Source):
                     f"The ranks have {[int(count) for count in counts]} chunks, but a sharded "
                     "model communicates in each. Give all the same number; their sizes may differ."
                 )
-        found, sizes = self._from_all(work), self.losses.sizes
-        if sizes.tally and not (self.samples and self.samples.are_partial):
-            totals = [sum(self._from_all(partial(list, [n]))[0]) for n in sizes.tally]
-            if sizes.adopt(totals):
+        found = self._from_all(work)
+        if self.samples and self.samples.are_partial:
+            return found
+        if entries := self.losses.entries:
+            everyones = self.ranks.gather(entries) if self.ranks else [entries]
+            if self.losses.adopt([entry for own in everyones for entry in own]):
                 found = self._from_all(work)
+        if not sum(found[1]):
+            raise ValueError(NO_DATA)
         return found
 
     def _from_all(self, work: Callable[[], list[float]]) -> list[list[float]]:

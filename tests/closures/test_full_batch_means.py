@@ -53,27 +53,28 @@ MEANS = {
 
 
 @pytest.mark.parametrize("name", MEANS)
-def test_a_mean_over_other_things_than_rows_warns_once_and_size_mends_it(name):
+def test_size_says_what_a_mean_is_over(name):
     (model, _), (criterion, y, size) = regression(), MEANS[name]
     chunks = list(zip(X.split(4), y.split(4), strict=True))
 
     def loss_fn(chunk):
         return criterion(model(chunk[0]), chunk[1])
 
-    with pytest.warns(RuntimeWarning, match="size=") as caught:
-        LBFGS(model.parameters(), max_iter=2).step(full_batch(model, loss_fn, chunks))
-    assert [each.filename for each in caught] == [__file__]
     assert_same(full_batch(model, loss_fn, chunks, size=size), model, loss_fn((X, y)))
 
 
-def test_images_of_unequal_sizes_warn():
-    model = nn.Conv2d(1, 1, 1)
-    chunks = [torch.randn(2, 1, side, side) for side in (3, 5)]
-    with pytest.warns(RuntimeWarning, match="a mean over 18"):
-        full_batch(model, lambda x: functional.mse_loss(model(x), x), chunks)()
+def test_images_of_unequal_sizes_count_by_their_pixels():
+    model = nn.Conv2d(1, 1, 1).double()
+    chunks = [torch.randn(2, 1, side, side).double() for side in (3, 5)]
+    pixels = torch.cat([chunk.view(-1, 1, 1, 1) for chunk in chunks])
+
+    def loss_fn(x):
+        return functional.mse_loss(model(x), x)
+
+    assert_same(full_batch(model, loss_fn, chunks), model, loss_fn(pixels))
 
 
-def test_means_over_rows_draw_no_warning_whatever_the_padding_or_the_penalty():
+def test_means_over_rows_count_the_rows_whatever_the_padding_or_the_penalty():
     model, _ = regression()
 
     def loss_fn(x):
@@ -198,7 +199,7 @@ def with_backward(loss):
         (lambda loss: (loss, loss), None, "a tuple of 2, but size gives one value"),
         (lambda loss: (loss, loss), lambda x: (1, 2, 3), "size gives a tuple of 3"),
         (lambda loss: loss, lambda x: -1, "at least 0"),
-        (lambda loss: (loss,), lambda x: (1,) * len(x), "same length"),
+        (lambda loss: (loss,), lambda x: (1,) * len(x), "tuples of one length"),
     ],
 )
 def test_a_mistake_is_named_and_moves_nothing(finish, size, words):

@@ -132,15 +132,30 @@ def a_sharded_model_may_have_several_means_and_be_evaluated(rank, folder):
     check_several_means(sharded, rank)
 
 
+def check_unstated_means(wrap, rank):
+    model, twin, data = setup()
+
+    def total(net, x):
+        outputs = net(x)
+        return outputs.square().sum() + (outputs[x[:, 0].abs() > 0.3] - 1).square().mean()
+
+    wrapped = wrap(model)
+    closure = full_batch(wrapped, partial(total, wrapped), data[rank].tensor_split(2))
+    train(model, closure, 4, scaling="scalar", process_group=dist.group.WORLD)
+    train_alone(twin, lambda: total(twin, torch.cat(data)), iterations=4, scaling="scalar")
+    assert_close(whole(model), whole(twin))
+    with pytest.raises(ValueError, match="size="):  # each rank alone has a single chunk
+        full_batch(wrapped, lambda x: wrapped(x).norm(), [data[rank]])()
+
+
 @scenario
-def statistics_that_ddp_broadcasts_stay_sound(rank, folder):
-    model, _, data = setup()
-    ddp = DistributedDataParallel(model.insert(1, nn.BatchNorm1d(7).double()))
-    optimizer = LBFGS(model.parameters(), max_iter=2, process_group=dist.group.WORLD)
-    for _ in range(20):
-        optimizer.step(lambda: loss(ddp, data[rank]))
-    hidden = model[0](data[0]).detach()  # the first rank's statistics are the ones that count
-    assert ((model[1].running_mean - hidden.mean(0)).abs() <= (1e-6 + rank) * hidden.std(0)).all()
+def sums_and_counts_are_found_over_all_ranks(rank, folder):
+    check_unstated_means(DistributedDataParallel, rank)
+
+
+@fsdp_scenario
+def so_they_are_in_a_sharded_model(rank, folder):
+    check_unstated_means(sharded, rank)
 
 
 def assert_own_points_and_shared_weights(closure):

@@ -1,6 +1,5 @@
 """Whatever happens on one rank, all end alike, and can go on or be saved and loaded."""
 
-import os
 import signal
 from contextlib import nullcontext
 from unittest.mock import patch
@@ -99,13 +98,13 @@ def a_history_that_cannot_grow_on_one_rank_stays_short_on_all(rank, folder):
 
 
 @scenario
-def ctrl_c_before_backward_does_not_cut_ddp_off(rank, folder):
+def ctrl_c_on_all_ranks_before_backward_does_not_cut_ddp_off(rank, folder):
     signal.signal(signal.SIGINT, signal.default_int_handler)
     run = Run("plain", **shared(rank))
     run.net, run.hook = DistributedDataParallel(run.net), lambda: None
     run.go(2)
-    run.hook = lambda: rank and os.kill(os.getpid(), signal.SIGINT)
-    with pytest.raises([RuntimeError, KeyboardInterrupt][rank]):
+    run.hook = lambda: signal.raise_signal(signal.SIGINT)
+    with pytest.raises(KeyboardInterrupt):
         run.go(2)
     run.hook = lambda: None
     assert run.go(3).n_iter == 3

@@ -17,6 +17,7 @@ LAYERS = [
     "storage",
     "distributed",
     "closures",
+    "chunks",
     "physics",
     "objective",
     "curvature",

@@ -16,7 +16,7 @@ class Sampler:
     Attributes:
         count: How many chunks the last full pass had, on the rank with the fewest.
         whole, largest: The size of that pass, and of its largest chunk.
-        weight: The size of the last call.
+        weight, examples: The size of the last call, and how many examples that was.
         calls, spent: The number of calls on the present sample, and their size.
         draw: Random numbers for the present chunk alone, since steps would overfit to one draw.
     """
@@ -24,7 +24,7 @@ class Sampler:
     def __init__(self, samples: Samples, ranks: Ranks | None, device: torch.device) -> None:
         self.samples, self._ranks, self._device = samples, ranks, device
         self.count = self.calls = 0
-        self.whole = self.largest = self.weight = self.spent = self._earlier = 0.0
+        self.whole = self.largest = self.weight = self.examples = self.spent = self._earlier = 0.0
         self.draw: FrozenDraw | None = None
 
     @property
@@ -34,11 +34,11 @@ class Sampler:
 
     def note(self, made: Pass) -> None:
         """A call has ended on every rank."""
-        self.weight = made.weight
+        self.weight, self.examples = made.weight, made.examples
         if self.samples.are_partial:
             self.spent += made.weight
         else:
-            self.count, self.whole, self.largest = made
+            self.count, self.whole, self.largest, _ = made
 
     def chosen(self, parts: int, turn: int) -> AbstractContextManager[None]:
         parts = min(parts, self.count)

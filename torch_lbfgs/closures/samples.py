@@ -12,11 +12,12 @@ from torch.utils._pytree import tree_leaves
 
 
 class Pass(NamedTuple):
-    """The chunks that a call has read: their number, their total size and the largest size."""
+    """The chunks that a call has read: their number, total size, largest size and examples."""
 
     chunks: int = 0
     weight: float = 0.0
     largest: float = 0.0
+    examples: float = 0.0
 
 
 class Samples:

@@ -21,7 +21,7 @@ from torch_lbfgs.linalg.tensors import copy_each, is_sharded
 T = TypeVar("T")
 
 # Numbers in every exchange. It is fixed, so that a rank that has failed can still take part.
-_WIDTH = 6
+_WIDTH = 7
 # A failed rank waits this long for the others, or three of its last closure calls if longer.
 _GRACE_SECONDS = 10.0
 # The longest closure call on each group. It outlives a step, whose first call may fail.
@@ -178,6 +178,11 @@ class Ranks:
         holder = [value if self.rank == source else None]
         dist.broadcast_object_list(holder, dist.get_global_rank(self.group, source), self.group)
         return cast(T, holder[0])
+
+    def gather(self, value: T) -> list[T]:
+        values = [value] * self.size
+        dist.all_gather_object(values, value, self.group)
+        return values
 
     def sum_(self, tensors: Sequence[Tensor]) -> None:
         """Add real, dense tensors over the ranks, in place and in one collective."""
