@@ -223,3 +223,19 @@ def test_a_nan_on_a_chunk_costs_the_cycle_and_not_the_answer():
     result = LBFGS(problem.model.parameters()).minimize(problem.closure())
     best = LBFGS(whole.model.parameters()).minimize(lambda: whole.loss(whole.data))
     assert result.loss == pytest.approx(best.loss, rel=1e-9)
+
+
+@pytest.mark.parametrize("offset", [1, 100, -0.7, -100])
+@pytest.mark.parametrize("passes", [4, 10])
+def test_a_constant_in_the_loss_does_not_change_the_model(offset, passes):
+    def fitted(offset, scaling):
+        problem = Network(320, offset=offset)
+        problem.model.double()
+        problem.data = problem.data[0].double(), problem.data[1]
+        problem.fit(passes, 10, scaling=scaling)
+        problem.model.float()
+        return problem
+
+    # Learned bases magnify rounding, so with those only the quality is the same.
+    assert fitted(offset, "auto").log_loss() == pytest.approx(fitted(0, "auto").log_loss(), rel=0.1)
+    assert_close(*(flat(fitted(each, "diagonal").model.parameters()) for each in (0, offset)))

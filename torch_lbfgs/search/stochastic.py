@@ -20,18 +20,29 @@ _SECOND_CHECK, _CHECK_SPACING = 32, 4
 # The steps of a cycle add up to at most this many times the parameters' norm, unless they are
 # within this share of the measured parabola's.
 _ROAM, _SAFE = 4.0, 0.25
+# The first check goes so many times the parameters' norm, since a log-loss flattens with distance.
+# It has so many tries to come within this factor of the parabola's minimum.
+_FIRST_MOVE, _TRIES, _TRUSTED = 2, 6, 4
+# f - f* as a share of the examples' spread, as it was on the problems of that benchmark.
+_SPREAD = 0.7
 
 
 class Cycle:
     """Steps along -P m, with m the running mean of the chunks' gradients g.
 
-    The length is a multiple of Polyak's, f / g'P g, which would bring a chunk's loss f to zero if
-    it were linear (Loizou and others, "Stochastic Polyak step-size for SGD", 2021). It falls in a
-    straight line to nothing, so that the noise averages out. Zero may be far below the true
-    minimum, so no step passes the minimum of the parabola that a second call on a chunk shows.
+    The length is a multiple of Polyak's, (f - f*) / g'P g, which would bring a chunk's loss f to
+    its least value f* if it were linear (Loizou and others, "Stochastic Polyak step-size for SGD",
+    2021). It falls in a straight line to nothing, so that the noise averages out. No step passes
+    the minimum of the parabola that a second call on a chunk shows.
+
+    A loss may hold any constant, so only differences can tell f - f*. It is the larger of two
+    estimates. By one, f* lies below the start by a multiple of the first parabola's fall. The other
+    is the spread of the examples' losses, which shows in how the chunks differ: a square or a
+    log-likelihood spreads about as far as it stands above f*.
 
     Attributes:
         late_loss: The chunks' mean loss over the second half of the cycle.
+        spread: The second of those estimates.
         left: The share of its passes that it has yet to spend.
     """
 
@@ -39,18 +50,19 @@ class Cycle:
         """``inner`` starts with the full loss and its gradient, and is moved."""
         self.inner, self.whitening = inner, whitening
         self._momentum, self._direction = inner.point.free_g.clone(), inner.space.zeros()
-        self._loss = abs(inner.point.loss)
-        self._gPg = whitening.learn_(inner.point.free_g.clone()).item()
+        self._loss = self._least = inner.point.loss
+        self.spread, self._last = 0.0, (inner.point.loss, math.inf)
+        self._gPg = (1 - _INERTIA) * whitening.learn_(inner.point.free_g.clone()).item()
         self._longest, self._next_check = math.inf, 0
         self.late_loss, self.left = 0.0, 1.0
 
-    def run(self, passes: float, seed: int, share: float) -> None:
+    def run(self, passes: float, number: int, share: float) -> None:
         """Spend at most so many passes, as the last ``share`` of a cycle that was cut short.
 
-        A loss that is not finite ends it.
+        Cycles have a ``number`` from 1. A loss that is not finite ends one.
         """
         inner, sampler, steps, late = self.inner, self.inner.sampler, 0, 0.0
-        with sampler.one_by_one(seed):
+        with sampler.one_by_one(number):
             budget, step = passes * sampler.whole, 0.0
             boldness = share**2 * _BOLDNESS / (passes * math.sqrt(sampler.count))
             while sampler.spent + sampler.largest <= budget:
@@ -58,7 +70,11 @@ class Cycle:
                 if not math.isfinite(sum(inner.propose_on_chunk(self._direction, step))):
                     return
                 inner.adopt()
-                step = boldness * self._learn(sampler)
+                self._learn(sampler)
+                if not (steps or self._start(budget, number)):
+                    return
+                excess = max(self._loss - self._least, self.spread)
+                step = boldness * excess / (self._gPg + inner.space.tiny)
                 while steps >= self._next_check and sampler.spent + 2 * sampler.largest <= budget:
                     if not self._check(step, steps):
                         return
@@ -68,21 +84,41 @@ class Cycle:
                     late += sampler.weight
                     self.late_loss += (inner.point.loss - self.late_loss) * sampler.weight / late
 
-    def _learn(self, sampler: Sampler) -> float:
-        """Set the direction from a new chunk, and return Polyak's step."""
+    def _start(self, budget: float, number: int) -> bool:
+        """Find the first parabola, which each cycle leaves shorter. Say if that worked."""
+        sampler, step = self.inner.sampler, _FIRST_MOVE * self._norm_step(1.0) / number**2
+        for _ in range(_TRIES):
+            self._longest = math.inf
+            if sampler.spent + 2 * sampler.largest > budget or not self._check(step, 0):
+                return False
+            self._longest = min(self._longest, _TRUSTED * step)
+            if 1 / _TRUSTED <= self._longest / step < _TRUSTED:
+                break
+            step = 2 * self._longest
+        self._least = self._loss - number * self._longest * self._gPg
+        return True
+
+    def _norm_step(self, least: float) -> float:
+        """The step that is as long as the parameters, or as ``least`` if they are all 0."""
+        x, direction, space = self.inner.point.x, self._direction, self.inner.space
+        xx, dd = space.measure([(x, x), (direction, direction)])
+        return math.sqrt((xx or least) / (dd + space.tiny))
+
+    def _learn(self, sampler: Sampler) -> None:
+        """Set the direction from a new chunk."""
         point, share = self.inner.point, sampler.weight * sampler.count / sampler.whole
         g = torch.mul(point.free_g, share, out=self._direction)  # a small chunk counts for less
         self._momentum.lerp_(g, 1 - _INERTIA)
-        self._loss = _INERTIA * self._loss + share * abs(point.loss)
-        self._gPg = _INERTIA * self._gPg + self.whitening.learn_(g).item()
+        (before, fewest), self._last = self._last, (point.loss, sampler.examples)
+        spread = abs(point.loss - before) * math.sqrt(min(fewest, sampler.examples))
+        self._loss += (1 - _INERTIA) * min(share, 1) * (point.loss - self._loss)
+        self.spread += (1 - _INERTIA) * (share * _SPREAD * spread - self.spread)
+        self._gPg += (1 - _INERTIA) * (self.whitening.learn_(g).item() - self._gPg)
         self.whitening.apply(self._momentum, -1.0, out=self._direction)
-        return self._loss / (self._gPg + self.inner.space.tiny)
 
     def _limit(self, steps: float) -> float:
         """The longest step. One parabola says little of a network whose weights change wholly."""
-        x, direction, space = self.inner.point.x, self._direction, self.inner.space
-        xx, dd = space.measure([(x, x), (direction, direction)])
-        by_norm = 2 * _ROAM / steps * math.sqrt(xx / (dd + space.tiny))
+        by_norm = 2 * _ROAM / steps * self._norm_step(0.0)
         return min(self._longest, max(_SAFE * self._longest, by_norm))
 
     def _check(self, step: float, steps: int) -> bool:

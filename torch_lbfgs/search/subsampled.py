@@ -23,8 +23,8 @@ _FEWEST_PARTS = 3
 # The passes in each cycle of steps on single chunks.
 _CYCLES = (2, 6, 18)
 _LEAST_PASSES = 0.5  # the rest of one that was cut short is skipped if it is less
-# A cycle that ends above this share of the mean loss of its second half has levelled off.
-_LEVEL = 0.9
+# A cycle has levelled off if it ends less than this share of f - f* below its second half's mean.
+_LEVEL = 0.03
 _FEWEST_STEPS = 16  # a shorter cycle is too noisy to show that
 # If the full loss accepts less than this much of a sample's move, the samples are too small.
 _LEAST_DAMPING = 0.1
@@ -93,7 +93,7 @@ class SubsampledSearch(LineSearch):
         self._is_in_cycle = True
         try:
             # Leave no short rest.
-            cycle.run(left if left < 2 * passes else passes, self.turn + 1, self.damping)
+            cycle.run(left if left <= 2 * passes else passes, self.turn + 1, self.damping)
             full.announce(1.0)
         except Stopped:
             rest = cycle.left
@@ -104,7 +104,8 @@ class SubsampledSearch(LineSearch):
         self._is_in_cycle = False
         is_lower = -math.inf < change < 0 and math.isfinite(end_slope)
         is_too_short = passes * chunks < _FEWEST_STEPS
-        still_falls = is_lower and (is_too_short or full.trial.loss < _LEVEL * cycle.late_loss)
+        late_fall = cycle.late_loss - full.trial.loss
+        still_falls = is_lower and (is_too_short or late_fall > _LEVEL * cycle.spread)
         if self._shorten_cycle(rest) and not still_falls:
             self.parts = _SMALL
         if not is_lower:
