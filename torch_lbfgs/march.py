@@ -74,7 +74,9 @@ def march(
     problem, eps = Problem(field, terms, time % len(field.domain)), torch.finfo(like.dtype).eps
     usual = _TOLERANCE_IN_TIME if len(field.domain) == 1 else _TOLERANCE
     tolerance = tolerance or max(usual, _EPSILONS * eps)
-    control = Control(field, problem, tolerance, rounding := _ROUNDING * eps, max_eval or math.inf)
+    # Windows would shrink for ever in pursuit of less than the last digit.
+    goal, rounding = max(tolerance, eps), _ROUNDING * eps
+    control = Control(field, problem, goal, rounding, max_eval or math.inf)
 
     def result(status: Status) -> MarchResult:
         return summarise(field, problem.start, tolerance, rounding, control.calls, status)

@@ -179,3 +179,15 @@ def test_a_run_on_the_compiled_kernels_matches_one_without(monkeypatch):
     monkeypatch.setattr(vectors, "COMPILED_FROM", 1)
     compiled = trace(LBFGS, rosenbrock, variable(torch.zeros(50)), 20, scaling="scalar")[1]
     assert_close(compiled, plain)
+
+
+@given(st.integers(2, 9), st.integers(1, 6), st.integers(0, 99))
+def test_a_tiny_problem_takes_the_steps_that_torchs_operations_would(n, m, seed):
+    def points(tiny):
+        torch.manual_seed(seed)
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(vectors, "_TINY", tiny)
+            x = variable(torch.randn(n))
+            return trace(LBFGS, rosenbrock, x, 8, history=m, scaling="scalar")[1]
+
+    assert_close(points(100), points(0))

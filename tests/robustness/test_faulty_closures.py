@@ -329,6 +329,7 @@ def test_a_closure_that_clamps_the_parameters(scaling):
         ({"history": 0}, "history must be a whole number of at least 1"),
         ({"history_size": -3}, "history_size must be"),
         ({"history": 5, "history_size": 7}, "same option"),
+        ({"history": 10, "history_size": 7}, "same option"),
         ({"scaling": "scaler"}, "'scalar'.*a function"),
         ({"memoryless": "shano"}, "'shanno'"),
         ({"memoryless": True, "scaling": "diagonal"}, "history=1"),

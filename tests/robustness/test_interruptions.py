@@ -1,9 +1,8 @@
 """A run that is cut short at any moment can go on, or be saved and loaded, with nothing lost."""
 
 import copy
-import os
+import itertools
 import random
-import signal
 import sys
 
 import pytest
@@ -16,7 +15,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from tests.helpers import OPTIMIZERS, flat, solver_values
 from tests.runs import ERRORS, KINDS, Run, assert_going_on_equals_loading, interrupted_runs
 from torch_lbfgs import Status
-from torch_lbfgs.curvature.lbfgs.history import History
 from torch_lbfgs.search import subsampled
 
 
@@ -113,24 +111,30 @@ def test_only_a_checkpoint_from_within_a_run_has_keys_that_a_new_optimizer_lacks
     assert keys(run) == keys(Run("plain"))
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="os.kill ends the process there")
-@pytest.mark.parametrize("presses", [1, 2])
-def test_a_first_ctrl_c_waits_for_the_update_and_a_second_does_not(presses, monkeypatch):
-    def pressing(self, pair):
-        for _ in range(presses * (self.count == 2)):
-            os.kill(os.getpid(), signal.SIGINT)
-        return push(self, pair)
+@pytest.mark.parametrize("kind", ["plain", "chunks", "samples", "collocation", "residuals"])
+def test_ctrl_c_at_any_line_of_ours_leaves_a_run_that_goes_on(kind):
+    def go_until(line):
+        (run := Run(kind)).go(2)
+        lines = itertools.count(1)
 
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    push, run, unbroken = History.push, Run("plain"), Run("plain")
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
-        patch.setattr(History, "push", pressing)
-        run.go(8)
-    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
-    assert run.optimizer.result.n_iter == (3 if presses == 1 else 2)
-    run.go(5)
-    unbroken.go(8)
-    assert (run.point == unbroken.point) == (presses == 1)
+        def trace(frame, event, _):
+            if event == "line" and next(lines) == line:
+                raise KeyboardInterrupt
+            return trace if frame.f_globals["__name__"].startswith("torch_lbfgs") else None
+
+        sys.settrace(trace)
+        try:
+            run.go(3)
+        except KeyboardInterrupt:
+            return run
+        finally:
+            sys.settrace(None)
+        return next(lines)
+
+    for line in random.Random(0).sample(range(1, go_until(None)), 20):
+        run = go_until(line)
+        assert torch.is_grad_enabled()
+        assert_going_on_equals_loading(kind, run)
 
 
 class FailingOperation(TorchDispatchMode):

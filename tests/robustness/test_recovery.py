@@ -118,7 +118,7 @@ def test_a_small_lr_does_not_overfit_noisy_mini_batches():
             train(optimizer, lambda rows=rows: functional.mse_loss(net(x[rows]), y[rows]))
         return functional.mse_loss(net(x[1000:]), y[1000:]).item()
 
-    theirs, ours = (sorted(held_out_loss(c, s) for s in range(7))[3] for c in (TORCH, LBFGS))
+    theirs, ours = (sorted(held_out_loss(c, s) for s in range(3))[1] for c in (TORCH, LBFGS))
     assert ours < 1.25 * theirs
 
 

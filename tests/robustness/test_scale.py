@@ -218,7 +218,7 @@ def test_a_loaders_seed_does_not_turn_drift_into_randomness(dropout):
         )
         results.append(LBFGS(net.parameters()).minimize(closure, max_eval=80))
     assert [each.status is Status.RANDOM_LOSS for each in results] == [dropout > 0] * 2
-    assert dropout or results[1].loss < 3 * results[0].loss
+    assert dropout or results[1].loss == results[0].loss
 
 
 @on_linux

@@ -1,16 +1,18 @@
-"""BatchNorm's running statistics, against the statistics of the data at the point that is kept."""
+"""BatchNorm's running statistics: as under torch, and weighed by size in ``full_batch``."""
 
 import copy
+import threading
 from functools import partial
 
 import pytest
 import torch
 from torch import nn
 from torch.nn import functional
+from torch.optim.swa_utils import update_bn
 from torch.testing import assert_close
 
 from tests.helpers import OPTIMIZERS, flat, train
-from torch_lbfgs import LBFGS, GaussNewton, full_batch
+from torch_lbfgs import LBFGS, full_batch
 
 X = torch.randn(400, 6, generator=torch.Generator().manual_seed(0)) + 1
 Y = X[:, :2].sin()
@@ -22,12 +24,6 @@ def network(**options):
 
 def loss_of(net, rows=slice(None)):
     return functional.mse_loss(net(X[rows]), Y[rows])
-
-
-def assert_settled(net):
-    hidden = net[0](X).detach()
-    assert_close(net[1].running_mean, hidden.mean(0), atol=1e-4, rtol=1e-3)
-    assert_close(net[1].running_var, hidden.var(0), atol=1e-4, rtol=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -48,110 +44,111 @@ def test_a_classifier_trained_to_its_end_works_in_eval_mode(seed):
 
 
 @pytest.mark.parametrize("make", OPTIMIZERS.values(), ids=OPTIMIZERS)
-def test_every_optimizer_leaves_the_statistics_of_its_point(make):
+def test_only_the_closures_own_calls_change_the_statistics(make):
+    net, twin = network(), nn.BatchNorm1d(4)
+
+    def loss():
+        twin(net[0](X).detach())
+        return loss_of(net)
+
+    train(make(net.parameters(), max_iter=6), loss, steps=2)
+    assert_close(dict(net[1].named_buffers()), dict(twin.named_buffers()), atol=0, rtol=0)
+
+
+def test_update_bn_gives_those_of_the_returned_point():
     net = network()
-    train(make(net.parameters(), max_iter=6), partial(loss_of, net), steps=2)
-    assert_settled(net)
+    LBFGS(net.parameters(), max_iter=4).step(partial(loss_of, net))
+    update_bn([X], net)
+    assert_close(net[1].running_var, net[0](X).detach().var(0))
+
+
+def test_a_sibling_that_another_thread_trains_keeps_its_own():
+    members, left = nn.ModuleList([network(), network()]), {}
+
+    def train_second():
+        train(LBFGS(members[1].parameters(), max_iter=2), lambda: members[1](X + 3).std())
+
+    def loss():
+        (thread := threading.Thread(target=train_second)).start()
+        thread.join()
+        left.update(copy.deepcopy(members[1].state_dict()))
+        return loss_of(members[0])
+
+    train(LBFGS(members[0].parameters(), max_iter=2), loss)
+    assert_close(members[1].state_dict(), left)
+
+
+def test_a_short_step_on_a_few_examples_keeps_pretrained_statistics():
+    net = network()
+    LBFGS(net.parameters()).minimize(partial(loss_of, net), max_iter=60)
+    update_bn([X], net)
+    net[1].momentum, start = 0.01, flat(net[1].parameters())
+    before = loss_of(net.eval()).item()
+
+    def loss():
+        distance = torch.cat([net[1].weight, net[1].bias]) - start
+        return loss_of(net.train(), slice(6)) + 100 * distance.square().sum()
+
+    train(LBFGS(net[1].parameters(), max_iter=3), loss)
+    assert loss_of(net.eval()) < 0.01 + 2 * before
 
 
 @pytest.mark.parametrize("in_chunks", [False, True])
-def test_a_single_layer_before_the_norm_is_enough(in_chunks):
-    net = nn.Sequential(nn.Linear(6, 2), nn.BatchNorm1d(2, affine=False))
-    closure = full_batch(net, partial(loss_of, net), [torch.arange(400)])
-    LBFGS(net.parameters(), max_iter=4).step(closure if in_chunks else partial(loss_of, net))
-    assert_settled(net)
+def test_bfloat16_variances_stay_positive(in_chunks):
+    net, x = network(momentum=0.01).bfloat16(), (0.3 * X).bfloat16()
+
+    def loss(rows=slice(None)):
+        return functional.mse_loss(net(x[rows]).float(), Y[rows])
+
+    closure = full_batch(net, loss, torch.arange(400).split(150)) if in_chunks else loss
+    LBFGS(net.parameters(), max_iter=5).step(closure)
+    assert (net[1].running_var > net[0](x).var(0) / 2).all()
 
 
-@pytest.mark.filterwarnings("ignore:GaussNewton takes a backward pass")
-def test_gauss_newton_does_too():
-    net = network()
-    GaussNewton(net.parameters()).minimize(lambda: net(X) - Y, max_iter=3)
-    assert_settled(net)
+def test_two_spare_rows_do_not_shrink_the_running_variance():
+    inputs = torch.cat([torch.randn(128, 1), torch.tensor([[0.1], [-0.1]])])
+    net = nn.Sequential(nn.BatchNorm1d(1), nn.Linear(1, 1))
+    closure = full_batch(net, lambda x: functional.mse_loss(net(x), x), inputs.split(64))
+    LBFGS(net.parameters()).minimize(closure, max_eval=10)
+    assert net[0].running_var.item() == pytest.approx(inputs.var().item(), rel=0.1)
 
 
-@pytest.mark.parametrize("options", [{"momentum": None}, {"momentum": 1}, {"affine": False}])
-@pytest.mark.parametrize("passes", [1, 3])
-def test_a_callback_sees_them_whatever_the_layer_and_however_often_it_runs(options, passes):
-    net = network(**options)
-
-    def closure():
-        (loss := sum(loss_of(net) for _ in range(passes))).backward()
-        return loss.item()
-
-    result = LBFGS(net.parameters()).minimize(
-        closure, max_iter=10, callback=lambda _: assert_settled(net)
-    )
-    assert result.n_iter == 10
+@pytest.mark.parametrize("momentum", [0.3, 1, None])
+@pytest.mark.parametrize("sizes", [[300, 97, 3], [3, 97, 300]])
+def test_passes_lead_to_the_chunks_mean_by_size_in_any_order(sizes, momentum):
+    net, chunks = network(momentum=momentum), torch.arange(400).split(sizes)
+    closure = full_batch(net, partial(loss_of, net), chunks)
+    for _ in range(15):
+        closure()
+    hidden = net[0](X).detach()
+    assert_close(net[1].running_mean, hidden.mean(0))
+    assert_close(net[1].running_var, sum(len(rows) * hidden[rows].var(0) for rows in chunks) / 400)
 
 
-def test_a_compiled_model_is_settled_too():
-    net = network()
-    compiled = torch.compile(net, backend="aot_eager")
-    LBFGS(net.parameters(), max_iter=4).step(partial(loss_of, compiled))
-    assert_settled(net)
+def test_one_chunk_moves_them_as_a_plain_call_does():
+    twin = copy.deepcopy(net := network())
+    full_batch(net, partial(loss_of, net), [torch.arange(400)])()
+    loss_of(twin)
+    assert_close(net.state_dict(), twin.state_dict())
 
 
-def test_an_interrupted_trial_leaves_no_trace():
-    net, calls = network(), iter(range(100))
-
-    def closure():
-        if next(calls) == 6:
-            net(1e6 * X)
-            raise KeyboardInterrupt
-        return loss_of(net)
-
-    with pytest.raises(KeyboardInterrupt):
-        LBFGS(net.parameters()).step(closure)
-    assert_settled(net)
-
-
-def test_a_rejected_cycle_leaves_no_trace():
-    net, seen = network(), []
+def test_a_pass_that_is_interrupted_leaves_no_trace():
+    before = copy.deepcopy((net := network()).state_dict())
 
     def loss_fn(rows):
-        seen.append(rows)
-        return loss_of(net, rows) + (len(seen) > 8)  # so that no point is better than the first
+        loss = loss_of(net, rows)
+        if rows[0]:
+            raise KeyboardInterrupt
+        return loss
 
-    chunks, twin = torch.arange(400).split(50), copy.deepcopy(net)
-    result = LBFGS(net.parameters()).minimize(
-        full_batch(net, loss_fn, chunks, subsample=True), max_eval=4
-    )
-    assert (result.n_iter, len(seen) > 24) == (0, True)
-    full_batch(twin, partial(loss_of, twin), chunks)()
-    assert_close(net.state_dict(), twin.state_dict(), atol=0, rtol=0)
+    with pytest.raises(KeyboardInterrupt):
+        full_batch(net, loss_fn, torch.arange(400).split(200))()
+    assert_close(net.state_dict(), before, atol=0, rtol=0)
 
 
-def test_on_mini_batches_the_earlier_ones_still_count():
-    net = network()
-    optimizer = LBFGS(net.parameters(), lr=1e-3, max_iter=1)
-    for rows in torch.randint(400, (60, 8)):
-        train(optimizer, partial(loss_of, net, rows))
-    errors = [
-        (mean - net[0](X).mean(0)).norm() for mean in (net[1].running_mean, net[0](X[rows]).mean(0))
-    ]
-    assert errors[0] < 0.6 * errors[1]
-
-
-def test_a_penalty_that_changes_between_steps_leaves_nothing_stale():
-    net = network()
-    optimizer = LBFGS(net.parameters(), max_iter=10)
-    for penalty in (1e-1, 1e-2, 1e-3):
-        train(optimizer, lambda p=penalty: loss_of(net) + p * net[0].weight.square().sum())
-        assert_settled(net)
-
-
-def test_a_layer_whose_buffers_were_removed_is_passed_over():
-    net = network()
+def test_layers_in_eval_mode_or_without_buffers_are_left_alone():
+    net = network().append(frozen := nn.BatchNorm1d(2).eval())
     net[1].running_mean = net[1].running_var = None
-    optimizer = LBFGS(net.parameters(), max_iter=3)
-    assert optimizer.step(partial(loss_of, net)) > optimizer.result.loss
-
-
-def test_other_models_and_layers_in_eval_mode_are_left_alone():
-    net, other = network(), nn.BatchNorm1d(6)
-    frozen = nn.BatchNorm1d(2).eval()
-    net.append(frozen)
-    optimizer = LBFGS(net.parameters(), max_iter=5)
-    optimizer.step(lambda: functional.mse_loss(net(other(X)), Y))
-    assert other.num_batches_tracked == optimizer.result.n_eval
-    assert_close(frozen.state_dict()["running_var"], torch.ones(2), atol=0, rtol=0)
+    closure = full_batch(net, partial(loss_of, net), torch.arange(400).split(300))
+    assert LBFGS(net.parameters()).minimize(closure, max_iter=3).n_iter == 3
+    assert_close(frozen.running_var, torch.ones(2), atol=0, rtol=0)

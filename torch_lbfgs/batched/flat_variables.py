@@ -18,9 +18,9 @@ OFF_BOUNDS, OFF_PLATEAU, ZERO_SLOPES = -2, -3, -4  # stages, in the order that t
 class FlatVariableTrials:
     """A problem's ``trials`` counts those of its present stage."""
 
-    def __init__(self, like: Tensor, eps: float, limits: Limits) -> None:
+    def __init__(self, like: Tensor, eps: float, limits: Limits, suspects: Tensor) -> None:
         self._eps, self._limits = eps, limits
-        self._jitters = jitter(like[0], torch.Generator().manual_seed(0))
+        self._jitters = jitter(like[0], torch.Generator().manual_seed(0)) * suspects
         # Each list ends with a trial that does not move, and so ends its stage.
         self._steps = like.new_tensor([*flat_variables.OFF_BOUNDS_STEPS, 0])
         self._factors = like.new_tensor([*flat_variables.PLATEAU_FACTORS, 1])

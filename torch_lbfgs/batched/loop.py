@@ -82,7 +82,8 @@ class BatchSolver(Resumable):
         objective, closure, stopped = self.objective, self.objective.closure, False
         everyone = p = self.problems
         survey = BatchSurvey(p.x, objective.eps)
-        trials = FlatVariableTrials(p.x, objective.eps, limits)
+        suspects = closure.suspects(objective.parameters.params, objective.used)
+        trials = FlatVariableTrials(p.x, objective.eps, limits, objective.by_variable(suspects))
         self._count(p, p.at_minimum)
         try:
             while closure.calls < limits.max_eval and not stopped:

@@ -76,7 +76,7 @@ class BatchObjective:
         self.size = size
         self.sign, self.decay = 1.0, WeightDecay(self.space)
         self._widths = [size // self.size for size in self.space.sizes]
-        self._used: list[bool] = []
+        self.used: list[bool] = []
 
     def as_rows(self, tensors: Sequence[Tensor]) -> Tensor:
         """Join tensors in the parameters' shapes."""
@@ -107,11 +107,11 @@ class BatchObjective:
         if g is not None:
             self.closure.gradients.release()
             own = g if self._rates is None else g - self._rates * x
-            self.parameters.write_grads(self._split(own * self.sign), self._used)
+            self.parameters.write_grads(self._split(own * self.sign), self.used)
 
     def _read(self) -> tuple[Tensor, Tensor, Tensor]:
         grads = self.closure.gradient_lookup()(params := self.parameters.params)
-        self._used = [grad is not None for grad in grads]
+        self.used = [grad is not None for grad in grads]
         dense = [
             torch.zeros_like(p) if g is None else g.to_dense()
             for p, g in zip(params, grads, strict=True)

@@ -15,7 +15,7 @@ from torch_lbfgs.closures.randomness import FrozenDraw
 from torch_lbfgs.closures.returns import Returns
 from torch_lbfgs.closures.revisable import RunContext
 from torch_lbfgs.closures.sampler import Sampler
-from torch_lbfgs.closures.source import EXAMPLE, Source
+from torch_lbfgs.closures.source import EXAMPLE, Plain, Source
 
 log = logging.getLogger(__name__)
 
@@ -23,6 +23,7 @@ Errors = tuple[type[Exception], ...]
 GradientEditor = Callable[[], dict[Tensor, Tensor]]
 
 _NUMBERS = (int, float, np.number, np.ndarray)
+_HOOKS = ("_backward_hooks", "_post_accumulate_grad_hooks")  # torch has no public list of them
 _GRAPH_FREED = "backward through the graph a second time"
 _STALE = (
     "The closure uses a loss or a tensor that was computed outside it, so it cannot follow the "
@@ -68,9 +69,12 @@ class Closure:
         self.keep_graph = returns.needs_graph
         self.graph: Tensor | None = None
         self.first_loss: Any = None
+        self._sets_gradients = edit_gradients is not None
         self.calls = self.products = self._charged = 0
         self._mark = object()  # left on each loss's graph, to know it again without holding it
         self._device, self._autocast = device.type, is_autocast_on(device.type)
+        self._inference = torch.is_inference_mode_enabled()
+        self._is_special = self._autocast or self._inference
 
     @property
     def work(self) -> float:
@@ -116,17 +120,29 @@ class Closure:
             for param, own in zip(params, self.gradients.of(params), strict=True)
         ]
 
+    def suspects(self, params: Sequence[Tensor], used: Sequence[bool]) -> list[float]:
+        """1 for each tensor in whose gradient an exact 0 cannot come from the user's mask."""
+        return [
+            float(
+                not (
+                    has_grad
+                    and (self._sets_gradients or any(getattr(param, name, None) for name in _HOOKS))
+                )
+            )
+            for param, has_grad in zip(params, used, strict=True)
+        ]
+
     def agree(self, decide: Callable[[], bool]) -> bool:
         """Whether ``decide`` says yes on any rank."""
         return decide()
 
     def own_code(self) -> AbstractContextManager[Any]:
-        """What a run takes place in: no autograd and no autocast."""
-        return self._modes(user=False)
+        """What a run takes place in: no autograd, no autocast and no inference mode."""
+        return self._modes(user=False) if self._is_special else torch.set_grad_enabled(False)
 
     def user_code(self) -> AbstractContextManager[Any]:
-        """Turn both on again."""
-        return self._modes(user=True)
+        """Turn autograd on again, and the other two if the caller had them on."""
+        return self._modes(user=True) if self._is_special else torch.set_grad_enabled(True)
 
     @contextmanager
     def callback_code(self) -> Iterator[None]:
@@ -137,15 +153,17 @@ class Closure:
     def _expected(self, recovers: bool) -> Errors:
         return (SkippedBatch, *(self._recover if recovers else ()))
 
-    def _modes(self, user: bool) -> AbstractContextManager[Any]:
-        """Turn autograd on or off, and autocast too if the caller had it on."""
-        return self._autocast_modes(user) if self._autocast else torch.set_grad_enabled(user)
-
     @contextmanager
-    def _autocast_modes(self, on: bool) -> Iterator[None]:
-        torch.clear_autocast_cache()  # cached casts of the weights would outlive our updates
-        dtype = torch.get_autocast_dtype(self._device)
-        with torch.set_grad_enabled(on), torch.autocast(self._device, dtype, on):
+    def _modes(self, user: bool) -> Iterator[None]:
+        autocast: AbstractContextManager[Any] = nullcontext()
+        if self._autocast:
+            torch.clear_autocast_cache()  # cached casts of the weights would outlive our updates
+            autocast = torch.autocast(self._device, torch.get_autocast_dtype(self._device), user)
+        # Tensors that were made in inference mode can be changed only there.
+        infers = self._inference and (
+            isinstance(self.source, Plain) if user else any(map(Tensor.is_inference, self.params))
+        )
+        with torch.inference_mode(infers), torch.set_grad_enabled(user), autocast:
             yield
 
     def _call_here(self) -> Tensor:
@@ -156,8 +174,8 @@ class Closure:
         else:
             self.calls += 1
         try:
-            with draw.repeated() if draw else nullcontext(), self.user_code():
-                return self._evaluate()
+            with self.user_code():
+                return draw.repeat(self._evaluate) if draw else self._evaluate()
         except RuntimeError as error:
             if _GRAPH_FREED in str(error):
                 raise RuntimeError(_STALE) from error
@@ -170,7 +188,8 @@ class Closure:
         loss = _as_scalar(returned)
         if self.first_loss is None:
             self.first_loss = returned
-        if not self.gradients.were_set():
+        self._sets_gradients |= (were_set := self.gradients.were_set())
+        if not were_set:
             self._differentiate(loss)
         elif self.returns.no_backward:
             raise ValueError(self.returns.no_backward)
@@ -204,6 +223,8 @@ def is_autocast_on(device_type: str) -> bool:
 
 
 def _as_scalar(loss: Any) -> Tensor:
+    if type(loss) is Tensor and not loss.ndim and loss.dtype.is_floating_point:
+        return loss
     if isinstance(loss, _NUMBERS):
         loss = torch.tensor(np.array(loss), device="cpu")
     if not isinstance(loss, Tensor):

@@ -2,7 +2,6 @@
 
 import weakref
 from collections.abc import Callable, Sequence
-from itertools import islice
 
 import torch
 from torch import Tensor
@@ -60,17 +59,18 @@ class Gradients:
                 param.grad = grad = torch.empty_like(grad) if _can_be_reused(grad) else None
             if grad is not None:
                 buffers[key] = grad
+        self._buffers = {}
         if buffers:
             if self._calls == 1:
                 self._peaks_before = magnitudes(list(buffers.values()))
             torch._foreach_zero_(list(buffers.values()))
-        self._buffers = {at: (weakref.ref(grad), grad._version) for at, grad in buffers.items()}
+            self._buffers = {at: (weakref.ref(each), each._version) for at, each in buffers.items()}
 
     def were_set(self) -> bool:
         """Whether the call that has just ended left a gradient."""
-        kept = list(filter(self._is_buffer, self.params)) if self._buffers else []
-        having = (param for param in self.params if param.grad is not None)
-        assigned = next(islice(having, len(kept), None), None) is not None
+        having = [param for param in self.params if param.grad is not None]
+        kept = list(filter(self._is_buffer, having)) if self._buffers else []
+        assigned = len(having) > len(kept)
         if kept and self._filled is None:
             self._inspect(kept)
         elif self._calls == 1 and not assigned:

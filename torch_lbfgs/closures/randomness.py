@@ -2,7 +2,7 @@
 
 import random
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -108,17 +108,15 @@ class FrozenDraw(Revisable):
         if [each.shape for each in starts] == [each.shape for each in self._generators.state()]:
             self._start, self.age, self.is_random = starts, state["age"], state["is_random"]
 
-    @contextmanager
-    def repeated(self) -> Iterator[None]:
+    def repeat(self, call: Callable[[], Tensor]) -> Tensor:
         with _borrowing:
             present = self._generators.state()
             if self._start is None:
-                self._start = present
-                yield
+                self._start, loss = present, call()
                 self.is_random = self._generators.moved_since(present)
-                return
+                return loss
             try:
                 self._generators.load(self._start)
-                yield
+                return call()
             finally:
                 self._generators.load(present)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import compress
 from numbers import Real
 from typing import Any
@@ -40,7 +40,9 @@ class Bounds:
         self._params: list[Tensor] = []
         self._sides: list[Sides] = []
         faults: Faults = []
-        for index, group in enumerate(groups if has_bounds(groups) else []):
+        if not has_bounds(groups):
+            return
+        for index, group in enumerate(groups):
             checked: dict[Hashable, Sides] = {}  # like parameters share their sides
             for param in group["params"]:
                 owner = f"Parameter group {index}"
@@ -56,9 +58,12 @@ class Bounds:
     def box(self, space: Space, active: list[int]) -> Box | None:
         return Box(space, [self._sides[index] for index in active]) if self._sides else None
 
-    @contextmanager
-    def entered(self) -> Iterator[None]:
+    def entered(self) -> AbstractContextManager[None]:
         """Project the moving parameters into their bounds, and undo that if the start fails."""
+        return self._entered() if self._sides else nullcontext()
+
+    @contextmanager
+    def _entered(self) -> Iterator[None]:
         before = []
         try:
             # Until a closure has set gradients by hand, nothing shows which of them will move.

@@ -100,8 +100,8 @@ class Checkpointed(Grouped[SolverT]):
 
         So a new optimizer has this one, and one that checkpoints keeps it.
         """
-        if self._params:
-            self.state[self._params[checkpoint.holder(self._params)]]["solver"] = int(lasting)
+        if params := self._params:
+            self.state[params[checkpoint.holder(params)]]["solver"] = int(lasting)
 
     def _drop_passing_name(self) -> None:
         for state in self.state.values():

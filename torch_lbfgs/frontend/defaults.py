@@ -27,5 +27,6 @@ def as_given(name: str, value: Any) -> Any:
 
 def show(group: dict[str, Any], chosen: dict[str, int]) -> None:
     """Put a number in place of each None."""
-    group.update({k: as_given(k, group[k]) for k in _TOLERANCES})
-    group.update({k: Chosen(v) for k, v in chosen.items() if as_given(k, group[k]) is None})
+    for name, value in {**dict.fromkeys(_TOLERANCES, 0.0), **chosen}.items():
+        if group[name] is None or type(group[name]) is Chosen:
+            group[name] = Chosen(value) if name in chosen else value

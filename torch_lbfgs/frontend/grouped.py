@@ -101,6 +101,14 @@ class Grouped(Optimizer, Generic[SolverT]):
         if list(map(id, params)) != list(map(id, self._params)):
             raise AttributeError("_params follows param_groups. Change the groups instead.")
 
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """As in torch, but without the profiler's label, which costs a fifth of a tiny closure."""
+        if not set_to_none:
+            return Optimizer.zero_grad(self, False)
+        for param in self._params:
+            param.grad = None
+
+    @torch.inference_mode(False)
     def reset(self) -> None:
         """Forget the curvature. The parameters and the cumulative counts stay."""
         if self._run_state.solver:
@@ -123,15 +131,15 @@ class Grouped(Optimizer, Generic[SolverT]):
             raise
 
     def _check_groups(self) -> None:
-        check_supported(self._params)
-        if sum(len(set(group["params"])) for group in self.param_groups) > len(set(self._params)):
+        check_supported(params := self._params)
+        if sum(len(set(group["params"])) for group in self.param_groups) > len(set(params)):
             raise ValueError("A tensor may not appear in more than one parameter group.")
-        if shard_group(self._params) and not self._distributed:
+        if shard_group(params) and not self._distributed:
             raise ValueError(f"{self._name()} does not support sharded parameters. Use LBFGS.")
-        plan = self._plan(self.param_groups, self._options())
+        plan = self._plan(self.param_groups, options := self._options())
         Bounds(self.param_groups)  # raises if they are bad
         self._check(space := plan.parameters().space, plan.method)
-        self._show_defaults(self._options(), space)
+        self._show_defaults(options, space)
 
     @classmethod
     def _name(cls) -> str:
@@ -149,7 +157,7 @@ class Grouped(Optimizer, Generic[SolverT]):
 
     def _counters(self) -> dict[str, Any]:
         """Return the cumulative counts, which live where torch.optim.LBFGS keeps them."""
-        counters = self.state[self._params[0]] if self._params else {}
+        counters = self.state[params[0]] if (params := self._params) else {}
         if "n_iter" not in counters:  # scripts reset an optimizer with state.clear()
             counters.update(n_iter=0, func_evals=0)
             self._run_state.plan = self._run_state.solver = None

@@ -1,6 +1,7 @@
 """Checking options, and merging those of the parameter groups."""
 
 import difflib
+import functools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Real
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_lbfgs.closures.closure import Errors
-from torch_lbfgs.frontend.defaults import as_given
+from torch_lbfgs.frontend.defaults import Chosen, DefaultSearch, as_given
 
 # At a trial point, these nearly always mean that it has left the loss's domain.
 DEFAULT_RECOVER: Errors = (torch.linalg.LinAlgError, ValueError, ArithmeticError)
@@ -93,6 +94,7 @@ COMMON_OPTIONS = {
     "bounds": Allowed(lambda value: True, "checked against each parameter"),
 }
 PER_GROUP = ("lr", "weight_decay", "bounds")
+_IMMUTABLE = frozenset((type(None), bool, int, float, str, Chosen, DefaultSearch))
 
 
 def arguments(constructor_locals: Mapping[str, Any], *but: str) -> dict[str, Any]:
@@ -105,11 +107,19 @@ def merge_groups(
     groups: Sequence[Mapping[str, Any]], names: Iterable[str], allowed: Mapping[str, Allowed]
 ) -> dict[str, Any]:
     """Check the named options of every group, and return those that all must share."""
-    shared, disputed = {}, []
-    for name in names:
-        values = [as_given(name, group[name]) for group in groups]
+    rules = tuple([(name, allowed[name]) for name in names])
+    values = [group[name] for name, _ in rules for group in groups]
+    is_plain = _IMMUTABLE.issuperset(map(type, values))
+    return dict((_merge if is_plain else _merge.__wrapped__)(rules, *values))
+
+
+@functools.lru_cache(typed=True)  # or checking would take longer than a tiny fit
+def _merge(rules: tuple[tuple[str, Allowed], ...], *given: Any) -> dict[str, Any]:
+    shared, disputed, groups = {}, [], len(given) // max(len(rules), 1)
+    for at, (name, allowed) in enumerate(rules):
+        values = [as_given(name, value) for value in given[at * groups : (at + 1) * groups]]
         for value in values:
-            allowed[name].check(name, value)
+            allowed.check(name, value)
         if name not in PER_GROUP:
             shared[name] = values[0]
             if any(value != values[0] for value in values):
@@ -127,10 +137,10 @@ def merge_groups(
 def check_spelling(group: Mapping[str, Any], names: Iterable[str]) -> None:
     """Refuse a key that is nearly an option. Others pass: schedulers and scripts add their own."""
     names = list(names)
-    for key in group:
-        if key not in names and key in COMMON_OPTIONS:
+    for key in [key for key in group if key not in names and key != "params"]:
+        if key in COMMON_OPTIONS:
             raise ValueError(f"This optimizer has no option {key!r}. LBFGS has it.")
-        if key not in names and (near := difflib.get_close_matches(str(key), names, 1, 0.85)):
+        if near := difflib.get_close_matches(str(key), names, 1, 0.85):
             raise ValueError(
                 f"A parameter group has the unknown option {key!r}. Did you mean {near[0]!r}? "
                 f"The options are {', '.join(names)}."

@@ -38,9 +38,8 @@ def gradient_editor(optimizer: torch.optim.LBFGS) -> Callable[[], dict[Tensor, T
 
 
 def _overrides(optimizer: torch.optim.LBFGS, name: str) -> bool:
-    return getattr(getattr(optimizer, name), "__func__", None) is not getattr(
-        torch.optim.LBFGS, name
-    )
+    method = getattr(optimizer, name)
+    return getattr(method, "__func__", None) is not getattr(torch.optim.LBFGS, name)
 
 
 def _torch_negates() -> bool:

@@ -26,9 +26,10 @@ class Metric:
 
     def set_weights(self, weights: list[float]) -> None:
         self.weights = weights
-        self.groups_differ = any(weight != 1 for weight in weights)
-        runs = groupby(zip(weights, self._sizes, strict=True), lambda part: part[0])
-        self._runs = [(weight, sum(size for _, size in run)) for weight, run in runs]
+        self.groups_differ = weights.count(1) < len(weights)
+        if self.groups_differ:
+            runs = groupby(zip(weights, self._sizes, strict=True), lambda part: part[0])
+            self._runs = [(weight, sum(size for _, size in run)) for weight, run in runs]
 
     @property
     def weighted(self) -> bool:

@@ -19,6 +19,7 @@ Shape = tuple[int, ...]
 
 # Below this length torch's own products are about as quick, and not worth a compilation.
 COMPILED_FROM = 250_000
+_TINY = 100
 
 
 class Space:
@@ -32,18 +33,18 @@ class Space:
 
     def __init__(self, shapes: Sequence[Shape], dtype: torch.dtype, device: torch.device) -> None:
         self.shapes = list(shapes)
-        self.sizes = [torch.Size(shape).numel() for shape in shapes]
+        self.sizes = list(map(math.prod, shapes))
         self.n = sum(self.sizes)
         self.whole_shapes, self.dimension, self.shard_name = self.shapes, self.n, "whole"
         self.dtype, self.device = dtype, device
-        self.eps = torch.finfo(dtype).eps
-        self.tiny, self.huge = torch.finfo(dtype).tiny, torch.finfo(dtype).max
+        limits = torch.finfo(dtype)
+        self.eps, self.tiny, self.huge = limits.eps, limits.tiny, limits.max
         self.metric = Metric(self.sizes)
         self.on_any_rank: Callable[[Callable[[], bool]], bool] | None = None
         self.is_host = device.type == "cpu"
         self._kernels = _kernels_for(self.n, device)
         # Algebra on m numbers is done in float64, which MPS lacks.
-        self._small_device = device if has_float64(device) else torch.device("cpu")
+        self._small_device = device if self.is_host or has_float64(device) else torch.device("cpu")
 
     def zeros(self, *rows: int) -> Tensor:
         """Return a zero vector, or ``rows`` of them."""
@@ -86,6 +87,11 @@ class Space:
             for tensor, shape, size in group:
                 vector[end : (end := end + size)].view(shape).copy_(cast(Tensor, tensor))
         return vector
+
+    @property
+    def is_tiny(self) -> bool:
+        """Whether this is so small a fit that its closure may cost less than our code."""
+        return self.dimension <= _TINY and not self.is_network
 
     @cached_property
     def is_network(self) -> bool:
@@ -135,6 +141,14 @@ class Space:
         loss: Tensor | None = None,
     ) -> list[float]:
         """Bring a loss, inner products and largest magnitudes to the host, in one transfer."""
+        if self.is_host:
+            values = [] if loss is None else [float(loss)]
+            for left, right in dots:
+                values += [float(left.dot(right))]
+            for vector in max_norms:
+                low, high = torch.aminmax(vector)
+                values += [max(float(high), -float(low))]
+            return values
         if loss is not None and loss.device != self.device:  # a Python number, most likely
             return [loss.item(), *self.measure(dots, max_norms)]
         scalars = [] if loss is None else [loss]
@@ -142,7 +156,7 @@ class Space:
         sums = len(scalars)
         for vector in max_norms:
             scalars += torch.aminmax(vector)  # many times faster than the infinity norm
-        values = list(map(float, scalars)) if self.is_host else torch.stack(scalars).tolist()
+        values = torch.stack(scalars).tolist()
         values[sums:] = [max(values[at + 1], -values[at]) for at in range(sums, len(values), 2)]
         return values
 

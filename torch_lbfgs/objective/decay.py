@@ -36,7 +36,7 @@ class WeightDecay:
 
     def add_(self, out: Tensor, vector: Tensor, scale: float, used: Sequence[bool] = ()) -> None:
         """Add ``scale`` D ``vector`` to ``out``."""
-        if self:
+        if any(self.rates):
             factor, product = self.times(vector, used)
             out.add_(product, alpha=scale * factor)
 

@@ -57,12 +57,15 @@ class Objective:
         self.box: Box | None = None
         self.sign = 1.0
         self.decay = WeightDecay(self.space)
-        self.eps = parameters.eps
+        self.set_eps(parameters.eps)
         self.extent = 0.0  # the largest magnitude in x at this step's start, or in any move since
         self.scatter = 0.0  # the share of the loss that rounding moves, if it has been measured
         self.first_slope = 0.0  # the gradient's largest entry when the whole run began
         self.before_work: Callable[[float], None] | None = None
         self.is_at_point, self._displaced = True, False
+
+    def set_eps(self, eps: float) -> None:
+        self.eps, self.relative_noise = eps, relative_noise(eps)
 
     @property
     def calls_left(self) -> float:
@@ -71,12 +74,12 @@ class Objective:
     @property
     def resolution(self) -> float:
         """The rounding of a plain sum. Cancellation, as in a close fit, makes it far coarser."""
-        return relative_noise(self.eps) * abs(self.point.loss)
+        return self.relative_noise * abs(self.point.loss)
 
     @property
     def noise(self) -> float:
         """A change in loss that a search cannot trust, so that it must go by slopes."""
-        return max(relative_noise(self.eps), _ALLOWANCE * self.scatter) * abs(self.point.loss)
+        return max(self.relative_noise, _ALLOWANCE * self.scatter) * abs(self.point.loss)
 
     @property
     def clear_change(self) -> float:
@@ -94,7 +97,7 @@ class Objective:
     def start(self, closure: Closure, loss: Tensor, max_eval: float) -> None:
         """Take the parameters as they stand, where ``closure`` has just returned ``loss``."""
         self.closure, self.max_eval = closure, max_eval
-        self.eps = max(self.parameters.eps, torch.finfo(loss.dtype).eps)
+        self.set_eps(max(self.parameters.eps, torch.finfo(loss.dtype).eps))
         self.is_at_point, self._displaced = True, False
         self.space.on_any_rank = closure.context.ranks.any if closure.context.ranks else None
         point = self.point
@@ -161,10 +164,10 @@ class Objective:
         self._accept_trial()
         s = torch.sub(end.x, start.x, out=start.x)
         y = torch.sub(end.g, start.g, out=start.g)
-        ys = [y, y.where(s.bool(), 0)] if self.box else [y]
-        sy, yy, *moved = self._measure(
-            end, (s, y), *((v, self.space.metric.weighed(v)) for v in ys)
-        )
+        dots = [(s, y), (y, self.space.metric.weighed(y))]
+        if self.box:
+            dots.append((moved_y := y.where(s.bool(), 0), self.space.metric.weighed(moved_y)))
+        sy, yy, *moved = self._measure(end, *dots)
         pair = Pair(s, y, sy, yy, step, -step * slope, step * size, start, end)
         pair.moved_yy = moved[0] if moved else None
         return pair

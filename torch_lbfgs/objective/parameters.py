@@ -121,8 +121,8 @@ class Parameters:
         copy_each(targets, sources)
 
     def _scale(self, views: list[Tensor], operation: Callable[[Tensor, Tensor], Tensor]) -> None:
-        for at, unit in self._units.items():
-            operation(views[at], unit)
+        for at in self._units:
+            operation(views[at], self._units[at])
 
     def _views(self) -> list[Tensor]:
         # Never cached: scripts replace ``param.data``.

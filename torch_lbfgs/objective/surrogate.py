@@ -25,7 +25,8 @@ class Surrogate(Objective):
         super().__init__(full.parameters)
         assert full.closure.sampler is not None
         self._full, self._tilt, self.sampler = full, None, full.closure.sampler
-        self.closure, self.eps, self.extent = full.closure, full.eps, full.extent
+        self.closure, self.extent = full.closure, full.extent
+        self.set_eps(full.eps)
         self.box, self.sign, self.decay = full.box, full.sign, full.decay
         self.point.x.copy_(full.point.x)
         self._take_full_gradient()

@@ -14,6 +14,7 @@ from torch_lbfgs.curvature.lbfgs.bounded import BoundedTwoLoop
 from torch_lbfgs.curvature.lbfgs.growing import rows_for
 from torch_lbfgs.curvature.lbfgs.memoryless import MemorylessBFGS, Shanno
 from torch_lbfgs.curvature.lbfgs.scaling import Preconditioner, Scalar, Scaling
+from torch_lbfgs.curvature.lbfgs.tiny import TinyTwoLoop
 from torch_lbfgs.curvature.lbfgs.two_loop import TwoLoop
 from torch_lbfgs.curvature.learned.layout import has_weight_matrices
 from torch_lbfgs.curvature.learned.scaling import Learned, automatic
@@ -63,7 +64,7 @@ _MEMORYLESS: dict[bool | str, tuple[Callable[[Space], DirectionModel], str]] = {
 def default_history(space: Space) -> int:
     n = max(space.dimension, 1)
     pairs = max(min(_CHEAP_NUMBERS // n, _LONGEST_HISTORY), _SHORTEST_HISTORY)
-    if has_weight_matrices(space, spare_images=True):
+    if pairs < _NETWORK_HISTORY and has_weight_matrices(space, spare_images=True):
         return max(pairs, min(_NETWORK_NUMBERS // n, _NETWORK_HISTORY))
     return pairs
 
@@ -155,7 +156,8 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):
         c1: float = 1e-4,
         c2: float | None = None,
     ) -> None:
-        _HISTORY.check("history", history)
+        if history is not None:
+            _HISTORY.check("history", history)
         if history_size is not None and history not in (None, history_size):
             raise ValueError(
                 f"history={history} and history_size={history_size} are the same option. Give one."
@@ -210,7 +212,9 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):
         factored = choice in ("auto", "kronecker")
         if options["bounded"]:
             return SubsampledSearch(BoundedTwoLoop(objective, m, scaling), factored)
-        return SubsampledSearch(TwoLoop(space, m, scaling), factored)
+        is_tiny = space.is_tiny and space.is_host and space.shard_name == "whole"
+        is_tiny &= rows_for(0, m, space) == m  # a history that grows would leave its views behind
+        return SubsampledSearch((TinyTwoLoop if is_tiny else TwoLoop)(space, m, scaling), factored)
 
     def _calls_per_iteration(self, options: dict[str, Any]) -> float:
         return 3 if options["memoryless"] else super()._calls_per_iteration(options)

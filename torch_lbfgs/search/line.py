@@ -65,8 +65,8 @@ def along(
         return pair
 
     # Longer steps could overflow the parameters or the step itself.
-    longest = min(objective.parameters.largest / size, objective.space.huge) / 4
-    longest = min(longest, initial_step.reach / size)
+    longest = min(objective.parameters.largest / 4, initial_step.reach) / size
+    longest = min(longest, objective.space.huge / 4)
     first = min(initial_step.first_trial(objective, slope, size, knows_length), longest)
     if least_fall is None:
         least_fall, flat = -math.inf, long_moves.longest_if_flat(objective, slope, size)

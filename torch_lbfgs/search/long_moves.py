@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from torch_lbfgs.objective.objective import Objective, relative_noise
+from torch_lbfgs.objective.objective import Objective
 
 NEAR = 0.01  # of the largest variable
 # A move that promises this share of the loss may be of any length. One that promises less may
@@ -18,7 +18,7 @@ def longest_if_flat(objective: Objective, slope: float, size: float) -> float:
     Only the survey can tell such a slope from a true one in tiny units. A network is spared, since
     it often makes true progress along such slopes, and ``longest_repaid`` already holds it.
     """
-    rounding = 10 * relative_noise(objective.eps) * _stake(objective)
+    rounding = 10 * objective.relative_noise * _stake(objective)
     is_flat = -slope * objective.extent < rounding * size and not objective.space.is_network
     return NEAR * objective.extent / size if is_flat else math.inf
 
@@ -32,12 +32,12 @@ def longest_repaid(
     denominator leaves a true slope toward infinity. A good quasi-Newton method finds that slope,
     and multiplies the weights by 4/3 at each iteration for a gain of millionths.
     """
-    x, stake = objective.point.x, _stake(objective)
-    if not (objective.space.is_network and stake):
+    if not (objective.space.is_network and (stake := _stake(objective))):
         return math.inf
     paid, length = -slope * first / (_PRICE * stake), first * size / objective.extent
     if length <= NEAR or paid >= min(length, 1.0) ** 2:  # usually, and with no sums
         return math.inf
+    x = objective.point.x
     xx, xd, dd = objective.space.measure([(x, x), (x, direction), (direction, direction)])
     growth = math.sqrt(max(1 + first * (2 * xd + first * dd) / xx, 0)) - 1 if xx else 0.0
     return first * max(paid / growth, NEAR) / growth if growth > 0 else math.inf

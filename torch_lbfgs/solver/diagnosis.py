@@ -72,11 +72,12 @@ def gradient_is_wrong(objective: Objective, direction: Tensor) -> bool:
 
 
 def has_cut_variables(objective: Objective) -> bool:
-    """Whether the loss changes smoothly with variables whose gradient stays exactly 0."""
-    point, eps = objective.point, objective.parameters.coarsest_eps
-    move = flat_variables.along_zero_slopes(
-        point.x, point.g, jitter(point.x, torch.Generator()), eps
-    )
+    """Whether the loss changes smoothly with unmasked variables whose gradient stays exactly 0."""
+    point, parameters = objective.point, objective.parameters
+    if not any(suspects := objective.closure.suspects(parameters.params, point.used)):
+        return False
+    jitters = jitter(point.x, torch.Generator()).mul_(objective.space.spread(suspects))
+    move = flat_variables.along_zero_slopes(point.x, point.g, jitters, parameters.coarsest_eps)
     changes: list[float] = []
     while len(changes) < 2:
         if not (objective.calls_left and objective.space.measure(max_norms=[move])[0]):
@@ -126,5 +127,8 @@ class FaultDetector(Stateful):
         """Whether the loss fell far faster than its slope at either end, as under clipping."""
         objective, extent = self.objective, self.stopping.extent
         fall = objective.trial.loss - objective.point.loss
-        resolved = fall > objective.clear_change and pair.size > math.sqrt(objective.eps) * extent
-        return resolved and fall > 3 * max(pair.promise, -pair.slope)
+        return (
+            fall > 3 * max(pair.promise, -pair.slope)
+            and fall > objective.clear_change
+            and pair.size > math.sqrt(objective.eps) * extent
+        )

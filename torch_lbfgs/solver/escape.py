@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from torch_lbfgs.objective.objective import Objective
@@ -10,7 +11,7 @@ from torch_lbfgs.search.initial_step import InitialStep
 from torch_lbfgs.search.line import along
 from torch_lbfgs.solver import flat_variables
 from torch_lbfgs.solver.near import NEAR
-from torch_lbfgs.solver.survey import Survey
+from torch_lbfgs.solver.survey import DIRECTIONS, Survey
 
 
 def try_steps(objective: Objective, found: Survey) -> Pair | None:
@@ -42,22 +43,37 @@ def try_flat_variables(objective: Objective) -> Pair | None:
                 return pair
             if change is None or abs(change) <= slight:
                 break
-    to_zero = point.x.neg().masked_fill_(point.g != 0, 0)
-    if objective.calls_left and objective.space.measure(max_norms=[to_zero])[0]:
-        change, _ = objective.propose(to_zero, 1 - 1 / flat_variables.PLATEAU_FACTORS[-1])
+    to_zero = point.x.neg().masked_fill_(point.g.bool(), 0)
+    near, *_, far = flat_variables.PLATEAU_FACTORS
+    for factor in (near, far) if objective.space.measure(max_norms=[to_zero])[0] else ():
+        if not objective.calls_left:
+            break
+        change, slope = objective.propose(to_zero, 1 - 1 / factor)
         if not abs(change) <= slight:  # or else they have no part in the loss
-            return _try_leaving_plateau(objective, point.g == 0, slight)
+            is_masked = factor == near and not slope
+            return None if is_masked else _try_leaving_plateau(objective, point.g == 0, slight)
     return None
 
 
 def _try_leaving_plateau(objective: Objective, saturated: Tensor, slight: float) -> Pair | None:
+    """Move them all, and then a few one by one, since one's move may undo another's gain."""
+    choices, space = [saturated], objective.space
+    if space.n == space.dimension <= DIRECTIONS and len(each := saturated.nonzero()) > 1:
+        choices += list(each == torch.arange(space.n, device=space.device))
+    return next(filter(None, (_try_factors(objective, chosen, slight) for chosen in choices)), None)
+
+
+def _try_factors(objective: Objective, saturated: Tensor, slight: float) -> Pair | None:
     for factor in flat_variables.PLATEAU_FACTORS:
         move = flat_variables.off_plateau(objective.point.x, objective.point.g, saturated, factor)
         pair, change = _try_move(objective, move, slight)
         if pair or change is None:
             return pair
-        if not abs(change) <= slight:  # those that feel it were at their best
-            saturated = saturated & (objective.trial.g == 0)
+        g, there = objective.point.g, objective.trial.g
+        # If it rose, those that feel it were at their best. Otherwise a true slope stays the same
+        # or grows fast, where one of rounding wavers.
+        holds = (g == 0) | there.isclose(g, rtol=NEAR, atol=0) | (there / g > 1.5)
+        saturated = saturated & (holds if abs(change) <= slight else there == 0)
     return None
 
 

@@ -32,6 +32,8 @@ def probe(objective: Objective, move: Tensor) -> tuple[Tensor, Tensor]:
     def free(vector: Tensor) -> Tensor:  # a variable that is pressed against a bound stays there
         return vector.masked_fill_(point.to_bound.logical_not(), 0) if objective.box else vector
 
+    # A gradient that stays exactly 0 may be masked, and then the loss would change with no slope.
+    move.masked_fill_(point.g.logical_or(trial.g).logical_not_(), 0)
     objective.propose(free(move), 1.0)
     objective.parameters.read(trial.x_views)
     return trial.x.sub_(point.x), free(trial.g.sub_(point.g))
@@ -48,10 +50,13 @@ def smoothness(g: Tensor, y: Tensor, mirrored_y: Tensor) -> Tensor:
     """1 where the gradient is signal and -1 where it is rounding, by a probe and its mirror image.
 
     Signal changes in proportion to the move, so the two changes cancel. Rounding does not. The test
-    needs no units, and the votes of several pairs may be added.
+    needs no units, and the votes of several pairs may be added. Rounding changes wholly or not at
+    all, so a slope that changes slightly outvotes the longer probes, which may bend it.
     """
     bend = (y + mirrored_y).abs_().div_(_ROUGH)
-    return (g.abs() + y.abs() + mirrored_y.abs()).sub_(bend).nan_to_num_(0, 0, 0).sign_()
+    change = y.abs() + mirrored_y.abs()
+    votes = (g.abs() + change).sub_(bend).nan_to_num_(0, 0, 0).sign_()
+    return votes.masked_fill_((change > 0) & (change < _ROUGH * g.abs()), HOLDS)
 
 
 def is_flat(smooth: Tensor, g: Tensor, y: Tensor, slight_slope: Tensor | float) -> Tensor:
@@ -94,13 +99,14 @@ def newton_along(sy: Tensor, fall: Tensor, rise: Tensor, noise: Tensor) -> tuple
     """Return the multiple of a probe to move by, and the fall in loss that it promises.
 
     A curvature that is negative, or far below ``rise``, is trusted only a little past the probe.
-    Where it is negative, the probe itself is worth taking however slight the slope.
+    Where it is negative, the probe itself is worth taking however slight the slope, and where it
+    is clearly so, no bound on the fall is known.
     """
     length = (fall / sy).abs().where(fall != 0, 0)
     gain = (length * fall.abs() + (-sy).clamp(min=0)) / 2
     length = length.where(sy > rise / HOLDS**2, length.clamp(max=HOLDS)) * fall.sign()
     length = length.where((sy >= 0) | (length.abs() > 1), 1)
-    return length.where(gain > noise, 0), gain
+    return length.where(gain > noise, 0), gain.where(sy > -rise / HOLDS**3, math.inf)
 
 
 def is_too_narrow(sy: Tensor, sDs: Tensor, rise: Tensor, *, eps: float) -> Tensor:

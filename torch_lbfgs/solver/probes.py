@@ -8,7 +8,6 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from torch_lbfgs.closures.randomness import Generators
 from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.search.base import Failure
@@ -16,6 +15,8 @@ from torch_lbfgs.solver.near import NEAR, is_flat, jitter, probe, smoothness
 
 # The fewest repeats that tell a drift from noise, and that are unlikely to agree by chance.
 _SAMPLES, _MIRRORED_PAIRS = 3, 2
+# Noise hardly ever bends by less than this share of its size, or stays smooth for so many calls.
+_STEADY, _MOST_REPEATS = 0.1, 8
 _MOST_SCATTER = 0.01  # so that no search takes a doubled loss for rounding
 # A run is level once a step gains less than rounding, or than this share of the loss. An estimate
 # of what is left must be so many times smaller still, since it sees nothing of ill conditioning.
@@ -38,28 +39,22 @@ def repeat(objective: Objective, failure: Failure, known_to_drift: bool) -> Repe
     shortest = min(failure.trials, default=None)
     if shortest is None or abs(shortest.change) <= objective.resolution:
         return Repeat.SAME
-    generators = Generators(objective.space.device)
-    before = generators.state()
     levels = [objective.reevaluate(recovers=False)]  # an error that persists reaches the user
     if not objective.resolution < abs(levels[0]) < math.inf:
         return Repeat.SAME
     found, loss = Repeat.JITTERS, abs(objective.point.loss)
-    if abs(levels[0]) > max(objective.clear_change, math.sqrt(objective.eps) * loss / 10):
-        if objective.closure.agree(lambda: generators.moved_since(before)):
-            if objective.calls_left < 2:
-                return Repeat.RANDOM
-            # Numbers may be drawn and play no part, as a DataLoader's seed does.
-            generators.load(before)
-            replayed, redrawn = objective.reevaluate(), objective.reevaluate()
-            if not abs(redrawn - replayed) <= 4 * abs(replayed - levels[0]) + objective.resolution:
-                return Repeat.RANDOM
-        if not known_to_drift and objective.calls_left > _SAMPLES:
-            levels += [objective.reevaluate() for _ in range(_SAMPLES + 1)]
+    is_clear = abs(levels[0]) > max(objective.clear_change, math.sqrt(objective.eps) * loss / 10)
+    if is_clear and not known_to_drift and objective.calls_left > _SAMPLES:
+        levels += [objective.reevaluate() for _ in range(_SAMPLES)]
+        while objective.calls_left and len(levels) < _MOST_REPEATS:
+            levels.append(objective.reevaluate())
             changes = [b - a for a, b in pairwise(levels[1:])]
-            bends = sum(abs(b - a) for a, b in pairwise(changes))
-            if not bends <= max(map(abs, levels)) / 2 + objective.clear_change < math.inf:
+            bends = sum(abs(b - a) for a, b in pairwise(changes)) - objective.clear_change
+            if not bends <= (size := max(map(abs, levels))) / 2 < math.inf:
                 return Repeat.RANDOM
-            found = Repeat.DRIFTS
+            if bends <= _STEADY * size:
+                break
+        found = Repeat.DRIFTS
     objective.adopt()
     return found
 
@@ -86,7 +81,7 @@ def seems_converged(objective: Objective, pair: Pair, first_grad: float) -> bool
     if not (gamma := pair.gamma) > 0:
         return False
     grad = point.grad_norm / objective.space.metric.loss_scale
-    has_fallen = grad <= max(FLAT, MARGIN * objective.eps * first_grad)
+    has_fallen = grad <= FLAT or grad <= MARGIN * objective.eps * first_grad
     if has_fallen and gamma * abs(point.loss) <= objective.space.dimension * ulp**2:
         return True  # the whole loss is what the rounding of x would leave
     is_near = grad <= FLAT or gamma * point.grad_norm <= LAST_PLACES * ulp
@@ -111,31 +106,31 @@ def excess_gain(objective: Objective) -> float:
         if loss <= 4 * objective.eps**2 * xDx:  # the loss may be zero, but xDx can be far too high
             floor = _loss_of_rounding(objective)
             return max(loss, gain) / floor if floor > 0 else math.inf
-        if xDx >= CANCELLING * loss or not _level(objective):
+        if xDx >= CANCELLING * loss or not (level := _level(objective)):
             break
-        if (excess := MARGIN * gain / _level(objective)) <= 1:
+        if (excess := MARGIN * gain / level) <= 1:
             break
     return excess
 
 
 def _mirrored_probes(objective: Objective) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     """Yield s, y, and the gradient without the entries that have so far shown themselves flat."""
-    space, point, draws = objective.space, objective.point, torch.Generator()
+    space, point = objective.space, objective.point
     root, g = math.sqrt(objective.parameters.coarsest_eps), point.free_g
-    slight, smooth = root * abs(point.loss) / (objective.extent or 1.0), space.zeros()
+    slight, smooth = root * abs(point.loss) / (objective.extent or 1.0), space.scalar()
+    move = space.metric.weigh_(jitter(point.x, torch.Generator()), 0.5)
+    move.mul_(min(root, NEAR) * objective.extent)
     for _ in range(_MIRRORED_PAIRS):
         if not objective.calls_left:
             return
-        move = space.metric.weigh_(jitter(point.x, draws), 0.5).mul_(
-            min(root, NEAR) * objective.extent
-        )
         s, y = probe(objective, move)
         yield s, y, g
         if objective.calls_left:
             first_y, (s, y) = y.clone(), probe(objective, move.neg_())
-            smooth.add_(smoothness(point.free_g, first_y, y))
+            smooth = smooth + smoothness(point.free_g, first_y, y)
             g = point.free_g.masked_fill(is_flat(smooth, point.free_g, y, slight), 0)
             yield s, y, g
+        move[::2].neg_()  # a new draw of a few signs might repeat the first
 
 
 def _loss_of_rounding(objective: Objective) -> float:

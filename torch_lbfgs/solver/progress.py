@@ -1,14 +1,19 @@
 """The one place where a run's progress is committed, as ``Objective`` commits its point."""
 
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from operator import attrgetter
 from typing import Any
 
 from torch import Tensor
 
 from torch_lbfgs.objective.point import Pair
+from torch_lbfgs.search.base import Search
+from torch_lbfgs.search.initial_step import InitialStep
+from torch_lbfgs.solver.diagnosis import FaultDetector
 from torch_lbfgs.solver.recovery import Recovery
-from torch_lbfgs.storage.stateful import entry_like
+from torch_lbfgs.storage.stateful import entry_like, locate
 
 _DRAW = "run.draw."
 
@@ -30,12 +35,9 @@ class Progress:
 
     def __init__(self, recovery: Recovery) -> None:
         self._objective = recovery.objective
-        self._stopping, search = recovery.stopping, recovery.search
-        self._places = search.saved_places("search.") | recovery.saved_places("monitor.")
-        parts = {"search": search, "pace": search.initial_step, "monitor": recovery}
-        for prefix, part in {**parts, "faults": recovery.faults}.items():
-            self._places |= {f"run.{prefix}.{k}": (part, v) for k, v in part.saved_in_run.items()}
-        self._record: dict[str, Any] = {}
+        self._recovery, self._stopping = recovery, recovery.stopping
+        self._paths, self._read = _paths(type(recovery.search))
+        self._record: tuple[Any, ...] = ()  # what the paths held, has_moved and the extent
         self._draw: dict[str, Any] = {}
         self.n_iter, self.has_moved = 0, False
 
@@ -46,11 +48,10 @@ class Progress:
 
     def commit(self, pair: Pair | None = None) -> None:
         """End a turn, which has accepted ``pair`` if there is one."""
-        record = {key: getattr(owner, name) for key, (owner, name) in self._places.items()}
         if pair:
             self.n_iter, self.has_moved = self.n_iter + 1, True
             self.last_step = pair.step, pair.gamma
-        record["run.has_moved"], record["run.extent"] = self.has_moved, self._objective.extent
+        record = *self._read(self._recovery), self.has_moved, self._objective.extent
         self._record, self._serial = record, self._objective.point.serial
 
     def roll_back(self) -> None:
@@ -66,13 +67,12 @@ class Progress:
         self.has_moved = False
         if resumes and self.is_open:
             self._put_back()
-            self.has_moved = self._record["run.has_moved"]
-            self._objective.extent = self._record["run.extent"]
+            self.has_moved, self._objective.extent = self._record[-2:]
         self._draw = {}
         self.commit()
 
     def close(self) -> None:
-        self._record, self._draw = {}, {}
+        self._record, self._draw = (), {}
 
     @property
     def draw(self) -> dict[str, Any]:
@@ -82,7 +82,8 @@ class Progress:
 
     def state(self) -> dict[str, Any]:
         """What replaces the parts' own entries in a checkpoint, or is added to them."""
-        return self._record and self._record | {_DRAW + k: v for k, v in self.draw.items()}
+        entries = zip([*self._paths, "run.has_moved", "run.extent"], self._record, strict=False)
+        return dict(entries) | {_DRAW + k: v for k, v in self.draw.items()}
 
     def load(self, state: Mapping[str, Any]) -> None:
         """Call once the parts have loaded their own entries."""
@@ -90,13 +91,30 @@ class Progress:
             return
         self.has_moved = entry_like(False, state, "run.has_moved")
         self._objective.extent = entry_like(0.0, state, "run.extent")
-        for key, (owner, name) in self._places.items():
+        for key, path in self._paths.items():
             if key.startswith("run."):
+                owner, name = locate(self._recovery, path)
                 value = owner._import(name, entry_like(getattr(owner, name), state, key))
                 setattr(owner, name, value.clone() if isinstance(value, Tensor) else value)
         self._draw = {k.removeprefix(_DRAW): v for k, v in state.items() if k.startswith(_DRAW)}
         self.commit()
 
     def _put_back(self) -> None:
-        for key, (owner, name) in self._places.items():
-            setattr(owner, name, self._record[key])
+        for path, value in zip(self._paths.values(), self._record, strict=False):
+            setattr(*locate(self._recovery, path), value)
+
+
+@functools.cache
+def _paths(search: type[Search]) -> tuple[dict[str, str], Callable[[Recovery], tuple[Any, ...]]]:
+    """By checkpoint key, each attribute's path from the recovery, and what reads them all."""
+    tables = [
+        ("search.", "search.", {key: name for key, name in search.saved.items() if key != "line"}),
+        ("search.line.", "search.initial_step.", InitialStep.saved),
+        ("monitor.", "", Recovery.saved),
+        ("run.search.", "search.", search.saved_in_run),
+        ("run.pace.", "search.initial_step.", InitialStep.saved_in_run),
+        ("run.monitor.", "", Recovery.saved_in_run),
+        ("run.faults.", "faults.", FaultDetector.saved_in_run),
+    ]
+    paths = {at + key: to + name for at, to, saved in tables for key, name in saved.items()}
+    return paths, attrgetter(*paths.values())

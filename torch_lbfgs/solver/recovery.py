@@ -88,12 +88,15 @@ class Recovery(Stateful):
             objective.set_scales(self.search.model.first_scales(objective.point))
         if abs(objective.user_loss(objective.point)) > 4 * abs(self.stopping.last_loss):
             objective.scatter = 0.0  # it was a share of a far smaller loss
+        was_on_batches = self.stopping.batch_steps > 0
         self._changed = self.stopping.start(objective)
         objective.first_slope = self.stopping.first_grad
         if self._changed or self.phase is Phase.MEASURING:
             self._enter(Phase.SEARCHING)
         self.verdict = self.cause if self.phase is Phase.ENDED else None
         self.search.begin(self._changed, on_batches=self.stopping.batch_steps > 0)
+        if self.search.initial_step.damps and not was_on_batches:
+            self.search.model.reset()  # the search has fitted one batch, along its flattest ways
         return self._changed
 
     def _forget_run(self) -> None:
@@ -159,11 +162,10 @@ class Recovery(Stateful):
 
     def act(self) -> Pair | None:
         """Do what the present phase calls for. That may move the point."""
-        return {
-            Phase.CONFIRMING: self._confirm,
-            Phase.MEASURING: self._measure,
-            Phase.SURVEYING: self._survey,
-        }[self.phase]()
+        if self.phase is Phase.SURVEYING:
+            return self._survey()
+        (self._confirm if self.phase is Phase.CONFIRMING else self._measure)()
+        return None
 
     @property
     def _may_confirm(self) -> bool:

@@ -24,5 +24,6 @@ def reviewed(
         closure.charge(calls)
         unsolved = Status.NOT_SOLVED if calls else Status.MAX_EVAL
         status = result.status if is_solved else unsolved
-        result = replace(result, status=status, converged=is_solved, n_eval=closure.cost)
+        if calls or not is_solved:
+            result = replace(result, status=status, converged=is_solved, n_eval=closure.cost)
     return result, fault

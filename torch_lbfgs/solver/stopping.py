@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.objective.point import Pair
@@ -27,7 +28,7 @@ class Limits:
     tolerance_grad: float | None
     tolerance_change: float | None
 
-    @property
+    @cached_property
     def grad_goal(self) -> float:
         """The gradient at which to stop. As in torch, a negative tolerance is none."""
         return max(self.tolerance_grad or 0, 0)
@@ -115,9 +116,10 @@ class StoppingTests(Stateful):
         # A small gradient is not enough: after a wild start, it is small far from the minimum.
         flat = not limits.grad_goal and self.last_grad <= objective.space.eps * self.first_grad
         settled = self.is_settled(objective, pair)
+        if self.idle < PATIENCE or settled:
+            return settled and (flat or self.idle >= 2)
         # Under heavy rounding a new low is mostly luck, and a true descent takes longer to beat it.
-        patience = PATIENCE * (4 if objective.noise > 100 * objective.resolution else 1)
-        return self.idle >= patience or (settled and (flat or self.idle >= 2))
+        return self.idle >= 4 * PATIENCE or objective.noise <= 100 * objective.resolution
 
     @property
     def has_vanished(self) -> bool:

@@ -145,7 +145,10 @@ class _Surveyor:
             stretch = (s / shares).where(shares > 0, 0).div_(longest)
             sDs = self.rise * space.measure([(stretch, stretch)])[0] / space.dimension
             hides_more = near.is_too_narrow(*_numbers(sy, sDs, self.rise), eps=self.objective.eps)
-            promise += gain if fits and not (hides_more and found + 1 < wanted) else math.inf
+            # Where the terms of the loss cancel, what seems flat may be lost in rounding.
+            is_lost = sy < self.rise / near.HOLDS**2 and self.floor > self.objective.resolution
+            is_known = fits and not (is_lost or (hides_more and found + 1 < wanted))
+            promise += gain if is_known else math.inf
             if not sy > max(space.eps * abs(fall), space.tiny):  # no minimum lies this way
                 break
             residual.sub_(y, alpha=fall / sy)

@@ -40,6 +40,12 @@ def copy_entry(own: Tensor, value: Tensor, key: str) -> Tensor:
     return own.copy_(value)
 
 
+def locate(root: Any, path: str) -> tuple[Any, str]:
+    """The owner and the name of the attribute at a dotted path."""
+    *parents, name = path.split(".")
+    return reduce(getattr, parents, root), name
+
+
 class Stateful:
     """A part whose memory between steps is the attributes listed in ``saved``.
 
@@ -69,12 +75,8 @@ class Stateful:
             else:
                 copy_entry(own, value, key)
 
-    def saved_places(self, prefix: str) -> dict[str, tuple["Stateful", str]]:
-        """The owner and the name of each saved attribute, by its key."""
-        return {key: (owner, name) for key, owner, name in self._leaves(prefix)}
-
-    def _before_load(self, state: Mapping[str, Any], prefix: str) -> None:
-        """Get ready to load the entries that begin with ``prefix``."""
+    def _prepare(self, incoming: Mapping[str, Any] | None, prefix: str) -> None:
+        """Get ready to be saved, or to load the ``incoming`` entries that begin with ``prefix``."""
 
     def _export(self, name: str, full_size: bool) -> Any:
         return getattr(self, name)
@@ -85,11 +87,9 @@ class Stateful:
     def _leaves(
         self, prefix: str, incoming: Mapping[str, Any] | None = None
     ) -> Iterator[tuple[str, "Stateful", str]]:
-        if incoming is not None:
-            self._before_load(incoming, prefix)
+        self._prepare(incoming, prefix)
         for key, path in self.saved.items():
-            *parents, name = path.split(".")
-            owner = reduce(getattr, parents, self)
+            owner, name = locate(self, path)
             value = getattr(owner, name)
             if isinstance(value, Stateful):
                 yield from value._leaves(f"{prefix}{key}.", incoming)

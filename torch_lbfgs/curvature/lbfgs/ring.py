@@ -38,9 +38,13 @@ class Ring(Stateful):
 
     def store(self, pair: Pair) -> int:
         """Store a pair, and return its row."""
-        row = self.head
-        self.S[row].copy_(pair.s)
+        self.S[row := self.next_row()].copy_(pair.s)
         self.Y[row].copy_(pair.y)
+        return row
+
+    def next_row(self) -> int:
+        """Count one more pair, and return the row that it must be written to."""
+        row = self.head
         self.count = max(self.count, row + 1)
         self.head = (row + 1) % self.size
         return row

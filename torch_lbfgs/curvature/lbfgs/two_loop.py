@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_lbfgs.curvature.lbfgs.history import CompactForm, History
 from torch_lbfgs.curvature.lbfgs.scaling import Scaling
-from torch_lbfgs.curvature.lbfgs.typical import FEW, typical_scales
+from torch_lbfgs.curvature.lbfgs.typical import FEW, is_wide, typical_scales
 from torch_lbfgs.curvature.model import DirectionModel
 from torch_lbfgs.linalg.space import Space
 from torch_lbfgs.objective.point import Pair, Point
@@ -46,7 +46,8 @@ class TwoLoop(DirectionModel):
         return self.history.count > 0 or self.scaling.knows_length
 
     def first_scales(self, point: Point) -> Tensor | None:
-        if not (self.scaling.is_learned and self.space.n == self.space.dimension <= FEW):
+        is_fit = self.scaling.is_learned and self.space.n == self.space.dimension <= FEW
+        if not (is_fit and is_wide(point.x)):
             return None
         scales = typical_scales(point.x, point.g)
         return scales if scales.min() < 1 else None
@@ -66,7 +67,7 @@ class TwoLoop(DirectionModel):
         return self._descend(vector, Sv, torch.empty_like(vector)).neg_()
 
     def make_room(self, pair: Pair) -> None:
-        if pair.is_convex(self.space):
+        if self.history.head == self.history.S.shape[0] and pair.is_convex(self.space):
             self.history.grow_or_wrap()
 
     def update(self, pair: Pair) -> None:

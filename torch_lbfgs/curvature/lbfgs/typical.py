@@ -36,8 +36,13 @@ def typical_scales(x: Tensor, g: Tensor) -> Tensor:
     shares = (
         (sizes - _largest(sizes)).exp().nan_to_num(1).clamp(torch.finfo(x.dtype).tiny ** 0.3, 1)
     )
-    is_wide = ((x != 0) & (x.abs() * _WIDE < x.abs().amax(-1, keepdim=True))).any(-1, keepdim=True)
-    return shares.square().where(is_wide & evens_out, 1)
+    return shares.square().where(is_wide(x) & evens_out, 1)
+
+
+def is_wide(x: Tensor) -> Tensor:
+    """Whether the entries that are not 0 differ enough in size to show units."""
+    sizes = x.abs()
+    return (sizes * _WIDE < sizes.amax(-1, keepdim=True)).logical_and_(x).any(-1, keepdim=True)
 
 
 def _largest(logs: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torch_lbfgs.curvature.lbfgs.scaling import Scalar, Scaling
 from torch_lbfgs.curvature.learned import layout
 from torch_lbfgs.curvature.learned.floor import Floor
 from torch_lbfgs.curvature.learned.schedule import ALWAYS, THINNING
-from torch_lbfgs.curvature.learned.stacks import by_stack
+from torch_lbfgs.curvature.learned.stacks import Stack, by_stack
 from torch_lbfgs.linalg.space import Space
 from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.storage.stateful import entry_like, keys
@@ -31,6 +31,8 @@ _INERTIA = 0.8
 _PERIOD = 3
 # Past this length, passes over the vector cost enough to be worth saving, as with weight matrices.
 _LARGE = 200_000
+# Learning would take most of a tiny problem's time, and many are solved before it could help.
+_WAIT = 24
 
 
 def automatic(space: Space) -> Scaling:
@@ -54,19 +56,31 @@ class Learned(Scaling):
     """
 
     saved = keys("stacks", "variance", "inverse", "touched", "floor", "level", "scalar", "count")
-    is_uniform = False
     is_learned = True
-    gamma = 1.0  # folded into ``inverse``
+    stacks: list[Stack]  # empty until they are needed
 
     def __init__(self, space: Space, kind: str) -> None:
         super().__init__(space)
-        factored, spare_images = kind != "diagonal", kind == "auto"
-        self._is_default, self._is_factored = kind == "auto", factored
-        self._has_matrices = factored and layout.has_weight_matrices(space, spare_images)
-        self._lay_out()
+        self._is_default, self._is_factored = kind == "auto", kind != "diagonal"
+        self._wait = _WAIT if self._is_default and space.is_tiny else 0
+        self.reset()
+        if not self._wait:
+            self._lay_out()
 
+    @property
+    def gamma(self) -> float:
+        return 1.0 if self._is_learning else self.scalar  # or else it is folded into ``inverse``
+
+    @property
+    def is_uniform(self) -> bool:
+        return not self._is_learning and super().is_uniform
+
+    @torch.inference_mode(False)  # a checkpoint may be what first needs them
     def _lay_out(self, entries: int | None = None) -> None:
         space = self.space
+        self._has_matrices = self._is_factored and layout.has_weight_matrices(
+            space, self._is_default
+        )
         self.stacks = (
             layout.kronecker_stacks(space, self._is_default, entries)
             if self._is_factored
@@ -81,27 +95,24 @@ class Learned(Scaling):
         self.level = space.scalar()
         self._schedule = THINNING if self._has_matrices or space.dimension > _LARGE else ALWAYS
         self.floor = Floor(space, len(self.variance) - self._padding)
-        self.reset()
+        self.inverse.fill_(1)
 
     def reset(self) -> None:
-        self.count, self.scalar = 0, 1.0
-        self._all_touched = False
-        self.variance.zero_()
-        self.inverse.fill_(1)
-        self.touched.zero_()
-        self.level.zero_()
-        self.floor.reset()
-        for stack in self.stacks:
-            stack.left.reset()
-            stack.right.reset()
+        self.count, self.scalar, self.stacks = 0, 1.0, []
+        self._is_learning = self._all_touched = False
 
-    def _before_load(self, state: Mapping[str, Any], prefix: str) -> None:
-        """Take the padding of the checkpoint, which may be from another dtype or release."""
-        saved = entry_like(self.variance, state, prefix + "variance")
-        if saved.shape != self.variance.shape:
-            self._lay_out(saved.numel())
+    def _prepare(self, incoming: Mapping[str, Any] | None = None, prefix: str = "") -> None:
+        if not self.stacks:
+            self._lay_out()
+        if incoming is not None:
+            saved = entry_like(self.variance, incoming, prefix + "variance")
+            if saved.shape != self.variance.shape:  # its padding is for another dtype or release
+                self._lay_out(saved.numel())
+            self._is_learning = bool(saved.any())
 
     def apply_(self, vector: Tensor) -> Tensor:
+        if not self._is_learning:
+            return super().apply_(vector)
         if self.damped and self._is_default:  # it would fit a batch closely, even by short steps
             return self.space.metric.weigh_(vector.mul_(self.scalar))
         if not self._mixes:
@@ -119,7 +130,12 @@ class Learned(Scaling):
         return self.space.metric.weigh_(vector, 0.5)
 
     def update(self, pair: Pair) -> None:
+        if not self._is_learning and self.count >= self._wait:
+            self._prepare()
+            self.count, self._is_learning = 0, True
         self.count, self.scalar = self.count + 1, pair.gamma
+        if not self._is_learning:
+            return
         if self._schedule.is_due(self.count):
             return self._learn(self._rescaled(pair))
         if not self._mixes:  # an entry on its own has no neighbours to average its noise with
@@ -131,6 +147,7 @@ class Learned(Scaling):
 
     def note_drift(self) -> None:
         """Long steps along flat directions outrun the state that drifts, so trust v less."""
+        self._prepare()
         self.floor.lift()
 
     @property
