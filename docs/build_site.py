@@ -15,7 +15,7 @@ ROOT = Path(__file__).parent.parent
 PAGES, SITE = ROOT / "build" / "docs", ROOT / "site"
 _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 _FILE_LINK = re.compile(
-    r"\]\((?:\.\./)?((?:benchmarks|examples|torch_lbfgs)/[\w/]+\.py|LICENSE|CONTRIBUTING\.md)\)"
+    r"\]\((?:\.\./)?((?:benchmarks|examples|torch_lbfgs)/[\w/]+\.py|LICENSE|[A-Z]+\.md)\)"
 )
 
 
