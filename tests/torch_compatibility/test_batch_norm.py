@@ -152,3 +152,16 @@ def test_layers_in_eval_mode_or_without_buffers_are_left_alone():
     closure = full_batch(net, partial(loss_of, net), torch.arange(400).split(300))
     assert LBFGS(net.parameters()).minimize(closure, max_iter=3).n_iter == 3
     assert_close(frozen.running_var, torch.ones(2), atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("in_chunks", [False, True])
+@pytest.mark.parametrize("state", ["train", "eval", "untracked"])
+def test_only_running_statistics_keep_the_default_to_the_scalar(state, in_chunks):
+    first, ends = network(track_running_stats=state != "untracked").train(state != "eval"), []
+    for scaling in ("auto", "scalar"):
+        net = copy.deepcopy(first)
+        loss = partial(loss_of, net)
+        closure = full_batch(net, loss, torch.arange(400).split(200)) if in_chunks else loss
+        LBFGS(net.parameters(), scaling=scaling).minimize(closure, max_iter=10)
+        ends.append(flat(net.parameters()))
+    assert torch.allclose(*ends, atol=1e-3) == (state == "train")

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_lbfgs.closures.running_statistics import is_tracking
+
 
 @contextmanager
 def weighed_statistics(model: nn.Module) -> Iterator[Callable[[float], None]]:
@@ -15,7 +17,7 @@ def weighed_statistics(model: nn.Module) -> Iterator[Callable[[float], None]]:
     A call moves each BatchNorm's statistics a share of the way to its chunk's. The pass moves them
     as far as all its calls would, but toward the chunks' weighted mean. One that fails does not.
     """
-    layers = [_Layer(part) for part in model.modules() if _is_tracking(part)]
+    layers = [_Layer(part) for part in model.modules() if is_tracking(part)]
 
     def note(size: float) -> None:
         for layer in layers:
@@ -27,11 +29,6 @@ def weighed_statistics(model: nn.Module) -> Iterator[Callable[[float], None]]:
         note(0.0)
     for layer in layers:
         layer.finish()
-
-
-def _is_tracking(layer: Any) -> bool:
-    has_count = layer.training and getattr(layer, "num_batches_tracked", None) is not None
-    return has_count and torch.is_tensor(getattr(layer, "running_var", None))
 
 
 class _Layer:

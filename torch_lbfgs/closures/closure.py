@@ -14,6 +14,7 @@ from torch_lbfgs.closures.gradients import GradientLookup, Gradients
 from torch_lbfgs.closures.randomness import FrozenDraw
 from torch_lbfgs.closures.returns import Returns
 from torch_lbfgs.closures.revisable import RunContext
+from torch_lbfgs.closures.running_statistics import keeps_statistics
 from torch_lbfgs.closures.sampler import Sampler
 from torch_lbfgs.closures.source import EXAMPLE, Plain, Source
 
@@ -131,6 +132,10 @@ class Closure:
             )
             for param, has_grad in zip(params, used, strict=True)
         ]
+
+    def keeps_statistics(self) -> bool:
+        """Whether its first call updated running statistics, on any rank."""
+        return self.agree(lambda: keeps_statistics(self.source.module, self.first_loss))
 
     def agree(self, decide: Callable[[], bool]) -> bool:
         """Whether ``decide`` says yes on any rank."""

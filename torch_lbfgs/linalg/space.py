@@ -29,6 +29,7 @@ class Space:
         whole_shapes, dimension: ``shapes`` and ``n`` before any sharding.
         eps, tiny, huge: The dtype's epsilon, and its smallest and largest normal numbers.
         on_any_rank: If several ranks hold such vectors, asks them all a question.
+        lags: Whether the closure keeps running statistics, which follow the vector only slowly.
     """
 
     def __init__(self, shapes: Sequence[Shape], dtype: torch.dtype, device: torch.device) -> None:
@@ -41,6 +42,7 @@ class Space:
         self.eps, self.tiny, self.huge = limits.eps, limits.tiny, limits.max
         self.metric = Metric(self.sizes)
         self.on_any_rank: Callable[[Callable[[], bool]], bool] | None = None
+        self.lags = False
         self.is_host = device.type == "cpu"
         self._kernels = _kernels_for(self.n, device)
         # Algebra on m numbers is done in float64, which MPS lacks.

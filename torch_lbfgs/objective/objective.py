@@ -100,6 +100,9 @@ class Objective:
         self.set_eps(max(self.parameters.eps, torch.finfo(loss.dtype).eps))
         self.is_at_point, self._displaced = True, False
         self.space.on_any_rank = closure.context.ranks.any if closure.context.ranks else None
+        if len(self.space.shapes) > 1 or len(self.space.shapes[0]) > 1:  # no layer is one vector
+            self.space.lags = closure.keeps_statistics()
+            self.space.is_network |= self.space.lags
         point = self.point
         self.parameters.read(point.x_views)
         if self.box:  # the parameters are inside, but a master copy's extra digits may not be

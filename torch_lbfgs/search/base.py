@@ -31,7 +31,7 @@ class Search(Stateful, ABC):
     def begin(self, changed: bool, on_batches: bool) -> None:
         """Start a ``step``, on an objective that may have changed since the last."""
         self.initial_step.begin(on_batches)
-        self.model.set_damped(self.initial_step.damps)
+        self.model.set_damped(self.initial_step.damps or self.model.space.lags)
 
     def reset(self) -> None:
         """Forget the lengths of past steps."""

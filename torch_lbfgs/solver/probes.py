@@ -15,7 +15,7 @@ from torch_lbfgs.solver.near import NEAR, is_flat, jitter, probe, smoothness
 
 # The fewest repeats that tell a drift from noise, and that are unlikely to agree by chance.
 _SAMPLES, _MIRRORED_PAIRS = 3, 2
-# Noise hardly ever bends by less than this share of its size, or stays smooth for so many calls.
+# Noise seldom bends by less than this share of its size, or is smooth or monotone for so many calls.
 _STEADY, _MOST_REPEATS = 0.1, 8
 _MOST_SCATTER = 0.01  # so that no search takes a doubled loss for rounding
 # A run is level once a step gains less than rounding, or than this share of the loss. An estimate
@@ -50,7 +50,8 @@ def repeat(objective: Objective, failure: Failure, known_to_drift: bool) -> Repe
             levels.append(objective.reevaluate())
             changes = [b - a for a, b in pairwise(levels[1:])]
             bends = sum(abs(b - a) for a, b in pairwise(changes)) - objective.clear_change
-            if not bends <= (size := max(map(abs, levels))) / 2 < math.inf:
+            size, is_one_way = max(map(abs, levels)), max(changes) < 0 or min(changes) > 0
+            if not (size < math.inf and (bends <= size / 2 or is_one_way)):
                 return Repeat.RANDOM
             if bends <= _STEADY * size:
                 break

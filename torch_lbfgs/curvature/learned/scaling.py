@@ -113,7 +113,8 @@ class Learned(Scaling):
     def apply_(self, vector: Tensor) -> Tensor:
         if not self._is_learning:
             return super().apply_(vector)
-        if self.damped and self._is_default:  # it would fit a batch closely, even by short steps
+        # It would fit a batch closely even by short steps, and outrun running statistics.
+        if self.damped and self._is_default:
             return self.space.metric.weigh_(vector.mul_(self.scalar))
         if not self._mixes:
             return self.space.metric.weigh_(vector.mul_(self.inverse))
@@ -130,6 +131,9 @@ class Learned(Scaling):
         return self.space.metric.weigh_(vector, 0.5)
 
     def update(self, pair: Pair) -> None:
+        if self.damped and self._is_default:
+            self.scalar = pair.gamma
+            return
         if not self._is_learning and self.count >= self._wait:
             self._prepare()
             self.count, self._is_learning = 0, True
