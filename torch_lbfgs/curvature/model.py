@@ -38,7 +38,7 @@ class Model(Stateful, ABC):
         """The loss has changed by itself, so the latest pairs were less exact than they seemed."""
 
     def set_damped(self, damped: bool) -> None:
-        """Say whether to hold back along flat directions, for mini-batches or running statistics."""
+        """Say whether mini-batches or running statistics forbid long moves along flat ways."""
 
     def doubts_minimum(self) -> bool:
         """Whether the model sees a descent that is too flat for probes of the gradient to find."""

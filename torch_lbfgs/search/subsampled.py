@@ -106,7 +106,7 @@ class SubsampledSearch(LineSearch):
         is_too_short = passes * chunks < _FEWEST_STEPS
         late_fall = cycle.late_loss - full.trial.loss
         still_falls = is_lower and (is_too_short or late_fall > _LEVEL * cycle.spread)
-        if self._shorten_cycle(rest) and not still_falls:
+        if self._shorten_cycle(rest if is_lower else rest / 2) and not still_falls:
             self.parts = _SMALL
         if not is_lower:
             return None

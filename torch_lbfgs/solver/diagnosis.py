@@ -50,8 +50,8 @@ def gradient_is_wrong(objective: Objective, direction: Tensor) -> bool:
     has_vanished = not objective.point.loss and objective.point.grad_norm < faint
     if has_vanished or not 0 < size < math.inf:
         return False
-    step = min(_LONGEST_RUNG, NEAR * (objective.measure_extent() or 1.0) / size)
-    rates = [math.inf]
+    near = NEAR * (objective.measure_extent() or 1.0) / size
+    step, rates = min(_LONGEST_RUNG, near), [math.inf]
     for _ in range(int(min(_RUNGS, objective.calls_left))):
         change, _ = objective.propose(direction, step)
         objective.parameters.read(objective.trial.x_views)
@@ -66,7 +66,8 @@ def gradient_is_wrong(objective: Objective, direction: Tensor) -> bool:
             return False
         is_steady = len(rates) > 3 and all(0.8 < rates[-1] / rate < 1.25 for rate in rates[-3:])
         if is_steady and abs(mismatch) > high - low:
-            return True
+            # A term that is a small difference rounds to a staircase, whose treads are flat.
+            return abs(rates[-1]) * near > math.sqrt(objective.eps) * abs(objective.point.loss)
         step /= 3
     return False
 

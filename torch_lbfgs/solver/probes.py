@@ -15,7 +15,7 @@ from torch_lbfgs.solver.near import NEAR, is_flat, jitter, probe, smoothness
 
 # The fewest repeats that tell a drift from noise, and that are unlikely to agree by chance.
 _SAMPLES, _MIRRORED_PAIRS = 3, 2
-# Noise seldom bends by less than this share of its size, or is smooth or monotone for so many calls.
+# Noise seldom bends by less than this share of its size, or is smooth or monotone for so long.
 _STEADY, _MOST_REPEATS = 0.1, 8
 _MOST_SCATTER = 0.01  # so that no search takes a doubled loss for rounding
 # A run is level once a step gains less than rounding, or than this share of the loss. An estimate
