@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_lbfgs.linalg.tensors import grad_with_graph
+
 _NO_GRAPH = (
     "derivatives needs autograd: points that require a gradient, as collocation passes them or "
     "p.requires_grad_() makes them, and no torch.no_grad() around the call."
@@ -61,7 +63,7 @@ def _check(u: Tensor, points: list) -> None:
 def _slopes(column: Tensor, points: list) -> list[Tensor]:
     gradients: Sequence[Tensor | None] = [None] * len(points)
     if column.requires_grad:
-        gradients = torch.autograd.grad(column.sum(), points, create_graph=True, allow_unused=True)
+        gradients = grad_with_graph(column.sum(), points, allow_unused=True)
     slopes: list[Tensor] = []
     for p, found in zip(points, gradients, strict=True):
         if found is None and column.requires_grad and _is_reached_around(column, p):

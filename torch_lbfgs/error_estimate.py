@@ -148,8 +148,7 @@ class Subspace:
         largest, damping = float(matrix.diagonal().max()), _LEAST_DAMPING
         while 0 < largest < math.inf and damping < 1:
             matrix.diagonal().add_(damping * largest)
-            factor, exists = cholesky(matrix)
-            if exists:
+            if (factor := cholesky(matrix))[0, 0].isfinite():
                 moves = torch.cholesky_solve(right, factor)
                 cancelled = float(right[:, 0].dot(moves[:, 0])) / whole if whole else 1.0
                 return moves, math.sqrt(max(1 - cancelled, 0))

@@ -59,7 +59,8 @@ class Field(nn.Module):
         return self._outputs.ranges if self._outputs else None
 
     def forward(self, points: Tensor) -> Tensor:
-        if points.shape[-1:] != (len(self.domain),):
+        checks = not torch.jit.is_tracing()  # under which a shape is a tensor
+        if checks and points.shape[-1:] != (len(self.domain),):
             raise ValueError(
                 f"This Field's domain has {len(self.domain)} coordinate(s), so it takes points of "
                 f"shape (n, {len(self.domain)}), but was given {tuple(points.shape)}."
@@ -67,13 +68,13 @@ class Field(nn.Module):
         if self._only:
             values = self._only[-1](points)
         elif self.windows:
-            values = self._by_window(points)
+            values = self._by_window(points) if _is_readable(points) else self._by_masks(points)
         else:
             values = self.net(self._inputs.to_unit(points))
         if self._outputs is None:
             return values
         count = len(self._outputs.ranges)
-        if values.shape[-1:] != (count,) and (count > 1 or values.ndim == points.ndim):
+        if checks and values.shape[-1:] != (count,) and (count > 1 or values.ndim == points.ndim):
             raise ValueError(
                 f"This Field has {count} range(s) in outputs, but its network returned the shape "
                 f"{tuple(values.shape)}. Give one (low, high) pair for each output."
@@ -108,6 +109,19 @@ class Field(nn.Module):
         groups = flat[order].split(owners.bincount(minlength=len(windows)).tolist())
         parts = [window(group) for window, group in zip(windows, groups, strict=True) if len(group)]
         values = torch.cat(parts or [windows[0](flat)])[order.argsort()]
+        return values.reshape(*points.shape[:-1], *values.shape[1:])
+
+    def _by_masks(self, points: Tensor) -> Tensor:
+        """The same with no shape that depends on the values. Each point passes through all."""
+        flat, windows = points.reshape(-1, points.shape[-1]), self.solved_windows
+        times, parts = flat[:, windows[0].time], []
+        owners = sum(((times > w.end).long() for w in windows[:-1]), torch.zeros_like(times).long())
+        for index, window in enumerate(windows):
+            # Far outside its span a network may overflow, and a NaN would reach the gradient.
+            is_own = owners == index
+            values = window(flat.where(is_own[:, None], window.centre(flat)))
+            parts.append(values.where(is_own.view(-1, *[1] * (values.ndim - 1)), 0))
+        values = sum(parts[1:], parts[0])
         return values.reshape(*points.shape[:-1], *values.shape[1:])
 
     def get_extra_state(self) -> Tensor:
@@ -147,6 +161,9 @@ class Window(nn.Module):
     def forward(self, points: Tensor) -> Tensor:
         return self.net(self._inputs.to_unit(points))
 
+    def centre(self, like: Tensor) -> Tensor:
+        return self._inputs.like(like)[0].to(like.dtype)
+
     def get_extra_state(self) -> Tensor:
         numbers = [self.time, *self._inputs.ranges[self.time], self.end]
         return torch.cat([self.notes.new_tensor(numbers), self.notes])
@@ -167,15 +184,17 @@ class _Scale:
         self._placed: dict[tuple[torch.dtype, torch.device], tuple[Tensor, ...]] = {}
 
     def like(self, values: Tensor) -> tuple[Tensor, ...]:
-        """The centres and the radii, which are copied to a device only once."""
+        """The centres and the radii, which are made on a device only once."""
         # Under autocast a network gives half precision, in which 300 K is known only to 2 K.
         kind = torch.promote_types(values.dtype, torch.float32), values.device
-        if torch.compiler.is_compiling():
+        if not _is_readable(values):
             return self._make(*kind)
-        if kind not in self._placed:
+        if (placed := self._placed.get(kind)) is None:
             with torch.inference_mode(False):
-                self._placed[kind] = self._make(*kind)
-        return self._placed[kind]
+                placed = self._make(*kind)
+            if _is_readable(placed[0]):  # one that is made inside a transform belongs to it
+                self._placed[kind] = placed
+        return placed
 
     def to_unit(self, points: Tensor) -> Tensor:
         centre, radius = self.like(points)
@@ -184,10 +203,25 @@ class _Scale:
 
     def _make(self, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
         rows = [[(high + sign * low) / 2 for low, high in self.ranges] for sign in (1, -1)]
-        return torch.tensor(rows, dtype=dtype, device=device).unbind()
+        # Filling takes no transfer, and can be traced.
+        return tuple(
+            torch.stack([torch.full((), each, dtype=dtype, device=device) for each in row])
+            for row in rows
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Scale, (self.ranges,)
+
+
+def _is_readable(tensor: Tensor) -> bool:
+    """False while tracing, compiling or exporting, and for a tensor of one of ``torch.func``'s."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or hasattr(tensor, "fake_mode"):
+        return False
+    try:
+        tensor.untyped_storage()
+    except NotImplementedError:
+        return False
+    return True
 
 
 def _ranges(pairs: Any, name: str, each: str) -> Ranges:

@@ -15,6 +15,7 @@ from torch_lbfgs.chunks.statistics import weighed_statistics
 from torch_lbfgs.chunks.terms import COUNTS, Divisor, Term, Terms
 from torch_lbfgs.chunks.watch import Watch
 from torch_lbfgs.chunks.weights import Weights, refuse
+from torch_lbfgs.linalg.tensors import as_floats
 
 Size = Callable[[Any], Any]  # gives a number, or a tuple of them
 Entry = tuple[Note, float, list[float]]  # with the chunk's weight, and its terms' factors
@@ -84,11 +85,7 @@ class ChunkLosses:
                 examples += own
         if not sizes:
             raise ValueError(NO_DATA)
-        values = [loss.item() if loss.is_cpu else loss for loss in losses]
-        waiting = [each for each in values if torch.is_tensor(each)]
-        fetched = iter(torch.stack(waiting).tolist() if waiting else ())  # in one transfer
-        values = [next(fetched) if torch.is_tensor(each) else each for each in values]
-        total = sum(map(operator.mul, weights, values))
+        total = sum(map(operator.mul, weights, as_floats(losses)))
         return [total, sum(weights), len(sizes), sum(sizes), max(sizes), examples]
 
     def adopt(self, entries: Sequence[Entry]) -> bool:

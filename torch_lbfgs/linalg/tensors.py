@@ -44,10 +44,28 @@ def magnitudes(tensors: Sequence[Tensor]) -> Sequence[Tensor]:
     return torch._foreach_norm([real_view(tensor) for tensor in tensors], 1) if tensors else []
 
 
+def as_floats(scalars: Sequence[Tensor]) -> list[float]:
+    """For one wait on the device."""
+    waiting = [each for each in scalars if not each.is_cpu]
+    waiting = [each.to(waiting[0].device) for each in waiting]
+    fetched = iter(torch.stack(waiting).tolist() if waiting else ())
+    return [float(each.item() if each.is_cpu else next(fetched)) for each in scalars]
+
+
 def as_flags(scalars: Sequence[Tensor]) -> list[bool]:
-    if len({scalar.device for scalar in scalars}) > 1:
-        scalars = [scalar.cpu() for scalar in scalars]
-    return torch.stack(list(scalars)).bool().tolist() if scalars else []
+    return list(map(bool, as_floats(scalars)))
+
+
+def grad_with_graph(
+    outputs: Any, inputs: Any, seeds: Any = None, **options: Any
+) -> tuple[Tensor, ...]:
+    """``torch.autograd.grad`` with ``create_graph``, in this thread.
+
+    A device's own thread would number the new nodes apart from ours. Backward adds up gradients in
+    the order of those numbers, so its rounding would depend on all that had run before.
+    """
+    with torch.autograd.set_multithreading_enabled(False):
+        return torch.autograd.grad(outputs, inputs, seeds, create_graph=True, **options)
 
 
 def copy_each(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:

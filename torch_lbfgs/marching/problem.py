@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_lbfgs.closures.randomness import Stream
 from torch_lbfgs.collocation import parse_terms
 from torch_lbfgs.field import Field, Window
-from torch_lbfgs.linalg.tensors import leaves
+from torch_lbfgs.linalg.tensors import grad_with_graph, leaves
 from torch_lbfgs.marching.record import Record
 from torch_lbfgs.physics.regions import BoxRegion, Region, SampledRegion
 from torch_lbfgs.physics.terms import Term, template
@@ -160,9 +160,7 @@ class Joined:
         params = [each for each in last.net.parameters() if each.requires_grad]
         # J m is the derivative of m'(J'v) by v.
         seeds = [torch.zeros_like(each, requires_grad=True) for each in values]
-        pulled = torch.autograd.grad(
-            values, params, seeds, create_graph=True, materialize_grads=True
-        )
+        pulled = grad_with_graph(values, params, seeds, materialize_grads=True)
         product = torch.cat([each.flatten() for each in pulled]) @ move.to(p.dtype).to(p.device)
         changes = torch.autograd.grad(product, seeds, materialize_grads=True)
         return [each.detach() for each in values], list(changes)

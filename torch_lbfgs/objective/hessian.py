@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_lbfgs.linalg.tensors import real_view
+from torch_lbfgs.linalg.tensors import grad_with_graph, real_view
 from torch_lbfgs.objective.objective import Objective
 
 
@@ -39,12 +39,8 @@ class HessianProducts:
             return {}
         try:
             with torch.enable_grad():
-                gradients = torch.autograd.grad(
-                    closure.graph,
-                    self.objective.parameters.params,
-                    create_graph=True,
-                    allow_unused=True,
-                )
+                params = self.objective.parameters.params
+                gradients = grad_with_graph(closure.graph, params, allow_unused=True)
                 return {
                     index: real_view(gradient)
                     for index, gradient in enumerate(gradients)

@@ -144,14 +144,7 @@ class Objective:
         Within bounds, the line is projected onto the box. A gradient that is not finite shows as
         a slope that is not. So does one of the closure's ``recover`` errors, if it ``recovers``.
         """
-        self.announce(1.0)
-        trial = self.trial
-        torch.add(self.point.x, direction, alpha=step, out=trial.x)
-        if self.box:
-            direction = self.box.project_path_(trial.x, direction)
-        self.note_displaced()
-        self.parameters.write(trial.x_views)
-        loss = self.closure.attempt(recovers)
+        trial, (loss, direction) = self.trial, self.visit(direction, step, recovers)
         if loss is None:
             trial.loss = math.inf
             trial.g.fill_(math.nan)
@@ -159,6 +152,18 @@ class Objective:
         self._read_gradient(trial)
         (slope,) = self._read_loss(trial, loss, [(trial.g, direction)])
         return trial.loss - self.point.loss, slope
+
+    def visit(
+        self, direction: Tensor, step: float, recovers: bool = True
+    ) -> tuple[Tensor | None, Tensor]:
+        """Only call the closure there. Return its unread loss, and the path's direction."""
+        self.announce(1.0)
+        torch.add(self.point.x, direction, alpha=step, out=self.trial.x)
+        if self.box:
+            direction = self.box.project_path_(self.trial.x, direction)
+        self.note_displaced()
+        self.parameters.write(self.trial.x_views)
+        return self.closure.attempt(recovers), direction
 
     def commit(self, step: float, slope: float, size: float) -> Pair:
         """Accept the last proposal, made along a direction of that ``slope`` and ``size``."""

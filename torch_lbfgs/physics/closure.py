@@ -203,17 +203,19 @@ class Collocation(Source, Revisable):
 
     def _check(self, terms: list[Term]) -> list[list[Tensor]]:
         """Evaluate for the first time, and look for mistakes."""
-        results, mistakes = [], self._mistakes
+        results, mistakes, inputs = [], self._mistakes, layers.FirstInputs()
         for term in terms:
             slopes: list[Tensor] = []
-            results.append(residuals := term.evaluate(self._like(), slopes=slopes))
+            with inputs.watching():
+                results.append(residuals := term.evaluate(self._like(), slopes=slopes))
             term.check_finite(Reading(term.points, on_host(residuals)))
             if term.region and not term.region.is_face:
                 mistakes.check_energy(term, residuals, slopes)
-        mistakes.check_inputs(terms, results)
+        mistakes.check_inputs(terms, inputs.found.values())
+        mistakes.check_precision(self._like(), every := [r for each in results for r in each])
         mistakes.check_saturation(list(map(layers.saturation, results)), self._revisions <= 1)
         if self._trained is not None:
-            used = trained_in([r for each in results for r in each], self._params())
+            used = trained_in(every, self._params())
             for coefficient in set(coefficients(used)) - set(self._trained):
                 mistakes.tell_untrained(coefficient)
         self._is_checked = True

@@ -26,13 +26,12 @@ def measure(
     """Evaluate each term at its points, and at so many times as many fresh ones."""
     report, like = Report(), template(params)
     for term in terms:
-        residuals = term.evaluate(like)
+        residuals, places = noise.with_places(term, like)
         trained = trained_in(residuals, params)
         known = units.peek(trained)
         scales = [known.get(tensor, 1.0) ** 2 for tensor in trained]
         reach = [_reach(sensitivities(r, trained, stream), scales) for r in residuals]
         own = Reading(term.points, on_host(residuals))
-        places = [] if term.region else noise.places(residuals)
         noisy = [noise.is_noise(r, places) for r in own.residuals]
         report.is_saturated |= layers.saturation(residuals) > SATURATED
         del residuals  # or two graphs would be alive at once

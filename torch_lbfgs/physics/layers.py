@@ -1,35 +1,52 @@
-"""What a term's autograd graph shows of the network: its inputs, and whether it has saturated.
+"""What a term's calls and its graph show of the network: its inputs, and its saturation.
 
-The graph serves where hooks could not, since the closure may be given only the trained tensors.
+They serve where hooks could not, since the closure may be given only the trained tensors.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
+import torch
 from torch import Tensor
+from torch.nn import functional
+from torch.overrides import TorchFunctionMode
 
-from torch_lbfgs.linalg.tensors import graph_nodes, nodes_from
+from torch_lbfgs.closures.eager import eagerly
+from torch_lbfgs.linalg.tensors import graph_nodes, on_host_as
 
-# For each kind of matrix product, the place of its input, and the name under which it keeps that.
-_PRODUCTS = {"AddmmBackward0": (1, "_saved_mat1"), "MmBackward0": (0, "_saved_self")}
+_PRODUCTS = {functional.linear, torch.matmul, Tensor.matmul, Tensor.__matmul__, torch.mm, Tensor.mm}
 # Each bounded activation's centre and radius.
 _BOUNDED = {"TanhBackward0": (0.0, 1.0), "SigmoidBackward0": (0.5, 0.5)}
 _FLAT = 0.99  # of the radius, beyond which the slope is under 2% of its largest
 _FEWEST_UNITS, _FEWEST_ROWS = 4, 8  # fewer units may be a function in the equation
 
 
-def first_inputs(residuals: Sequence[Tensor]) -> list[tuple[Tensor, Tensor]]:
-    """The weight and the input of each layer that no other comes before."""
-    layers = sorted(filter(is_layer, graph_nodes(residuals)), key=lambda node: node._sequence_nr())
-    found = []
-    for node in layers:
-        # A derivative is made of products too, with no bias. They come after the forward pass,
-        # unless the network is one product, of which the derivative keeps nothing.
-        is_forward = node.name() == "AddmmBackward0" or (node is layers[0] and len(layers) > 1)
-        place, name = _PRODUCTS[node.name()]
-        if is_forward and not any(map(is_layer, nodes_from([node.next_functions[place][0]]))):
-            found.append((_weight_of(node), getattr(node, name).detach()))
-    return found
+class FirstInputs(TorchFunctionMode):
+    """Sees the forward products alone, since those of a derivative are made inside autograd.
+
+    Attributes:
+        found: By its weight, the inputs of each layer that no other comes before, on the host.
+    """
+
+    def __init__(self) -> None:
+        self.found: dict[Tensor, list[Tensor]] = {}
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        with eagerly(), self:
+            yield
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if func in _PRODUCTS and len(args) > 1 and result.requires_grad and args[1].ndim == 2:
+            x, factor = args[:2]
+            weight = _leaf(factor.grad_fn) if factor.grad_fn else factor
+            is_first = not any(map(is_layer, graph_nodes([x])))
+            if is_first and weight is not None and weight.requires_grad:
+                rows = on_host_as(x.real, torch.float64).reshape(-1, x.shape[-1])
+                self.found.setdefault(weight, []).append(rows)
+        return result
 
 
 def saturation(residuals: Sequence[Tensor]) -> float:
@@ -48,13 +65,11 @@ def saturation(residuals: Sequence[Tensor]) -> float:
 
 
 def is_layer(node: Any) -> bool:
-    return _weight_of(node) is not None
+    is_product = node.name() in ("AddmmBackward0", "MmBackward0")
+    return is_product and _leaf(node.next_functions[-1][0]) is not None
 
 
-def _weight_of(node: Any) -> Any:
-    if node.name() not in _PRODUCTS:
-        return None
-    factor = node.next_functions[-1][0]
-    while factor is not None and factor.name() == "TBackward0":
+def _leaf(factor: Any) -> Any:
+    while factor is not None and factor.name() in ("TBackward0", "PermuteBackward0"):
         factor = factor.next_functions[0][0]
     return getattr(factor, "variable", None)

@@ -1,13 +1,14 @@
 """Mistakes that would train without complaint, and give a wrong answer. Each is told once."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
 
 from torch_lbfgs.closures.warning import warn_at_users_line
-from torch_lbfgs.linalg.tensors import nodes_from, on_host_as
+from torch_lbfgs.linalg.tensors import grad_with_graph, nodes_from
 from torch_lbfgs.physics import layers
+from torch_lbfgs.physics.precision import coarse_flags
 from torch_lbfgs.physics.terms import Reading, Term
 
 # With the usual first weights, inputs beyond the first number saturate most of a tanh layer. Over a
@@ -55,12 +56,13 @@ class Mistakes:
     def __init__(self, told: set[object]) -> None:
         self._told = told
 
-    def check_inputs(self, terms: Sequence[Term], residuals: Sequence[list[Tensor]]) -> None:
-        inputs: dict[Tensor, list[Tensor]] = {}
-        for weight, values in (each for own in residuals for each in layers.first_inputs(own)):
-            inputs.setdefault(weight, []).append(on_host_as(values.real, torch.float64))
+    def check_precision(self, like: Tensor, residuals: Sequence[Tensor]) -> None:
+        for message in coarse_flags(like, residuals):
+            self._tell(message, message)
+
+    def check_inputs(self, terms: Sequence[Term], inputs: Iterable[list[Tensor]]) -> None:
         widths = [term.points.shape[1] for term in terms if term.points is not None]
-        for values in map(torch.cat, inputs.values()):
+        for values in map(torch.cat, inputs):
             low, high = values.aminmax(dim=0)
             is_raw = torch.maximum(-low, high) > _LARGEST_INPUT
             if len(low) <= max(widths, default=_FEW_INPUTS):
@@ -110,7 +112,7 @@ def _is_energy(r: Tensor, slopes: list[Tensor]) -> bool:
     slopes = [g for g in slopes if g.requires_grad and not g.is_complex()]
     if not (slopes and r.requires_grad and r.numel() == len(slopes[0])) or r.is_complex():
         return False
-    pulls = torch.autograd.grad(r.sum(), slopes, create_graph=True, materialize_grads=True)
+    pulls = grad_with_graph(r.sum(), slopes, materialize_grads=True)
     bowl = torch.stack([(q * g.detach()).sum(1) for q, g in zip(pulls, slopes, strict=True)]).sum(0)
     if not (bowl.requires_grad and (bowl >= 0).all() and bowl.any()):
         return False

@@ -1,12 +1,13 @@
 """Telling noise in fixed data from a misfit that training could cure."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor
 
-from torch_lbfgs.linalg.tensors import on_host_as, real_view
-from torch_lbfgs.physics import layers
+from torch_lbfgs.physics.layers import FirstInputs
+from torch_lbfgs.physics.terms import Term
 
 # Fewer rows cannot show noise, and the distances between more would take too much memory.
 _FEWEST_ROWS, _MOST_ROWS = 8, 1024
@@ -17,9 +18,11 @@ _NEAR = 0.1
 _FEWEST_PAIRS = 6
 
 
-def places(residuals: Sequence[Tensor]) -> list[Tensor]:
-    """The networks' inputs, which show where the rows of fixed data lie."""
-    return [on_host_as(real_view(x), torch.float64) for _, x in layers.first_inputs(residuals)]
+def with_places(term: Term, like: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+    """Its residuals, and for fixed data the networks' inputs, which show where the rows lie."""
+    inputs = FirstInputs()
+    with nullcontext() if term.region else inputs.watching():
+        return term.evaluate(like), [x for own in inputs.found.values() for x in own]
 
 
 def is_noise(r: Tensor, inputs: Sequence[Tensor], change: Tensor | None = None) -> bool:

@@ -70,10 +70,10 @@ class Sensitivities:
         self.passes = 1
 
     def _read(self, term: Term) -> None:
-        residuals = term.evaluate(self._like)
+        residuals, places = noise.with_places(term, self._like)
         self.readings.append(Reading(term.points, on_host(residuals)))
         self.saturation.append(layers.saturation(residuals))
-        self._places.append([] if term.region else noise.places(residuals))
+        self._places.append(places)
 
     def _repeats(self, term: Term, reading: Reading) -> bool:
         return all(map(torch.equal, reading.residuals, term.read(self._like).residuals))

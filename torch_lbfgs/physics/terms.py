@@ -1,6 +1,7 @@
 """One term of the loss: calling the user's function, and explaining its mistakes."""
 
 import math
+import re
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from typing import Any, NamedTuple
@@ -95,7 +96,7 @@ class Term:
         Each derivative that the function takes by the points is added to ``slopes``.
         """
         if self.points is None:
-            residuals = self._as_list(self.function())
+            residuals = self._as_list(self._call())
             for r in () if self.tensors else filter(_is_table_of_differences, residuals):
                 raise ValueError(_BROADCAST_DATA.format(self.name, tuple(r.shape)))
         else:
@@ -149,17 +150,23 @@ class Term:
             self._placed = self.points, copy
         return copy
 
+    def _call(self, *points: Tensor) -> Any:
+        """Its own calls of autograd stay in this thread, for the reason in ``grad_with_graph``."""
+        with torch.autograd.set_multithreading_enabled(False):
+            return self.function(*points)
+
     def _at(self, p: Tensor, slopes: list[Tensor] | None = None) -> list[Tensor]:
         p = p.clone().requires_grad_()
         try:
             with nullcontext() if slopes is None else p.register_hook(slopes.append):
-                returned = self.function(p)
+                returned = self._call(p)
         except (MemoryError, *_SHAPE_ERRORS) as error:
             if is_out_of_memory(error):
                 note = _NO_MEMORY.format(self.name, len(p))
                 vars(error).setdefault("__notes__", []).append(note)  # add_note, before Python 3.11
                 raise
-            if self.tensors or type(error) not in _SHAPE_ERRORS:
+            is_other = type(error) is RuntimeError and not re.search("shape|size|dim", str(error))
+            if self.tensors or is_other or type(error) not in _SHAPE_ERRORS:
                 raise
             raise ValueError(
                 f"The term {self.name!r} failed on points of shape {tuple(p.shape)}: {error}\nIts "

@@ -37,10 +37,11 @@ _SLOW = (
 
 
 class _Tried(NamedTuple):
-    """A step, the fall in loss that the model promised, and the change and slope that it met."""
+    """A step's promised fall in loss, slope and size, and the change and the slope that it met."""
 
-    step: Tensor
     fall: float
+    slope: float
+    size: float
     change: float
     end_slope: float
 
@@ -87,8 +88,7 @@ class LevenbergMarquardt(Search):
             tried = _try_step(objective, model, self.damping)
             self._trying = 0.0
             if tried:
-                step, fall, change, end_slope = tried
-                slope, size = objective.space.measure([(objective.point.g, step)], [step])
+                fall, slope, size, change, end_slope = tried
                 if not (fall > 0 and size):
                     break
                 trials.append(Trial(size, change, end_slope / size))
@@ -105,14 +105,16 @@ class LevenbergMarquardt(Search):
         return Failure(slope, trials)
 
 
-def _damped_step(objective: Objective, model: NormalEquations, damping: float) -> Tensor | None:
+def _damped_step(objective: Objective, model: NormalEquations, damping: float) -> Tensor:
     """A variable that would pass a bound stops on it, and the step is found again for the rest."""
     if not (box := objective.box):
-        return model.solve(model.r, with_decay=True) if model.factorise(damping) else None
+        model.factorise(damping)
+        return model.solve(model.r, with_decay=True)
     small, point = objective.space.to_small, objective.point
     down, up = small(box.lower) - small(point.x), small(box.upper) - small(point.x)
     held, fixed = small(point.to_bound) == 0, torch.zeros_like(down)
-    while model.factorise(damping, held):
+    while True:
+        model.factorise(damping, held)
         step = fixed + model.solve(model.r + model.jacobian.times(fixed), with_decay=True)
         crossing = ~held & ((step < down) | (step > up))
         if not crossing.any():
@@ -120,7 +122,6 @@ def _damped_step(objective: Objective, model: NormalEquations, damping: float) -
         # A little past the bound, so that the projection lands on it whatever the rounding.
         fixed = (step.clamp(down, up) * (1 + 4 * objective.eps)).where(crossing, fixed)
         held |= crossing
-    return None
 
 
 def _try_step(objective: Objective, model: NormalEquations, damping: float) -> _Tried | None:
@@ -129,11 +130,12 @@ def _try_step(objective: Objective, model: NormalEquations, damping: float) -> _
     Return None if the model does not reach that far.
     """
     space, point = objective.space, objective.point
-    if (velocity := _damped_step(objective, model, damping)) is None:
-        return None
+    velocity = _damped_step(objective, model, damping)
     Jv, step = model.jacobian.times(velocity), velocity.to(point.x)
-    slope, size, extent = space.measure([(point.g, step)], [step, point.x])
-    fall = -slope - space.metric.loss_scale * model.curvature(velocity, Jv) / 2
+    slope, size, extent, curvature = model.read(
+        point.g.dot(step), step.abs().max(), point.x.abs().max(), model.curvature(velocity, Jv)
+    )
+    fall = -slope - space.metric.loss_scale * curvature / 2
     if not size < objective.parameters.largest / 4 or (objective.box and size and fall <= 0):
         return None
 
@@ -145,22 +147,25 @@ def _try_step(objective: Objective, model: NormalEquations, damping: float) -> _
     # Over a very short step, that departure is only rounding.
     curved = size > 10 * math.sqrt(objective.eps) * extent and fall > objective.noise
     if curved and objective.calls_left > 1:
-        if not math.isfinite(objective.propose(step, _DIFFERENCE)[0]):
+        if objective.visit(step, _DIFFERENCE)[0] is None:
             return None
         bend = straying(_DIFFERENCE) / _DIFFERENCE**2  # half of the acceleration
-        if not 2 * model.length(bend) <= _MOST_BEND * model.length(velocity):
-            return None
         step = (velocity + bend).to(step)
-    best = _Tried(step, fall, *objective.propose(step, 1.0))
+        slope, size, share = model.read(
+            point.g.dot(step), step.abs().max(), model.length(bend) / model.length(velocity)
+        )
+        if not 2 * share <= _MOST_BEND:
+            return None
+    first, (change, end_slope) = step, objective.propose(step, 1.0)
     for _ in range(_CORRECTIONS if curved else 0):
-        if objective.calls_left < 2 or not -math.inf < -best.change < GOOD * fall:
+        if objective.calls_left < 2 or not -math.inf < -change < GOOD * fall:
             break
-        step = best.step + straying(1.0).to(step)
-        corrected = _Tried(step, fall, *objective.propose(step, 1.0))
-        if not corrected.change < best.change:
-            if best.change > objective.noise:
-                return best
-            # Only the last proposal can be committed.
-            return _Tried(best.step, fall, *objective.propose(best.step, 1.0))
-        best = corrected
-    return best
+        corrected = step + straying(1.0).to(step)
+        if not (found := objective.propose(corrected, 1.0))[0] < change:
+            if change <= objective.noise:  # only the last proposal can be committed
+                change, end_slope = objective.propose(step, 1.0)
+            break
+        step, (change, end_slope) = corrected, found
+    if step is not first:
+        slope, size = space.measure([(point.g, step)], [step])
+    return _Tried(fall, slope, size, change, end_slope)

@@ -31,8 +31,9 @@ MESSAGES = {
     ),
     Status.PRECISION_LIMIT: (
         "No further progress: floating-point precision hides it, or only ever larger weights would "
-        "bring a trace more. This may not be a minimum. To go on, turn TF32 and autocast off, use "
-        "float64, centre and scale the inputs, or remove any large constant from the loss."
+        "bring a trace more. This may not be a minimum. To go on, turn off autocast and the flags "
+        "allow_tf32 in torch.backends, use float64, centre and scale the inputs, or remove any "
+        "large constant from the loss."
     ),
     Status.MAX_ITER: "Reached max_iter. Call again, or raise it, to go on.",
     Status.MAX_EVAL: "Reached max_eval closure calls. Call again, or raise it, to go on.",

@@ -1,13 +1,15 @@
 """Columns of the Jacobian for any differentiable code."""
 
-import contextlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_lbfgs.closures.residuals import Residuals
+from torch_lbfgs.linalg.tensors import grad_with_graph
+from torch_lbfgs.storage.memory import is_out_of_memory
 
 _BATCH = 32  # backward passes that are vectorised at once
 
@@ -33,6 +35,16 @@ class Dense(NamedTuple):
         return self.matrix.norm()
 
 
+@contextmanager
+def if_supported() -> Iterator[None]:
+    """Leave a block whose operations cannot be vectorised, differentiated again or read."""
+    try:
+        yield
+    except (RuntimeError, AttributeError) as error:
+        if is_out_of_memory(error):
+            raise
+
+
 def by_rows(residuals: Tensor, params: Sequence[Tensor]) -> list[Dense]:
     """One backward pass for each residual. This is autograd's own answer."""
     return [Dense(each) for each in _derivatives(residuals, params)]
@@ -45,7 +57,7 @@ def by_columns(residuals: Tensor, params: Sequence[Tensor]) -> list[Dense]:
     """
     u = torch.zeros_like(residuals, requires_grad=True)
     with torch.enable_grad():
-        products = torch.autograd.grad(residuals, params, u, create_graph=True)
+        products = grad_with_graph(residuals, params, u)
     return [Dense(_derivatives(product, [u])[0].T) for product in products]
 
 
@@ -56,11 +68,11 @@ def second_order_diagonal(residuals: Residuals, params: Sequence[Tensor]) -> Ten
     """
     found = [param.new_zeros(param.numel()) for param in params]
     parts = zip(residuals.tensors, residuals.weights, strict=True)
-    with torch.enable_grad(), contextlib.suppress(RuntimeError):
+    with torch.enable_grad(), if_supported():
         total = torch.stack([(r * (weight**2 * r.detach())).sum() for r, weight in parts]).sum()
-        products = torch.autograd.grad(total, params, create_graph=True, allow_unused=True)
+        products = grad_with_graph(total, params, allow_unused=True)
         for at, (param, product) in enumerate(zip(params, products, strict=True)):
-            with contextlib.suppress(RuntimeError):  # as when they are linear in this parameter
+            with if_supported():  # as when they are linear in this parameter
                 found[at] = (
                     found[at] if product is None else _derivatives(product, [param])[0].diag()
                 )

@@ -26,10 +26,13 @@ def add_lower_product(out: Tensor, rows: Tensor, scale: float = 1.0) -> None:
         out[start:stop, :stop].addmm_(rows[start:stop], rows[:stop].T, alpha=scale)
 
 
-def cholesky(lower: Tensor) -> tuple[Tensor, bool]:
-    """Return the lower factor, and whether it exists. The transpose is in LAPACK's own order."""
-    upper, failed = torch.linalg.cholesky_ex(lower.mT, upper=True)
-    return upper.mT, not failed
+def cholesky(lower: Tensor) -> Tensor:
+    """Return the lower factor. It starts with a NaN if there is none, which takes no wait."""
+    # The transpose is in LAPACK's own order, but cuSOLVER is far slower on an upper triangle.
+    turns = lower.is_cpu
+    factor, failed = torch.linalg.cholesky_ex(lower.mT if turns else lower, upper=turns)
+    factor[0, 0].masked_fill_(failed.bool(), torch.nan)
+    return factor.mT if turns else factor
 
 
 def favours_factors(part: Factored, pairs: int) -> bool:

@@ -6,7 +6,7 @@ since the Jacobian is checked.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -51,7 +51,7 @@ class Graph:
 
     def __init__(self, residuals: Tensor, params: Sequence[Tensor]) -> None:
         self._index = {id(param): index for index, param in enumerate(params)}
-        self._device = residuals.device
+        self._kind = residuals.shape, residuals.dtype
         self._sources: dict[Node, set[int]] = {}
         self.meetings: list[tuple[Node, int]] = []
         for node in _inputs_first(residuals.grad_fn):
@@ -73,6 +73,11 @@ class Graph:
             for node, at in self.meetings
         )
 
+    @property
+    def form(self) -> Hashable:
+        """Equal for two graphs in which the weights meet as many points in the same ways."""
+        return self._kind, *((node.name(), at, shape((node, 0))) for node, at in self.meetings)
+
     def parameter(self, node: Node) -> int | None:
         return self._index.get(id(getattr(node, "variable", None)))
 
@@ -83,7 +88,7 @@ class Graph:
     def origin(self, weight: Edge, as_matrix: bool) -> tuple[Edge, bool]:
         """The earliest tensor with the same entries, and whether they are transposed there."""
         found, sides = (weight, False), shape(weight)
-        places = torch.arange(math.prod(sides), device=self._device).view(sides)
+        places = torch.arange(math.prod(sides), dtype=torch.int32, device="cpu").view(sides)
         orders = [places, places.mT] if as_matrix else [places]
         while kind(node := weight[0]) in RESHAPES:
             places, weight = node(places), node.next_functions[0]

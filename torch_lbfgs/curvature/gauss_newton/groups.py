@@ -11,12 +11,13 @@ from torch_lbfgs.curvature.gauss_newton.graph import PRODUCTS, RESHAPES, Edge, i
 _MOST_OUTPUTS = 16
 _MOST_GROUPS = 64  # each takes a few backward passes
 # These only move entries or drop some, so their derivatives move labels back.
-_MOVES = (*RESHAPES, "Cat", "Stack", "Slice", "Select", "Index", "IndexSelect", "MaskedSelect")
+_PICKS = ("Index", "IndexSelect", "MaskedSelect")  # whose indices may be on the device
+_MOVES = (*RESHAPES, "Cat", "Stack", "Slice", "Select", *_PICKS)
 
 
 def groupings(residuals: Tensor) -> Iterator[Tensor]:
-    """Yield each residual's group, in several ways, the likeliest first."""
-    labels = torch.arange(1, residuals.numel() + 1, device=residuals.device).view_as(residuals)
+    """Yield each residual's group, in several ways, the likeliest first. They are on the host."""
+    labels = torch.arange(1, residuals.numel() + 1, device="cpu").view(residuals.shape)
     tried: list[Tensor] = []
     turned = labels.movedim(0, -1) if labels.ndim else labels
     for pieces in (_pieces(residuals, labels), [labels], [turned], [labels.flatten()]):
@@ -37,7 +38,7 @@ def _pieces(residuals: Tensor, labels: Tensor) -> list[Tensor]:
     while pending:
         (node, _), marks = pending.pop()
         if node is not None and kind(node) in _MOVES:
-            moved = node(marks)
+            moved = node(marks.to(residuals.device) if kind(node) in _PICKS else marks.cpu())
             parts = zip(
                 node.next_functions, moved if isinstance(moved, tuple) else [moved], strict=True
             )
@@ -49,7 +50,7 @@ def _pieces(residuals: Tensor, labels: Tensor) -> list[Tensor]:
         ):  # most likely it acts by entry
             pending.append((alike[0], marks))
         else:
-            pieces.append(marks.long())
+            pieces.append(marks.long().cpu())
     return pieces
 
 

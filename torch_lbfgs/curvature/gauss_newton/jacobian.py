@@ -1,31 +1,28 @@
 """The Jacobian of the weighted residuals. No part is used before autograd has confirmed it."""
 
-import contextlib
-import functools
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import combinations_with_replacement
+from collections.abc import Hashable, Mapping, Sequence
+from itertools import combinations_with_replacement, compress
 
 import torch
 from torch import Tensor
 
 from torch_lbfgs.closures.residuals import Residuals
-from torch_lbfgs.curvature.gauss_newton.general import Dense, by_columns, by_rows
+from torch_lbfgs.curvature.gauss_newton.finding import Finder, Route, row_by_row
 from torch_lbfgs.curvature.gauss_newton.gram import add_lower_product, add_products, favours_factors
-from torch_lbfgs.curvature.gauss_newton.graph import Graph
-from torch_lbfgs.curvature.gauss_newton.groups import groupings
-from torch_lbfgs.curvature.gauss_newton.layers import Factored, Layers, Part
+from torch_lbfgs.curvature.gauss_newton.layers import Factored, Part
 from torch_lbfgs.linalg.space import Space
+from torch_lbfgs.linalg.tensors import as_flags
 from torch_lbfgs.storage.capacity import check_least_squares
 
-# So few columns, such as a curve's or a PDE's coefficients, are quick by any means.
-FEW_COLUMNS = 32
-_FEW_ROWS = 8  # as of a condition at one point, which a backward pass for each gives soonest
+_FEW_ROWS = 8  # which a backward pass for each gives soonest
 _CHUNK_NUMBERS = 2**24  # of J at a time
-_SCATTER = 8  # a part may be out by so many times the rounding of the answer that checks it
 
 
 class Jacobian:
     """J by tensor of residuals and by parameter. It stays valid when the parameters move.
+
+    Args:
+        earlier: The ``routes`` of the last Jacobian, which graphs of the same form follow.
 
     Attributes:
         count: The number of residuals.
@@ -33,15 +30,20 @@ class Jacobian:
         has_layers: Whether any weight acts as a matrix, as in a network.
     """
 
-    def __init__(self, space: Space, residuals: Residuals, params: Sequence[Tensor]) -> None:
+    def __init__(
+        self,
+        space: Space,
+        residuals: Residuals,
+        params: Sequence[Tensor],
+        earlier: Mapping[Hashable, Route] | None = None,
+    ) -> None:
         self.space, self._params, self._weights = space, params, residuals.weights
         self._counts = [each.numel() for each in residuals.tensors]
         self.count = sum(self._counts)
         self.slow: list[tuple[int, ...]] = []
         self.has_layers = False
         self._reserve(0)
-        self._generator = torch.Generator().manual_seed(0)
-        self._parts = [self._parts_for(each) for each in residuals.tensors]
+        self._parts = self._find(residuals.tensors, earlier or {})
 
     def chunks(self) -> list[tuple[int, int]]:
         """Ranges of rows that are small enough to hold."""
@@ -51,13 +53,19 @@ class Jacobian:
         """Return these rows, in float64."""
         return self.space.metric.times_units(self._rows(start, stop, range(len(self._params))))
 
-    def gram(self, scales: Tensor) -> Tensor:
-        """Return J diag(scales)^2 J', on and below its diagonal."""
+    def gram(self, scales: Tensor, are_even: bool = False) -> Tensor:
+        """Return J diag(scales)^2 J', on and below its diagonal.
+
+        Args:
+            are_even: Whether each matrix is known to have one scale, which saves a wait.
+        """
         space, out = self.space, self.space.small_zeros(self.count, self.count)
         own = space.metric.times_units(scales).split_with_sizes(space.sizes)
-        layers = [index for index, each in enumerate(own) if self._is_layer(index, each)]
+        layers = list(filter(self._is_layer, range(len(own))))
+        if not are_even:
+            layers = [*compress(layers, as_flags([(own[at] == own[at][0]).all() for at in layers]))]
         for index in layers:
-            self._add_layer(out, index, float(own[index][0]))
+            self._add_layer(out, index, own[index][0])
         if not (rest := [index for index in range(len(own)) if index not in layers]):
             return out
         scales = torch.cat([own[index] for index in rest])
@@ -120,21 +128,20 @@ class Jacobian:
             first += count
         return out
 
-    def _is_layer(self, index: int, scales: Tensor) -> bool:
+    def _is_layer(self, index: int) -> bool:
         """Whether this parameter is a matrix whose factors can stand in for its rows."""
         parts = [each[index] for each in self._parts if index in each]
         layers = [part for part in parts if isinstance(part, Factored) and favours_factors(part, 1)]
         sides = {part.left.shape[2] for part in layers}
-        return len(layers) == len(parts) and len(sides) == 1 and bool((scales == scales[0]).all())
+        return len(layers) == len(parts) and len(sides) == 1
 
-    def _add_layer(self, out: Tensor, index: int, scale: float) -> None:
+    def _add_layer(self, out: Tensor, index: int, scale: Tensor) -> None:
         pieces, first = [], 0
         for parts, count, weight in zip(self._parts, self._counts, self._weights, strict=True):
             for start, stop in _ranges(count, self.space.sizes[index]) if index in parts else ():
-                part = Factored(*(self.space.to_small(side[start:stop]) for side in parts[index]))
-                pieces.append(
-                    (slice(first + start, first + min(stop, count)), part, weight * scale)
-                )
+                left, right = (self.space.to_small(side[start:stop]) for side in parts[index])
+                rows = slice(first + start, first + min(stop, count))
+                pieces.append((rows, Factored(left * scale, right), weight))
             first += count
         for (columns, other, theirs), (rows, one, own) in combinations_with_replacement(pieces, 2):
             add_products(out[rows, columns], one, other, own * theirs)
@@ -144,72 +151,33 @@ class Jacobian:
         return part if is_wide else type(part)(*map(self.space.to_small, part))
 
     @torch.no_grad()
-    def _parts_for(self, residuals: Tensor) -> dict[int, Part]:
-        """Try the fastest way first. One product J'v, for a random v, proves or refutes each."""
-        if not residuals.requires_grad:
-            return {}
-        if self.has_layers and residuals.numel() <= _FEW_ROWS:
-            units = torch.eye(residuals.numel(), dtype=residuals.dtype, device=residuals.device)
-            rows = [self._pulled_back(residuals, unit) for unit in units]
-            return {index: Dense(torch.stack([row[index] for row in rows])) for index in rows[0]}
-        graph = Graph(residuals, self._params)
-        v = torch.randn(
-            residuals.numel(), generator=self._generator, dtype=torch.float32, device="cpu"
-        ).to(residuals)
-        wanted = self._pulled_back(residuals, v)
-        parts: dict[int, Part] = {}
-
-        @functools.cache
-        def rounding() -> dict[int, Tensor]:
-            """How far autograd's answer scatters, as under TF32 or where its terms cancel."""
-            again = self._pulled_back(residuals, 3 * v)
-            return {index: (again[index] / 3 - each).norm() for index, each in wanted.items()}
-
-        def keep_right_ones(candidates: Iterable[tuple[int, Part]]) -> None:
-            eps = torch.finfo(torch.promote_types(v.dtype, torch.float32)).eps
-            for index, part in candidates:
-                if index not in wanted:
-                    continue
-                error = (part.transposed_times(v.to(part[0].dtype)) - wanted[index]).norm()
-                if error <= eps**0.6 * part.norm() or error <= _SCATTER * rounding()[index]:
-                    parts[index] = part
-                    del wanted[index]
-
-        def columns() -> int:
-            return sum(map(len, wanted.values()))
-
-        self.has_layers |= graph.has_layers
-        if graph.meetings and columns() > FEW_COLUMNS:
-            layers = Layers(graph, residuals, self._params)
-            for attempt in (
-                (each, search) for each in groupings(residuals) for search in (False, True)
-            ):
-                with contextlib.suppress(RuntimeError):  # an operation cannot be vectorised
-                    keep_right_ones(layers.parts(*attempt, self._reserve).items())
-                if columns() <= FEW_COLUMNS:
-                    break
-        rest = [self._params[index] for index in wanted]
-        if columns() > FEW_COLUMNS:
-            self.slow += [tuple(param.shape) for param in rest]
-        if wanted:
-            self._reserve(columns())
-        if 0 < columns() < residuals.numel():
-            with contextlib.suppress(RuntimeError):
-                keep_right_ones(zip(list(wanted), by_columns(residuals, rest), strict=True))
-        if wanted:
-            rest = [self._params[index] for index in wanted]
-            parts.update(zip(wanted, by_rows(residuals, rest), strict=True))
+    def _find(
+        self, tensors: list[Tensor], earlier: Mapping[Hashable, Route]
+    ) -> list[dict[int, Part]]:
+        parts: list[dict[int, Part]] = [{} for _ in tensors]
+        finders, checks = {}, []
+        # The largest come first, since they show whether this is a network.
+        for at, residuals in sorted(enumerate(tensors), key=lambda each: -each[1].numel()):
+            if not residuals.requires_grad:
+                continue
+            if self.has_layers and residuals.numel() <= _FEW_ROWS:
+                parts[at] = row_by_row(residuals, self._params)
+                continue
+            finder = Finder(residuals, self._params, self._reserve)
+            self.has_layers |= finder.graph.has_layers
+            finders[key := (at, finder.graph.form)] = finder
+            if key in earlier:
+                checks.append(finder.follow(earlier[key]))
+        followed = compress(filter(earlier.__contains__, finders), as_flags(checks))
+        self.routes: dict[Hashable, Route] = {key: earlier[key] for key in followed}
+        for key, finder in finders.items():
+            self.routes[key] = self.routes.get(key) or finder.explore()
+            parts[key[0]] = finder.parts
+            self.slow += finder.slow
         return parts
 
     def _reserve(self, columns: int) -> None:
         check_least_squares(self.space, self.count, columns, _CHUNK_NUMBERS)
-
-    def _pulled_back(self, residuals: Tensor, v: Tensor) -> dict[int, Tensor]:
-        """J'v by autograd, for the parameters that these residuals depend on."""
-        products = torch.autograd.grad(
-            residuals, self._params, v.view_as(residuals), retain_graph=True, allow_unused=True
-        )
-        return {at: p.to_dense().reshape(-1) for at, p in enumerate(products) if p is not None}
 
 
 def _ranges(count: int, width: int) -> list[tuple[int, int]]:

@@ -19,6 +19,7 @@ from torch.autograd.graph import GradientEdge
 from torch_lbfgs.curvature.gauss_newton.general import Dense
 from torch_lbfgs.curvature.gauss_newton.graph import Edge, Graph, shape
 from torch_lbfgs.curvature.gauss_newton.uses import OuterProducts, read_use
+from torch_lbfgs.linalg.tensors import grad_with_graph
 
 _CHAINED_NUMBERS = 2**19  # of J at a time, so that they stay in the cache
 # To find which residual a row reaches, each is marked with powers of two, which round exactly.
@@ -60,6 +61,28 @@ class Factored(NamedTuple):
 Part = Factored | Dense
 
 
+class Grouping:
+    """Groups of residuals, with all that has had to come from the device about them.
+
+    Args:
+        groups: Each residual's group, on the host. Within one, no two may depend on the same point.
+        search: Find out which residual each row reaches. If not, row k is taken to reach the
+            group's k-th, and uses with other numbers of rows are left out.
+
+    Attributes:
+        members: The residuals in each group.
+        reached: By group and by use, the rows that reach a residual, and those residuals.
+        slots: For each weight in turn, the most terms that any residual has.
+    """
+
+    def __init__(self, groups: Tensor, search: bool, device: torch.device) -> None:
+        self.search, self.is_in_order = search, not (search or groups.any())
+        sizes = groups.unique(return_counts=True)[1].tolist()
+        self.members = groups.argsort(stable=True).to(device).split(sizes)
+        self.reached: dict[int, dict[int, tuple[Tensor, Tensor]]] = {}
+        self.slots: dict[int, int] = {}
+
+
 class Layers:
     """The uses of ``params`` in the graph of one tensor of residuals."""
 
@@ -67,18 +90,13 @@ class Layers:
         self._graph, self._residuals, self._params = graph, residuals, params
         self._uses = [read_use(graph, *meeting) for meeting in graph.meetings]
 
-    def parts(
-        self, groups: Tensor, search: bool, reserve: Callable[[int], None]
-    ) -> dict[int, Part]:
+    def parts(self, grouping: Grouping, reserve: Callable[[int], None]) -> dict[int, Part]:
         """Return each parameter's columns, for the caller to check.
 
         Args:
-            groups: Each residual's group. Within one, no two may depend on the same point.
-            search: Find out which residual each row reaches. If not, row k is taken to reach the
-                group's k-th, and uses with other numbers of rows are left out.
             reserve: Is told first how many columns will be kept whole.
         """
-        graph, factors = self._graph, self._factors(groups, search)
+        graph, factors = self._graph, self._factors(grouping)
         paths = Counter(index for weight, _ in factors for index in graph.sources(weight))
         parts: dict[int, Part] = {}
         for weight, factor in factors:
@@ -88,27 +106,30 @@ class Layers:
             chained = [each for each in factors if graph.parameter(each[0][0]) not in parts]
             params = [self._params[index] for index in rest]
             reserve(sum(param.numel() for param in params))
-            parts.update(zip(rest, _chain(chained, params, len(groups)), strict=True))
+            parts.update(zip(rest, _chain(chained, params, self._residuals.numel()), strict=True))
         return parts
 
-    def _factors(self, groups: Tensor, search: bool) -> list[tuple[Edge, Factored]]:
+    def _factors(self, grouping: Grouping) -> list[tuple[Edge, Factored]]:
         """A weight has two entries if it acts both in products and by entry."""
         found: dict[tuple[Edge, int], list[tuple[OuterProducts, Tensor]]] = defaultdict(list)
-        for group in groups.unique():
-            (members,) = (groups == group).nonzero(as_tuple=True)
+        for group, members in enumerate(grouping.members):
             terms = self._backward(members, 1.0)
-            places = self._search(members, terms) if search else {}
+            if grouping.search and group not in grouping.reached:
+                grouping.reached[group] = self._search(members, terms)
             for use, own in terms.items():
                 key = self._uses[use].weight, own.left.shape[1]
-                if search:
-                    reaches = places[use] >= 0
-                    own = OuterProducts(*(each[reaches] for each in own))
-                    found[key].append((own, members[places[use][reaches]]))
+                if reached := grouping.reached.get(group, {}).get(use):
+                    rows, owners = reached
+                    found[key].append((OuterProducts(*(each[rows] for each in own)), owners))
                 elif len(own.left) == len(members):
                     found[key].append((own, members))
-        in_order = not search and not groups.any()
-        join = _side_by_side if in_order else partial(_by_residual, count=len(groups))
-        return [(weight, join(terms)) for (weight, _), terms in found.items()]
+        if grouping.is_in_order:
+            return [(weight, _side_by_side(terms)) for (weight, _), terms in found.items()]
+        count = self._residuals.numel()
+        return [
+            (weight, _by_residual(terms, count, grouping, at))
+            for at, ((weight, _), terms) in enumerate(found.items())
+        ]
 
     def _backward(self, members: Tensor, marks: Tensor | float) -> dict[int, OuterProducts]:
         flows: dict[int, Tensor] = {}
@@ -119,7 +140,7 @@ class Layers:
 
         residuals = self._residuals
         seed = residuals.new_zeros(residuals.numel())
-        seed[members] = marks
+        seed[members] = marks * torch.ones_like(members, dtype=seed.dtype)  # a number would wait
         hooks = [
             node.register_prehook(partial(note, use)) for use, (node, *_) in enumerate(self._uses)
         ]
@@ -137,8 +158,10 @@ class Layers:
         found = {use: self._uses[use].terms(flow) for use, flow in flows.items()}
         return {use: terms for use, terms in found.items() if terms is not None}
 
-    def _search(self, members: Tensor, plain: dict[int, OuterProducts]) -> dict[int, Tensor]:
-        """For each row of each use, the place among ``members`` that it reaches, or -1 for none.
+    def _search(
+        self, members: Tensor, plain: dict[int, OuterProducts]
+    ) -> dict[int, tuple[Tensor, Tensor]]:
+        """For each use, the rows that reach one of the ``members``, and which those are.
 
         Each pass reads one digit of the place, from how much the residual's mark scales the row.
         """
@@ -151,8 +174,9 @@ class Layers:
                 digits = (terms.flows.abs().sum(1) / sizes[use]).log2_().nan_to_num_(0, 0, 0)
                 places[use] += unit * digits.round_().long()
             unit *= _MARKS
+        rows = {use: (size > 0).nonzero()[:, 0] for use, size in sizes.items()}
         return {
-            use: place.clamp_(0, len(members) - 1).where(sizes[use] > 0, -1)
+            use: (rows[use], members[place[rows[use]].clamp_(0, len(members) - 1)])
             for use, place in places.items()
         }
 
@@ -164,8 +188,8 @@ def _chain(factors: list[tuple[Edge, Factored]], params: list[Tensor], count: in
     weights = [GradientEdge(*weight) for weight, _ in factors]
     u = [each.left.new_zeros(shape(weight)).requires_grad_() for weight, each in factors]
     moves = [torch.zeros_like(param).requires_grad_() for param in params]
-    pulled = torch.autograd.grad(weights, params, u, create_graph=True)
-    pushed = torch.autograd.grad(pulled, u, moves, create_graph=True)
+    pulled = grad_with_graph(weights, params, u)
+    pushed = grad_with_graph(pulled, u, moves)
     matrices = [param.new_empty(count, param.numel()) for param in params]
     height = max(_CHAINED_NUMBERS // sum(param.numel() for param in params), 1)
     for chosen in (slice(at, at + height) for at in range(0, count, height)):
@@ -180,11 +204,16 @@ def _side_by_side(parts: list[tuple[OuterProducts, Tensor]]) -> Factored:
     return Factored(*(torch.stack([terms[side] for terms, _ in parts], 1) for side in (0, 1)))
 
 
-def _by_residual(parts: list[tuple[OuterProducts, Tensor]], count: int) -> Factored:
+def _by_residual(
+    parts: list[tuple[OuterProducts, Tensor]], count: int, grouping: Grouping, at: int
+) -> Factored:
     """Sort the terms by the residual that they reach, padded with zeros to equal numbers."""
     owners, order = torch.cat([owners for _, owners in parts]).sort(stable=True)
     slots = torch.arange(len(owners), device=owners.device) - torch.searchsorted(owners, owners)
-    uses, sides = int(slots.max()) + 1 if len(slots) else 1, []
+    if at not in grouping.slots:
+        grouping.slots[at] = int(slots.max()) + 1 if len(slots) else 1
+    uses, sides = grouping.slots[at], []
+    slots.clamp_(max=uses - 1)  # if the graph has changed, the check must fail, and not the device
     for side in (0, 1):
         rows = torch.cat([terms[side] for terms, _ in parts])[order]
         sides.append(rows.new_zeros(count, uses, rows.shape[1]).index_put_((owners, slots), rows))

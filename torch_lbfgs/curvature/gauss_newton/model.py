@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 
 from torch_lbfgs.closures.residuals import Residuals
+from torch_lbfgs.curvature.gauss_newton.finding import FEW_COLUMNS
 from torch_lbfgs.curvature.gauss_newton.general import second_order_diagonal
 from torch_lbfgs.curvature.gauss_newton.gram import add_lower_product, cholesky
-from torch_lbfgs.curvature.gauss_newton.jacobian import FEW_COLUMNS, Jacobian
+from torch_lbfgs.curvature.gauss_newton.jacobian import Jacobian
 from torch_lbfgs.curvature.gauss_newton.undamped import promised_share
 from torch_lbfgs.curvature.learned.layout import has_weight_matrices
 from torch_lbfgs.curvature.model import Model
+from torch_lbfgs.linalg.tensors import as_floats
 from torch_lbfgs.objective.objective import Objective, relative_noise
 from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.storage.stateful import keys
@@ -43,7 +45,7 @@ class NormalEquations(Model):
     Attributes:
         jacobian: The last J. It outlasts the run, for the sake of ``inverse_hessian``.
         r: The weighted residuals at the accepted point.
-        largest: The largest diagonal entry of the matrix, when that was last formed.
+        largest: The largest diagonal entry of the last matrix for which it was ``read``.
     """
 
     saved = keys("norms", "largest")
@@ -69,8 +71,8 @@ class NormalEquations(Model):
         """Build the matrix from the closure's last call, which was at the accepted point."""
         objective, space, n = self.objective, self.space, self.space.n
         self.r = self.residuals()
-        self.__dict__.pop("jacobian", None)  # so that two are never held
-        self.jacobian = Jacobian(space, self._residuals, objective.parameters.params)
+        routes = getattr(self.__dict__.pop("jacobian", None), "routes", None)  # never hold two
+        self.jacobian = Jacobian(space, self._residuals, objective.parameters.params, routes)
         self._is_network = self._has_matrices and self.jacobian.has_layers
         self._chunks = self.jacobian.chunks()
         decay = objective.decay.diagonal(objective.point.used)
@@ -79,9 +81,20 @@ class NormalEquations(Model):
         self._residuals.release()
         self._by_qr = not self._is_dual and 0 < damping < _NEEDS_QR * self.largest
         self._free = self._stretch = torch.ones_like(self._units)
+        self._unread = None
         if not self._by_qr:
-            self._matrix = self._dual_matrix() if self._is_dual else self._primal_matrix()
-            self.largest = float(self._matrix.diagonal().max())
+            self._matrix = self._dual_matrix(True) if self._is_dual else self._primal_matrix()
+            self._unread = self._matrix.diagonal().max()
+        if not damping:
+            self.read()
+
+    def read(self, *scalars: Tensor) -> list[float]:
+        """Bring these to the host, and ``largest`` with them if that is still to come."""
+        if self._unread is None:
+            return as_floats(scalars)
+        *values, self.largest = as_floats([*scalars, self._unread])
+        self._unread = None
+        return values
 
     @property
     def least_damping(self) -> float:
@@ -90,8 +103,8 @@ class NormalEquations(Model):
     def residuals(self) -> Tensor:
         return self.space.to_small(self._residuals.flat())
 
-    def factorise(self, damping: float, held: Tensor | None = None) -> bool:
-        """Return whether the damped matrix is positive definite in spite of rounding.
+    def factorise(self, damping: float, held: Tensor | None = None) -> None:
+        """If rounding leaves the damped matrix indefinite, ``solve`` will give NaN.
 
         Variables that are ``held`` are left out of the equations.
         """
@@ -102,19 +115,19 @@ class NormalEquations(Model):
             for chunk in self._chunks:
                 R = torch.linalg.qr(torch.cat([self._rows(chunk).mul_(self._free), R]), mode="r").R
             self._factor = R.T
-            return True
+            return
         if self._is_dual:  # it has room for one shift, so stretch the variables until that serves
             stretch = self._free * (self._shift.min() / self._shift).sqrt()
-            if not stretch.equal(self._stretch):
+            may_differ = held is not None or self.objective.decay  # comparing them takes a wait
+            if may_differ and not stretch.equal(self._stretch):
                 self._stretch, self._matrix = stretch, self.space.small_zeros(0)
-                self._matrix = self._dual_matrix()
+                self._matrix = self._dual_matrix(held is None)
             self._shift = self._shift.min()
         self._factor = self._matrix.clone()
         if held is not None and not self._is_dual:
             self._factor.mul_(self._free).mul_(self._free[:, None])
         self._factor.diagonal().add_(self._shift)
-        self._factor, exists = cholesky(self._factor)
-        return exists
+        self._factor = cholesky(self._factor)
 
     def solve(self, r: Tensor, with_decay: bool = False) -> Tensor:
         """Return the step that best cancels the residuals r."""
@@ -147,13 +160,13 @@ class NormalEquations(Model):
         free = point.to_bound != 0 if objective.box else torch.ones_like(x, dtype=torch.bool)
         return promised_share(self.jacobian, r, (self._columns > 0) & free.to(x.device)) > _WORTH
 
-    def length(self, step: Tensor) -> float:
+    def length(self, step: Tensor) -> Tensor:
         """In the norm that the damping penalises."""
-        return float((step / self._units).norm())
+        return (step / self._units).norm()
 
-    def curvature(self, step: Tensor, product: Tensor) -> float:
+    def curvature(self, step: Tensor, product: Tensor) -> Tensor:
         """p'(J'J + W) p, given J p."""
-        return float(product.dot(product) + (self._decay * step).dot(step))
+        return product.dot(product) + (self._decay * step).dot(step)
 
     def _inverse_times(self, vector: Tensor) -> Tensor:
         half = torch.linalg.solve_triangular(self._factor, vector[:, None], upper=False)
@@ -189,9 +202,8 @@ class NormalEquations(Model):
             add_lower_product(matrix, self._rows(chunk).T)
         return matrix
 
-    def _dual_matrix(self) -> Tensor:
-        return self.jacobian.gram(self._units * self._stretch)
+    def _dual_matrix(self, are_all_free: bool) -> Tensor:
+        return self.jacobian.gram(self._units * self._stretch, self._is_network and are_all_free)
 
     def _rows(self, chunk: tuple[int, int]) -> Tensor:
-        rows, units = self.jacobian.rows(*chunk), self._units * self._stretch
-        return rows if bool((units == 1).all()) else rows.mul_(units)
+        return self.jacobian.rows(*chunk).mul_(self._units * self._stretch)

@@ -71,6 +71,8 @@ def _before_summing(node: Node, place: int, flow: Tensor) -> Tensor | None:
         return flow
     if name == "NativeLayerNorm":
         return flow * (node._saved_input - node._saved_result1) * node._saved_result2
+    if name == "FusedRmsNorm":
+        return flow * node._saved_input * node._saved_result1
     if name == "NativeLayerNormBackward":  # a symmetric map of the weight times grad_out
         if place != 4:  # the bias plays no part in it
             return None
