@@ -7,7 +7,7 @@ demo: .venv/installed-examples
 	OMP_NUM_THREADS=1 $(BIN)/python -m examples.burgers
 
 test: setup
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --all --numprocesses 2 --dist loadfile
 
 lint: setup
 	$(BIN)/ruff check .
@@ -17,8 +17,9 @@ lint: setup
 docs: setup
 	$(BIN)/python docs/build_site.py
 
-gpu-report: setup
-	$(BIN)/python -m benchmarks.device_report $(if $(DEVICE),--device $(DEVICE))
+# This needs no set-up, since it uses the Python that has your own build of torch.
+gpu-report:
+	$(PYTHON) -m benchmarks.device_report $(if $(DEVICE),--device $(DEVICE))
 
 setup: .venv/installed-dev
 

@@ -3,7 +3,7 @@
 A launch is an operation that runs a kernel. A wait is one that blocks the host: a copy in either
 direction, or a result that the host must read. Its tensors claim to be on "meta", the one other
 device that every build of torch can differentiate on. It can also keep MPS's rules, or round
-products as TF32 does.
+products as TF32 does. ``pytest --device stand-in`` also gives it a thread of its own for backward.
 """
 
 from collections import Counter
@@ -12,8 +12,8 @@ from functools import cache
 from importlib.resources import files
 
 import torch
-import yaml
 from torch.overrides import TorchFunctionMode
+from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode
 
 DEVICE = torch.device("meta")
@@ -110,6 +110,8 @@ def _run(operation, args, kwargs):
         _check_for_mps(operation, name, kwargs)
     if Rules.kind == "tf32" and name.rstrip("_") in PRODUCTS:
         host_args = (*host_args[:-2], *map(_as_tf32, host_args[-2:]))
+    if Rules.kind == "tf32" and name == "convolution":
+        host_args = (*map(_as_tf32, host_args[:2]), *host_args[2:])
     if Costs.counting:
         Costs.waits[name] += crosses or name in READ_BY_HOST
         Costs.launches[name] += _launches(operation, name, args)
@@ -147,6 +149,8 @@ def _check_for_mps(operation, name, kwargs):
 @cache
 def _missing_on_mps():
     """The operations that the installed torch's own table gives to CUDA, and not to MPS."""
+    import yaml
+
     text = (files("torchgen") / "packaged/ATen/native/native_functions.yaml").read_text()
     loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
     entries = {each["func"].split("(")[0]: each for each in yaml.load(text, loader)}
@@ -208,6 +212,16 @@ class _PythonValues(TorchFunctionMode):
             ]
             args = (args[0], tuple(index), *values)
         return function(*args, **kwargs)
+
+
+def add_thread():
+    """Move to a device that has a thread in autograd, as CUDA and MPS do and "meta" does not.
+
+    It cannot be undone, and must come before the process's first backward.
+    """
+    global DEVICE
+    backend_registration._setup_privateuseone_for_python_backend("threaded")
+    DEVICE = torch.device("threaded", 0)
 
 
 @contextmanager

@@ -6,12 +6,13 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from torch import nn
+from torch import func, nn
+from torch._subclasses import FakeTensorMode
 from torch.testing import assert_close
 
 from tests.helpers import through_a_file
-from tests.pinns import network
-from torch_lbfgs import Field, derivatives
+from tests.pinns import network, slope
+from torch_lbfgs import Field, derivatives, march
 
 DOMAIN = [(0.1, 0.3), (1e9, 3e9)]
 
@@ -82,3 +83,60 @@ def test_they_are_zero_where_the_values_do_not_depend_on_the_points():
         assert [each.tolist() for each in derivatives(u, p)] == [[0] * 5] * 2
     x, t = p.split(1, 1)
     assert_close(derivatives(x**2, (x, t)), (2 * x, 0 * t))
+
+
+@pytest.fixture(scope="module", params=["plain", "marched"])
+def saved(request):
+    u = Field(network(width=8), [(0, 2)], [(1, 5)])
+    if request.param == "marched":
+        terms = {
+            "decay": (lambda t: slope(u(t), t) + u(t), [(0, 2)]),
+            "start": (lambda t: u(t) - 5, [(0, 0)]),
+        }
+        assert march(u, terms, tolerance=1e-2, callback=lambda r: r.windows == 3).windows == 3
+    return pickle.dumps(u)
+
+
+def hessians(u, t):
+    return func.vmap(func.hessian(lambda point: u(point).sum()))(t)[:, 0]
+
+
+def by_functional_call(u, t):
+    return func.functional_call(u, dict(u.named_parameters()), (t,))
+
+
+def on_fake_tensors(u, t):
+    with FakeTensorMode(allow_non_fake_inputs=True) as mode:
+        assert u(mode.from_tensor(t)).shape == t.shape
+    return u(t)
+
+
+def exported(u, t):
+    rows = {"points": {0: torch.export.Dim("rows")}}
+    return torch.export.export(u, (t[:2].clone(),), dynamic_shapes=rows).module()(t)
+
+
+TRANSFORMS = {  # each with the order of the derivative that it gives
+    "vmap": (0, lambda u, t: func.vmap(u)(t)),
+    "functional_call": (0, by_functional_call),
+    "fake": (0, on_fake_tensors),
+    "export": (0, exported),
+    "compile": (0, lambda u, t: torch.compile(u, fullgraph=True, backend="aot_eager")(t)),
+    "trace": (0, lambda u, t: torch.jit.trace(u, t[:2])(t)),
+    "grad": (1, lambda u, t: func.grad(lambda t: u(t).sum())(t)),
+    "jvp": (1, lambda u, t: func.jvp(u, (t,), (torch.ones_like(t),))[1]),
+    "hessian": (2, hessians),
+}
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit.*(deprecated|not supported)")
+@pytest.mark.parametrize("name", TRANSFORMS)
+def test_it_is_an_ordinary_module_under_torchs_transforms(name, saved):
+    (order, transform), u, twin = TRANSFORMS[name], pickle.loads(saved), pickle.loads(saved)
+    ends = [window.end for window in u.windows]
+    t = torch.tensor([*torch.linspace(-0.2, 1.5, 9), *ends], dtype=torch.float64)[:, None]
+    wanted = [twin(p := t.clone().requires_grad_())]
+    wanted += [first := slope(wanted[0], p), slope(first, p)]
+    for _ in range(2):  # nothing that the first call leaves behind may spoil the next
+        assert_close(transform(u, t), wanted[order])
+    assert_close(u(t), wanted[0])

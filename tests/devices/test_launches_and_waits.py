@@ -10,7 +10,7 @@ from tests import pinns, stand_in
 from tests.helpers import links
 from torch_lbfgs import LBFGS, BatchedLBFGS, GaussNewton, Partitioned, TrustRegion, collocation
 
-pytestmark = pytest.mark.stand_in
+pytestmark = pytest.mark.imitates
 
 
 def perceptron(widths):
@@ -157,3 +157,30 @@ def test_collocation_adds_no_waits_between_revisions(default, device):
         assert GaussNewton(net.parameters()).minimize(closure, max_iter=3).n_iter == 3
         assert closure().device == x.device
         assert closure.report()["equation"].points >= 8
+
+
+def regression_residuals(net, device):
+    x = torch.randn(400, 2).double().to(device)
+    return lambda: net(x) - (2 * x[:, :1]).sin()
+
+
+def equation_residuals(net, device):
+    inside, edge = (torch.rand(n, 2).double().to(device).requires_grad_() for n in (100, 60))
+    return lambda: [pinns.poisson(net, 1)(inside), net(edge)[:30] - net(edge)[30:], net(edge[:20])]
+
+
+@pytest.mark.parametrize("width", [8, 24])
+@pytest.mark.parametrize("problem", [regression_residuals, equation_residuals])
+def test_an_iteration_of_gauss_newton_waits_ten_times_at_most(problem, width, device):
+    net = pinns.network(2, 1, width).to(device)
+    optimizer, closure = GaussNewton(net.parameters()), problem(net, device)
+    optimizer.minimize(closure, max_iter=1)
+    stand_in.Costs.launches.clear()
+    stand_in.Costs.waits.clear()
+    with stand_in.counting():
+        assert optimizer.minimize(closure, max_iter=12).n_iter == 12
+    launches, waits = (
+        each.total() / 12 for each in (stand_in.Costs.launches, stand_in.Costs.waits)
+    )
+    print(f"{problem.__name__}, width {width}: {launches:.0f} launches, {waits:.1f} waits")
+    assert waits <= 10

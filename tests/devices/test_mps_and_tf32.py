@@ -19,7 +19,7 @@ from torch_lbfgs import (
     full_batch,
 )
 
-pytestmark = pytest.mark.stand_in
+pytestmark = pytest.mark.imitates
 DEVICE = stand_in.DEVICE
 
 

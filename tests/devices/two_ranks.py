@@ -30,6 +30,7 @@ def from_both(value):
 
 def _worker(rank, scenarios, folder):
     torch.set_num_threads(1)
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""  # or FSDP would move the models there
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo" if os.uname().sysname == "Linux" else "lo0")
     store = dist.FileStore(str(folder / "store"), 2)
     dist.init_process_group(

@@ -3,6 +3,7 @@
 import copy
 import math
 import pickle
+from itertools import pairwise
 
 import pytest
 import scipy.optimize
@@ -12,7 +13,6 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 from benchmarks import jacobians
-from examples.burgers import network as wide_network
 from tests.helpers import flat, through_a_file, variable
 from torch_lbfgs import LBFGS, GaussNewton, Status
 from torch_lbfgs.closures.residuals import Residuals
@@ -125,7 +125,8 @@ def test_the_gram_matrix_from_factors_is_that_of_the_rows(dtype, numbers, monkey
     """Terms with one, two and four uses of each weight take each kind of product."""
     monkeypatch.setattr(jacobian, "_CHUNK_NUMBERS", numbers)
     monkeypatch.setattr(gram, "_BAND", 7)
-    net = wide_network([2, 24, 20, 24, 1], 0).to(dtype)
+    layers = [torch.nn.Linear(a, b, dtype=dtype) for a, b in pairwise([2, 24, 20, 24, 1])]
+    net = torch.nn.Sequential(*(part for layer in layers for part in (torch.nn.Tanh(), layer)))[1:]
     x = torch.randn(45, 2, dtype=dtype, requires_grad=True)
 
     def closure():
@@ -133,7 +134,7 @@ def test_the_gram_matrix_from_factors_is_that_of_the_rows(dtype, numbers, monkey
 
     J, expected = with_autograds(list(net.parameters()), closure)
     scales = J.space.spread([1, 2, 3, 4, torch.rand(24, 20), 6, 7, 8]).double()
-    assert [J._is_layer(at, own) for at, own in enumerate(scales.split(J.space.sizes))].count(True)
+    assert J._is_layer(2)
     wanted = ((expected * scales) @ (expected * scales).T).tril()
     assert (J.gram(scales).tril() - wanted).norm() < 100 * torch.finfo(dtype).eps * wanted.norm()
 

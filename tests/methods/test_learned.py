@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 from torch import nn
 from torch.testing import assert_close
 
-from benchmarks.problems import workloads
 from tests.helpers import (
     as_matrix,
     assert_parallel,
@@ -191,6 +190,8 @@ def test_what_it_keeps_leaves_room_for_temporaries_within_the_bound(shapes):
 
 
 def test_resampled_points_keep_the_gain():
+    from benchmarks.problems import workloads
+
     errors = {}
     for scaling in ("auto", "scalar"):
         net = workloads.network([1, 12, 12, 1], 0)

@@ -19,7 +19,6 @@ from tests.helpers import (
 from torch_lbfgs import LBFGS
 from torch_lbfgs.linalg import space as vectors
 from torch_lbfgs.linalg.kernels import Kernels
-from torch_lbfgs.linalg.numba_kernels import BLOCK, CompiledKernels
 
 EXACT = {"c1": 1e-12, "c2": 1e-10}
 
@@ -161,6 +160,8 @@ def test_curvature_outlives_convergence():
 @pytest.mark.parametrize("m", [1, 4, 7])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_the_compiled_kernels_give_torchs_answers(m, dtype):
+    from torch_lbfgs.linalg.numba_kernels import BLOCK, CompiledKernels
+
     rows, vector = (
         torch.randn(m, 2 * BLOCK + 5, dtype=dtype),
         torch.randn(2 * BLOCK + 5, dtype=dtype),

@@ -35,8 +35,13 @@ def code_in(page):
     return re.sub(r"max_eval=\d+", "max_eval=60", code) if page.name == "README.md" else code
 
 
+def as_case(page):
+    marks = [pytest.mark.downloads] * ("hf_hub_download" in code_in(page))
+    return pytest.param(page, id=page.name, marks=marks)
+
+
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")  # DeepXDE's
-@pytest.mark.parametrize("page", [page for page in PAGES if code_in(page)], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", [as_case(page) for page in PAGES if code_in(page)])
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "docs"}
@@ -67,6 +72,7 @@ def test_imports_point_down(layer):
     assert imported <= set(LAYERS[: LAYERS.index(layer) + 1])
 
 
+@pytest.mark.downloads
 def test_the_built_package_runs_the_readme_outside_the_checkout_and_without_extras(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "torch_lbfgs", source / "torch_lbfgs")

@@ -98,6 +98,7 @@ def test_the_inverse_problem_resumes_exactly(run):
 
 
 @pytest.mark.parametrize(("options", "sweeps"), [(["--adam"], 2), (["--train", "last-block"], 1)])
+@pytest.mark.downloads
 def test_fine_tuning_on_digits(run, options, sweeps):
     calls = 12 if sweeps == 2 else 4
     printed = run("fine_tune", *options, "--images", 200, "--size", 32, "--calls", calls)
@@ -109,6 +110,7 @@ def test_fine_tuning_on_digits(run, options, sweeps):
 @pytest.mark.parametrize(
     ("options", "fits"), [([], 2), (["--dropout", "--rates"], 1)], ids=["eval", "dropout"]
 )
+@pytest.mark.downloads
 def test_lora_with_transformers_and_peft(run, options, fits):
     printed = run("lora", *options, "--sentences", 40, "--calls", 6)
     *accuracies, commonest = numbers(r"(\S+)%", printed)
@@ -127,6 +129,7 @@ def folder(tmp_path):
     return tmp_path / "images"
 
 
+@pytest.mark.downloads
 def test_fine_tuning_on_a_folder_under_torchrun(folder):
     (folder / "red" / ".DS_Store").write_text("clutter")
     (folder / "red" / "Thumbs.db").write_text("clutter")
@@ -148,6 +151,7 @@ def test_fine_tuning_on_a_folder_under_torchrun(folder):
     assert done.stdout.count("accuracy 100.0% on 2 images") == 1, done.stderr
 
 
+@pytest.mark.downloads
 def test_bad_folders_and_images_are_named(folder, run):
     with pytest.raises(SystemExit, match="no folder nowhere"):
         run("fine_tune", "--data", "nowhere")

@@ -133,7 +133,7 @@ def test_a_refusal_heeds_the_cgroup_and_what_is_in_use(line, file, tmp_path, mon
         BatchedLBFGS([x], history=10)
 
 
-@pytest.mark.stand_in
+@pytest.mark.imitates
 @pytest.mark.parametrize("failing", [1, 2, "refused"])
 def test_a_history_that_cannot_grow_goes_on_as_a_shorter_one(failing, device, monkeypatch, caplog):
     monkeypatch.setattr(growing, "_FEW_NUMBERS", 0)
@@ -236,7 +236,7 @@ def test_a_sample_from_loader_workers_keeps_no_files_open():
         assert len(os.listdir("/proc/self/fd")) <= before + 4
 
 
-@pytest.mark.stand_in
+@pytest.mark.imitates
 def test_a_loss_scale_waits_no_more_for_more_tensors(device):
     def waits(count):
         model = nn.ParameterList(nn.Parameter(torch.ones(3).to(device)) for _ in range(count))

@@ -1,6 +1,7 @@
 """The real frameworks, driving the class as they would drive torch's."""
 
 import importlib
+import importlib.metadata
 import pickle
 import subprocess
 import sys
@@ -107,6 +108,7 @@ def test_accelerate(tmp_path):
 
 def test_neurodiffeq():
     """In a process of its own, since importing it changes torch's default dtype and device."""
+    importlib.metadata.version("neurodiffeq")  # a missing one raises ModuleNotFoundError here
     script = """
 import torch, warnings
 from neurodiffeq import diff

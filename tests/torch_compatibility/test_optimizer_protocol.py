@@ -136,7 +136,7 @@ def test_products_that_are_split_for_their_size_agree(monkeypatch):
     assert_close(vector, expected)
 
 
-@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork here")
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere a device cannot be hidden from fork")
 def test_numba_leaves_the_start_method_free_and_a_forked_child_alive():
     script = """
 import multiprocessing, os, torch, torch_lbfgs
@@ -150,5 +150,8 @@ if not (child := os.fork()):
     os._exit(0)
 raise SystemExit(os.waitpid(child, 0)[1] != 0)
 """
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    hidden = {**os.environ, "CUDA_VISIBLE_DEVICES": ""}  # torch cannot fork with a device's thread
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, env=hidden
+    )
     assert done.returncode == 0, done.stderr
