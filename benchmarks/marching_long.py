@@ -5,7 +5,7 @@ import time
 from benchmarks.harness import report
 from benchmarks.problems.evolving import EVOLVING
 from torch_lbfgs import march
-from torch_lbfgs.marching.result import MarchResult
+from torch_lbfgs.physics.marching.result import MarchResult
 
 
 def main() -> None:

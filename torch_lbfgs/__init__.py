@@ -1,10 +1,6 @@
 """L-BFGS and the quasi-Newton family for PyTorch."""
 
-from torch_lbfgs.collocation import collocation
-from torch_lbfgs.derivatives import derivatives
-from torch_lbfgs.field import Field
-from torch_lbfgs.full_batch import full_batch
-from torch_lbfgs.march import march
+from torch_lbfgs.chunks.full_batch import full_batch
 from torch_lbfgs.optimizers.batched_lbfgs import BatchedLBFGS
 from torch_lbfgs.optimizers.bfgs import BFGS
 from torch_lbfgs.optimizers.conjugate_gradient import ConjugateGradient
@@ -15,6 +11,11 @@ from torch_lbfgs.optimizers.lsr1 import LSR1
 from torch_lbfgs.optimizers.newton_cg import NewtonCG
 from torch_lbfgs.optimizers.partitioned import Partitioned
 from torch_lbfgs.optimizers.trust_region import TrustRegion
+from torch_lbfgs.physics import old_names as _old_names  # noqa: F401
+from torch_lbfgs.physics.collocation import collocation
+from torch_lbfgs.physics.derivatives import derivatives
+from torch_lbfgs.physics.field import Field
+from torch_lbfgs.physics.marching.march import march
 from torch_lbfgs.solver.result import Result, Status
 
 __version__ = "0.4.0"

@@ -18,7 +18,6 @@ LAYERS = [
     "distributed",
     "closures",
     "chunks",
-    "physics",
     "objective",
     "curvature",
     "search",
@@ -26,6 +25,7 @@ LAYERS = [
     "batched",
     "frontend",
     "optimizers",
+    "physics",
 ]
 
 
@@ -70,6 +70,11 @@ def test_imports_point_down(layer):
     }
     assert imported
     assert imported <= set(LAYERS[: LAYERS.index(layer) + 1])
+
+
+def test_every_file_is_in_a_layer():
+    found = {path.relative_to(ROOT).parts[1] for path in (ROOT / "torch_lbfgs").rglob("*.py")}
+    assert found == {*LAYERS, "__init__.py"}
 
 
 @pytest.mark.downloads

@@ -1,15 +1,26 @@
-"""The closure that ``collocation`` builds.
+"""Stating an equation, training a network on it, and judging the answer.
 
-closure     calling it, and adapting it
-terms       one term: its function, its points and its weights
-regions     drawing points
-sensitivity how far each residual moves when the parameters do
-rules       the rule for the weights, and the rule for the points
-units       the unit of each unknown coefficient
-noise       telling noise in data from a misfit
-layers      what the autograd graph shows of the network
-mistakes    warnings of mistakes that would pass unnoticed
-distances   measuring a report
-report      what the user is shown
-checkpoint  what is saved
+field        a network in the user's units
+derivatives  by the points
+collocation  reading the user's terms
+closure      calling their loss, and adapting it
+terms        one term: its function, its points and its weights
+regions      drawing points
+sensitivity  how far each residual moves when the parameters do
+rules        the rule for the weights, and the rule for the points
+units        the unit of each unknown coefficient
+noise        telling noise in data from a misfit
+smoothness   refusing derivatives that would be wrong
+jumps        finding where a function jumps
+layers       what a term's calls show of the network
+mistakes     warnings of mistakes that would pass unnoticed
+precision    the flags that cost float32 its digits
+distances    measuring a report
+report       what the user is shown
+linearised   least squares on the linearised terms
+enrichment   steep features beside the network
+estimate     the error, from that
+checkpoint   what is saved
+old_names    for earlier pickles
+marching/    cutting the time into windows
 """

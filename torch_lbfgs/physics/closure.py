@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,15 +14,21 @@ from torch_lbfgs.closures.eager import eagerly
 from torch_lbfgs.closures.randomness import Stream
 from torch_lbfgs.closures.revisable import Revisable, Revision, RunContext
 from torch_lbfgs.closures.source import Source, Weighted
+from torch_lbfgs.curvature.gauss_newton.general import if_supported
 from torch_lbfgs.distributed.ranks import Ranks, as_ddp, in_multi_rank_job, together
 from torch_lbfgs.linalg.tensors import leaves, real_view
 from torch_lbfgs.physics import checkpoint, layers
 from torch_lbfgs.physics.distances import measure, trained_in
+from torch_lbfgs.physics.enrichment import enriched
+from torch_lbfgs.physics.estimate import FAR_OFF, FREE, ROWS_A_COLUMN, Estimate, estimate
+from torch_lbfgs.physics.field import Field
+from torch_lbfgs.physics.linearised import Subspace
 from torch_lbfgs.physics.mistakes import Mistakes
 from torch_lbfgs.physics.regions import is_initial_value
-from torch_lbfgs.physics.report import SOLVED, Report, summary
+from torch_lbfgs.physics.report import FAR, SOLVED, Report, summary
 from torch_lbfgs.physics.rules import Evidence, hides_jumps, revised_points, revised_weights
 from torch_lbfgs.physics.sensitivity import Sensitivities
+from torch_lbfgs.physics.smoothness import Differentiated
 from torch_lbfgs.physics.terms import Reading, Term, on_host, template
 from torch_lbfgs.physics.units import Units, choose_units, coefficients
 
@@ -33,6 +39,9 @@ _FRESH_BATCHES = 3  # at most, each of as many points as a term has
 _MOST_CALLS = 5
 # One at the terms' own points, and one at fresh points.
 _VERIFYING_CALLS = 2
+# The estimate costs their cube, so a larger network lends it a sample of its weights.
+_MOST_COLUMNS, _FEWEST_ROWS = 2500, 4000
+_POINTS = 2048  # so many that sampling adds far less than the linearisation to the estimate's error
 _PATIENCE = 5  # revisions, after which a report may call a run stuck
 
 
@@ -48,6 +57,10 @@ class _Findings(NamedTuple):
 
 class Collocation(Source, Revisable):
     """The sum of each residual's mean square times its weight. ``collocation`` builds it."""
+
+    # Why the last estimate and the model's own were infinite, after the residuals' sizes then.
+    _last_reason: tuple[list[float], str] = ([], "")
+    _models_reason = _last_reason
 
     def __init__(
         self,
@@ -109,12 +122,67 @@ class Collocation(Source, Revisable):
     def report(self) -> Report:
         """For each term: its weight and points, its size on them and on new ones, and its distance.
 
-        It describes the parameters as they stand, on this rank, and does not alter the run.
+        It describes the parameters as they stand, on this rank, and does not alter the run. If all
+        the terms are solved, it takes the time to see whether they fix the model's output.
         """
         report = self._report(_FRESH_BATCHES)
+        last = self._last_reason[1] if self._last_reason[0] == _sizes(report) else ""
+        report.unbounded = last or (self._why_unbounded(report) if report.distance < SOLVED else "")
         is_stuck = self._revisions > _PATIENCE and report.distance > SOLVED
         report.wants_marching = is_stuck and is_initial_value([t.region for t in self.terms])
         return report
+
+    def estimate_error(self, solution: Callable[[Tensor], Any] | None = None) -> float:
+        """Return an estimate of the relative L2 error of ``solution(points)`` over the domain.
+
+        It solves the equations for the error, linearised about the present weights, on fresh
+        points. If that cannot bound the error, it is infinite, and ``report`` then says why.
+
+        Args:
+            solution: What you want to know, such as one output or a derivative, as a function of
+                (n, d) points. The default is the model.
+        """
+        if not callable(solution := self.module if solution is None else solution):
+            raise TypeError(
+                "estimate_error needs the solution as a function of points, since the closure was "
+                "given tensors and not a module. Pass it, as in closure.estimate_error(net)."
+            )
+        self._refuse_windows()
+        report = self._report(1)
+        found = self._estimate(solution) if report.distance < FAR else None
+        self._last_reason = _sizes(report), found.reason if found else FAR_OFF
+        return found.relative if found and not found.reason else math.inf
+
+    def _estimate(self, solution: Callable[[Tensor], Any]) -> Estimate:
+        with self._looking() as stream, ExitStack() as stack:
+            trained = trained_in(self._evaluate_all(), self._params())
+            more = stack.enter_context(enriched(self.module, self._evaluate_all, stream))
+            subspace = Subspace(trained, self._units.peek(trained), _MOST_COLUMNS, stream, more)
+            rows = max(ROWS_A_COLUMN * subspace.size, _FEWEST_ROWS)
+            return estimate(self.terms, subspace, solution, self._like(), stream, rows, _POINTS)
+
+    def _why_unbounded(self, report: Report) -> str:
+        """For the model's own output. A run that has ended asks at each step, so it is kept."""
+        if self.module and self._models_reason[0] != _sizes(report):
+            reason = ""
+            with if_supported(), suppress(TypeError, ValueError, IndexError):  # it takes no points
+                found = self._estimate(self.module)
+                ranges = (isinstance(self.module, Field) and self.module.outputs) or [(-1, 1)]
+                # A solution that is 0 has no relative error, so its range judges it.
+                is_zero = found.own.sum().sqrt() < SOLVED * min(high - low for low, high in ranges)
+                reason = "" if is_zero and found.reason != FREE else found.reason
+            self._models_reason = _sizes(report), reason
+        return self._models_reason[1]
+
+    def _refuse_windows(self) -> None:
+        if any(
+            isinstance(part, Field) and part.windows
+            for part in (self.module or nn.Module()).modules()
+        ):
+            raise ValueError(
+                "This Field has been marched, and collocation would not join its windows. Read the "
+                "error from march's result, and call march with a tighter tolerance to lower it."
+            )
 
     def _report(self, batches: int) -> Report:
         with self._looking() as stream:
@@ -181,7 +249,8 @@ class Collocation(Source, Revisable):
             return False, 0
 
         def is_unsolved() -> bool:
-            return not self._report(_VERIFYING_CALLS - 1).distance < SOLVED
+            report = self._report(_VERIFYING_CALLS - 1)
+            return not report.distance < SOLVED or bool(self._why_unbounded(report))
 
         unsolved = context.ranks.any(is_unsolved) if context.ranks else is_unsolved()
         return not unsolved, 1 + any(term.region for term in self.terms)
@@ -204,11 +273,13 @@ class Collocation(Source, Revisable):
     def _check(self, terms: list[Term]) -> list[list[Tensor]]:
         """Evaluate for the first time, and look for mistakes."""
         results, mistakes, inputs = [], self._mistakes, layers.FirstInputs()
+        self._refuse_windows()
         for term in terms:
             slopes: list[Tensor] = []
-            with inputs.watching():
+            with inputs.watching(), Differentiated() as seen:
                 results.append(residuals := term.evaluate(self._like(), slopes=slopes))
             term.check_finite(Reading(term.points, on_host(residuals)))
+            mistakes.check_term(term, self._like(), seen)
             if term.region and not term.region.is_face:
                 mistakes.check_energy(term, residuals, slopes)
         mistakes.check_inputs(terms, inputs.found.values())
@@ -252,6 +323,7 @@ class Collocation(Source, Revisable):
         return Revision(True, calls, is_astray)
 
     def _examine(self, context: RunContext) -> _Findings:
+        self._refuse_windows()
         units, like, stream = self._units.unusual, self._like(), self._stream(_REVISION)
         moving = {tensor: units.get(tensor) for tensor in self._moving}
         sensitivities, evidence = Sensitivities(self.terms, moving, context, like, stream), None
@@ -314,3 +386,7 @@ class Collocation(Source, Revisable):
         """Terms differentiate by their points. DDP must not expect a backward after each."""
         with torch.enable_grad(), self._ddp.no_sync() if self._ddp else nullcontext():
             yield
+
+
+def _sizes(report: Report) -> list[float]:
+    return [row.rms for row in report.values()]

@@ -9,6 +9,7 @@ from torch_lbfgs.closures.warning import warn_at_users_line
 from torch_lbfgs.linalg.tensors import grad_with_graph, nodes_from
 from torch_lbfgs.physics import layers
 from torch_lbfgs.physics.precision import coarse_flags
+from torch_lbfgs.physics.smoothness import Differentiated, check_term
 from torch_lbfgs.physics.terms import Reading, Term
 
 # With the usual first weights, inputs beyond the first number saturate most of a tanh layer. Over a
@@ -55,6 +56,12 @@ class Mistakes:
 
     def __init__(self, told: set[object]) -> None:
         self._told = told
+
+    def check_term(self, term: Term, like: Tensor, seen: Differentiated) -> None:
+        """These mistakes are refused."""
+        if ("smooth", term.name) not in self._told:
+            check_term(term, like, seen)
+            self._told.add(("smooth", term.name))
 
     def check_precision(self, like: Tensor, residuals: Sequence[Tensor]) -> None:
         for message in coarse_flags(like, residuals):

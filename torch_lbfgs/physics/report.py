@@ -58,9 +58,11 @@ class Report(dict[str, Row]):
     Attributes:
         is_saturated: Whether a layer is, so that residuals can vanish for the wrong reason.
         wants_marching: Whether it is of an initial-value problem that training has not solved.
+        unbounded: Why the error cannot be bounded, if that has been found at these weights.
     """
 
     is_saturated = wants_marching = False
+    unbounded = ""
 
     def add(
         self, term: Term, own: Reading, fresh: Reading | None, reach: list[float], noisy: list[bool]
@@ -88,7 +90,10 @@ class Report(dict[str, Row]):
             fresh = "-" if row.fresh_rms is None else f"{row.fresh_rms:.2e}"
             cells = f"{row.weight:8.2e}  {row.points:6}  {row.rms:8.2e}  {fresh:>9}"
             lines.append(f"{name:{width}}  {cells}  {row.distance:8.1e}  {_advice(row)}")
-        return "\n".join(lines + [_SATURATED] * self.is_saturated + [_MARCH] * self.wants_marching)
+        lines += [_SATURATED] * self.is_saturated + [_MARCH] * self.wants_marching
+        return "\n".join(
+            lines + [f"The error is unknown: {self.unbounded}."] * bool(self.unbounded)
+        )
 
 
 def summary(terms: Sequence[Term], readings: Sequence[Reading]) -> str:

@@ -8,6 +8,7 @@ of the residual's tangent kernel J J' (Wang, Yu and Perdikaris, arXiv 2007.14527
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
+from itertools import compress
 
 import torch
 from torch import Tensor
@@ -27,6 +28,13 @@ _OUTLIER = 100
 # A change is only rounding, unless it is so many times that from moving the points and the
 # parameters in their last digit.
 _ABOVE_ROUNDING = 10
+_LONG = 0.1  # a move that changes a network wholly
+_UNMOVED = (
+    "The term {!r} is not met, and no trained parameter changes it, so it never will be. Look for "
+    "a detached tensor, a network that the optimizer was not given, or a second derivative of "
+    "ReLU. In a march, build a hard constraint around the Field, and not inside it. To only watch "
+    "a term, fix the weights, and give it 0."
+)
 
 
 class Sensitivities:
@@ -94,12 +102,26 @@ class Sensitivities:
                 is_noise = term.region is None and noise.is_noise(r, places, change)
                 rows.append([weight, _size(change), rms**2, is_noise, on_face])
         weight, change, *others = _numbers(rows).T
-        if (doubtful := (weight == 0) & (change > 0)).any():
+        mean_square, change = others[0], change / size**2
+        if (doubtful := (weight == 0) & ((change > 0) | (mean_square > 0))).any():
             # A condition that the network meets by construction leaves only rounding, such as
             # sin(pi) u, which must not be magnified into a condition of its own.
-            rounding = _numbers(list(map(_size, self._changes(self._eps, nudge=True))))
-            change[doubtful & (change < _ABOVE_ROUNDING**2 * rounding)] = 0
-        return Evidence(weight, change / size**2, *others)
+            rounding = _ABOVE_ROUNDING**2 * self._sizes(self._eps, nudge=True)
+            is_faint = doubtful & (change * size**2 <= rounding)
+            is_met = mean_square <= _ABOVE_ROUNDING**2 * rounding
+            if (is_faint & ~is_met).any():  # beside a large source, only a long move shows
+                change = (self._sizes(_LONG) / _LONG**2).where(is_faint, change)
+                self._refuse_unmoved(is_faint & ~is_met & (change == 0))
+            change[is_faint & is_met] = 0
+        return Evidence(weight, change, *others)
+
+    def _sizes(self, size: float, nudge: bool = False) -> Tensor:
+        return _numbers(list(map(_size, self._changes(size, nudge))))
+
+    def _refuse_unmoved(self, unmoved: Tensor) -> None:
+        names = [term.name for term in self._terms for _ in range(term.tensors)]
+        for name in compress(names, unmoved.tolist()):
+            raise ValueError(_UNMOVED.format(name))
 
     def _changes(self, size: float, nudge: bool = False) -> list[Tensor]:
         """The change in each tensor under a random move of that size, or 0 where it has none."""

@@ -15,7 +15,7 @@ from torch_lbfgs.physics.regions import Region
 from torch_lbfgs.storage.memory import is_out_of_memory
 
 # What torch raises for a tensor of the wrong width, and Python for unpacking one.
-_SHAPE_ERRORS = (RuntimeError, IndexError, ValueError)
+_SHAPE_ERRORS = {RuntimeError: "shape|size|dim", IndexError: ".", ValueError: "unpack|shape"}
 _BROADCAST_DATA = (
     "The term {!r} returned the shape {}: an (n, 1) tensor has been broadcast against an (n,) one, "
     "so every prediction meets every reading. Make the readings a column, as in readings[:, None]."
@@ -117,7 +117,7 @@ class Term:
 
     def read_fresh(self, like: Tensor, batches: int, stream: Stream) -> Reading | None:
         """Evaluate at so many times as many new points, if there can be any."""
-        if self.region is None or self.points is None:
+        if self.region is None or self.points is None or not batches:
             return None
         return self.read(like, self.region.draw(batches * len(self.points), stream))
 
@@ -165,8 +165,7 @@ class Term:
                 note = _NO_MEMORY.format(self.name, len(p))
                 vars(error).setdefault("__notes__", []).append(note)  # add_note, before Python 3.11
                 raise
-            is_other = type(error) is RuntimeError and not re.search("shape|size|dim", str(error))
-            if self.tensors or is_other or type(error) not in _SHAPE_ERRORS:
+            if self.tensors or not re.search(_SHAPE_ERRORS.get(type(error), "(?!)"), str(error)):
                 raise
             raise ValueError(
                 f"The term {self.name!r} failed on points of shape {tuple(p.shape)}: {error}\nIts "

@@ -1,6 +1,6 @@
 """The Jacobian of the weighted residuals. No part is used before autograd has confirmed it."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from itertools import combinations_with_replacement, compress
 
 import torch
@@ -77,21 +77,18 @@ class Jacobian:
                 band[:, slice(*earlier)].addmm_(rows, self._rows(*earlier, rest).mul_(scales).T)
         return out
 
-    def columns(self, chosen: Mapping[int, Tensor]) -> Tensor:
-        """Return these columns of each parameter, side by side in float64."""
-        space = self.space
-        out = space.small_zeros(self.count, sum(map(len, chosen.values())))
-        units = (
-            None if space.metric.units is None else space.metric.units.split_with_sizes(space.sizes)
-        )
-        bands = out.split(self._counts)
-        for band, parts, weight in zip(bands, self._parts, self._weights, strict=True):
-            blocks = band.split(list(map(len, chosen.values())), 1)
-            for block, (index, own) in zip(blocks, chosen.items(), strict=True):
+    def columns(self, chosen: Mapping[int, Tensor], start: int, stop: int) -> Tensor:
+        """Return these columns of each parameter for these rows, side by side in float64."""
+        space, widths = self.space, list(map(len, chosen.values()))
+        out = space.small_zeros(min(stop, self.count) - start, sum(widths))
+        for band, own, parts, weight in self._bands(out, start):
+            for block, (index, picked) in zip(band.split(widths, 1), chosen.items(), strict=True):
                 if index in parts:
-                    block.copy_(space.to_small(parts[index].columns(own))).mul_(weight)
-                if units:
-                    block.mul_(space.to_small(units[index][own]))
+                    part = type(parts[index])(*(side[own] for side in parts[index]))
+                    torch.mul(space.to_small(part.columns(picked)), weight, out=block)
+        if space.metric.units is not None:
+            units = space.metric.units.split_with_sizes(space.sizes)
+            out.mul_(space.to_small(torch.cat([units[at][own] for at, own in chosen.items()])))
         return out
 
     def times(self, vector: Tensor) -> Tensor:
@@ -116,17 +113,24 @@ class Jacobian:
 
     def _rows(self, start: int, stop: int, indices: Sequence[int]) -> Tensor:
         """The columns of these parameters, in the user's units."""
-        sizes, first = [self.space.sizes[index] for index in indices], 0
+        sizes = [self.space.sizes[index] for index in indices]
         out = self.space.small_zeros(min(stop, self.count) - start, sum(sizes))
-        for parts, count, weight in zip(self._parts, self._counts, self._weights, strict=True):
-            own = slice(max(start - first, 0), min(stop - first, count))
-            if own.start < own.stop:
-                band = out[first + own.start - start : first + own.stop - start]
-                for index, block in zip(indices, band.split_with_sizes(sizes, 1), strict=True):
-                    if index in parts:
-                        torch.mul(self.space.to_small(parts[index].rows(own)), weight, out=block)
-            first += count
+        for band, own, parts, weight in self._bands(out, start):
+            for index, block in zip(indices, band.split_with_sizes(sizes, 1), strict=True):
+                if index in parts:
+                    torch.mul(self.space.to_small(parts[index].rows(own)), weight, out=block)
         return out
+
+    def _bands(
+        self, out: Tensor, start: int
+    ) -> Iterator[tuple[Tensor, slice, dict[int, Part], float]]:
+        """For each tensor of residuals, its band of these rows, and which of its own those are."""
+        first = -start
+        for parts, count, weight in zip(self._parts, self._counts, self._weights, strict=True):
+            own = slice(max(-first, 0), min(len(out) - first, count))
+            if own.start < own.stop:
+                yield out[first + own.start : first + own.stop], own, parts, weight
+            first += count
 
     def _is_layer(self, index: int) -> bool:
         """Whether this parameter is a matrix whose factors can stand in for its rows."""

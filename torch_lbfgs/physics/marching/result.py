@@ -4,11 +4,17 @@ import math
 from dataclasses import dataclass
 from itertools import pairwise
 
-from torch_lbfgs.error_estimate import MOST_LINEAR
-from torch_lbfgs.field import Field
-from torch_lbfgs.marching.record import Record
+import torch
+
+from torch_lbfgs.physics.estimate import MOST_LINEAR
+from torch_lbfgs.physics.field import Field
+from torch_lbfgs.physics.marching.record import Record
+from torch_lbfgs.physics.terms import template
 from torch_lbfgs.solver.result import MESSAGES, Status
 
+# An error that is so many times any window's own, and as large as this, has not converged.
+_MAGNIFIED, _WRONG = 10, 1e-2
+_MOST_PROPAGATED = 0.03  # it is known only roughly, so beyond this the answer may be wholly wrong
 _STUCK = (
     "No window beyond this time could be solved, however short. The solution may blow up here, or "
     "become too sharp or too large for the network. Check the equation, widen the Field's outputs, "
@@ -28,7 +34,7 @@ class MarchResult:
         tolerance: The largest relative error that any window has added.
         status: ``FINISHED``, ``MAX_EVAL``, ``CALLBACK``, or ``NOT_SOLVED`` if no further window
             can be solved, as at a blow-up.
-        limit: What kept a window from meeting the tolerance, or "" if all have met it.
+        limit: What kept the answer from meeting the tolerance, or "" if nothing did.
     """
 
     time: float
@@ -52,7 +58,9 @@ class MarchResult:
     def message(self) -> str:
         """Why the march stopped, and what to do next."""
         why = _STUCK if self.status is Status.NOT_SOLVED else MESSAGES[self.status]
-        missed = f" The tolerance was not met: a window added {self.tolerance:.1e}. {self.limit}"
+        missed = (
+            f" The tolerance was not met: a window added up to {self.tolerance:.1e}. {self.limit}"
+        )
         return why + missed * bool(self.limit)
 
     def __str__(self) -> str:
@@ -71,6 +79,11 @@ def summarise(
     wrong = sum(length * record.square_error for length, record in parts)
     whole = sum(length * record.square_size for length, record in parts)
     error = math.sqrt(wrong / whole) if whole else math.inf
+    # The length of a brief pulse is known only as well as the dtype holds its ends.
+    eps = torch.finfo(template(field.net.parameters()).dtype).eps
+    error = math.hypot(
+        error, max((eps / 2 * abs(b) / (b - a) for a, b in pairwise(edges)), default=0)
+    )
     worst, limit = max((record.added for record in records), default=0.0), ""
     if worst > tolerance:
         limit = (
@@ -80,4 +93,7 @@ def summarise(
             "a thin layer. Use a larger network, or a looser tolerance."
         )
     error = error if error < MOST_LINEAR else math.inf
+    if records and error > max(_MAGNIFIED * worst, _WRONG):
+        limit = "The problem magnifies the windows' errors. Use a tighter tolerance, and float64."
+        error = error if error < _MOST_PROPAGATED else math.inf
     return MarchResult(edges[-1], edges, calls, error, worst, status, limit)

@@ -57,7 +57,8 @@ def test_it_is_an_ordinary_module(device):
         (lambda: derivatives(torch.ones(5), torch.ones(5, 2)), "require a gradient"),
         (lambda: torch.no_grad()(derivatives)(p := points(), p), "no_grad"),
         (lambda: derivatives((p := points()).sum(), p), "one row of values"),
-        (lambda: derivatives((p := points()).prod(1), p[:, 1:]), "slice of the points"),
+        (lambda: derivatives((p := points()).detach().prod(1), p), "Look for detach"),
+        (lambda: derivatives((p := points()).prod(1), p.detach().requires_grad_()), "detach"),
     ],
 )
 def test_mistakes_are_named(use, message):
@@ -140,3 +141,23 @@ def test_it_is_an_ordinary_module_under_torchs_transforms(name, saved):
     for _ in range(2):  # nothing that the first call leaves behind may spoil the next
         assert_close(transform(u, t), wanted[order])
     assert_close(u(t), wanted[0])
+
+
+VIEWS = {
+    "split": lambda p: p.split(1, 1)[0],
+    "slice": lambda p: p[:, :1],
+    "list": lambda p: p[:, [0]],
+    "copy": lambda p: p.clone()[:, :1],
+    "second cat": lambda p: torch.cat(p.split(1, 1), 1)[:, :1],
+}
+
+
+@pytest.mark.parametrize("outputs", [1, 5])
+@pytest.mark.parametrize("name", VIEWS)
+def test_a_slice_or_a_copy_of_the_points_gives_the_whole_derivative(name, outputs):
+    p, rates = points(), torch.arange(1, outputs + 1)
+    x, (true_x, t) = VIEWS[name](p), p.detach().split(1, 1)
+    for factor in (x, p[:, :1]):
+        u_x = slope(rates * factor * p.sum(1, keepdim=True), x)  # of x (x + t)
+        assert_close(u_x, rates * (2 * true_x + t))
+        assert_close(slope(u_x, x), 2 * rates + 0 * t)

@@ -10,17 +10,18 @@ import torch
 from torch import Tensor
 
 from torch_lbfgs.closures.randomness import Stream
-from torch_lbfgs.field import Field
 from torch_lbfgs.frontend.options import NONE, whole_from
-from torch_lbfgs.marching.control import Control
-from torch_lbfgs.marching.problem import Problem
-from torch_lbfgs.marching.result import MarchResult, summarise
+from torch_lbfgs.physics.field import Field
+from torch_lbfgs.physics.marching.control import PASSING, Control
+from torch_lbfgs.physics.marching.problem import Problem
+from torch_lbfgs.physics.marching.result import MarchResult, summarise
 from torch_lbfgs.solver.bar import new_bar
 from torch_lbfgs.solver.result import Status
 from torch_lbfgs.solver.watching import asks_to_stop
 
 # A digit costs far more with space than with time alone. Neither can be near the dtype's epsilon.
 _TOLERANCE_IN_TIME, _TOLERANCE, _EPSILONS = 1.5e-5, 6e-5, 1000
+_FEWEST_CALLS = 10  # which a revision and an iteration take
 _ROUNDING = 1e4  # epsilons, below which an error that will not fall is blamed on the dtype
 
 
@@ -42,16 +43,17 @@ def march(
         C(new) = C(u - e)  at the window's first time.
 
     A window that is hard is halved, and one that is easy makes the next longer. Afterwards
-    ``field`` holds all the copies. If it has some already, the march goes on from the last.
+    ``field`` holds all the copies. If it has some already, the march goes on from the last, or
+    starts afresh if they solve other terms or a looser tolerance.
 
     Args:
         field: The terms must call it, and its domain gives the first and the last time.
         terms: As for ``collocation``. Those whose time is fixed at the first are the initial
             conditions. There may be no fixed data and no unknown coefficient.
         time: Which coordinate is the time.
-        tolerance: The error that one window may add to each output, relative to that output's
-            size. The default is 1.5e-5 if time is the only coordinate, 6e-5 if it is not, and
-            1.2e-4 in float32.
+        tolerance: The error that one window may add to each output, relative to how far that
+            output has varied. The default is 1.5e-5 if time is the only coordinate, 6e-5 if it is
+            not, and 1.2e-4 in float32.
         max_eval: A budget of closure calls. With none, it still always ends.
         callback: Gets the result after each window, and stops the march by returning True.
         progress: Show a progress bar over the time.
@@ -71,12 +73,17 @@ def march(
     """
     _check(field, time, tolerance, max_eval, callback)
     like = max(field.net.parameters(), key=Tensor.numel)
-    problem, eps = Problem(field, terms, time % len(field.domain)), torch.finfo(like.dtype).eps
+    told: set[Any] = set(PASSING)
+    problem, eps = (
+        Problem(field, terms, time % len(field.domain), told),
+        torch.finfo(like.dtype).eps,
+    )
     usual = _TOLERANCE_IN_TIME if len(field.domain) == 1 else _TOLERANCE
     tolerance = tolerance or max(usual, _EPSILONS * eps)
     # Windows would shrink for ever in pursuit of less than the last digit.
     goal, rounding = max(tolerance, eps), _ROUNDING * eps
-    control = Control(field, problem, goal, rounding, max_eval or math.inf)
+    control = Control(field, problem, goal, rounding, max_eval or math.inf, told)
+    control.drop_stale_windows()
 
     def result(status: Status) -> MarchResult:
         return summarise(field, problem.start, tolerance, rounding, control.calls, status)
@@ -109,6 +116,6 @@ def _check(field: Any, time: Any, tolerance: Any, max_eval: Any, callback: Any) 
         raise ValueError(f"This Field was marched along coordinate {last.time}. Pass that as time.")
     if not (tolerance is None or (isinstance(tolerance, Real) and 0 < float(tolerance) < 1)):
         raise ValueError(f"tolerance must be None or between 0 and 1, but is {tolerance!r}.")
-    (whole_from(1) | NONE).check("max_eval", max_eval)
+    (whole_from(_FEWEST_CALLS) | NONE).check("max_eval", max_eval)
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be a function of one result, but is {callback!r}.")

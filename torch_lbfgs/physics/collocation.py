@@ -11,14 +11,11 @@ from torch import Tensor, nn
 
 from torch_lbfgs.closures.randomness import Stream
 from torch_lbfgs.distributed.ranks import check_group
-from torch_lbfgs.error_estimate import estimate
 from torch_lbfgs.frontend.options import NONE, whole_from
 from torch_lbfgs.linalg.tensors import is_sharded
 from torch_lbfgs.physics.closure import Collocation
-from torch_lbfgs.physics.distances import trained_in
 from torch_lbfgs.physics.mistakes import Mistakes
 from torch_lbfgs.physics.regions import BoxRegion, Region, SampledRegion
-from torch_lbfgs.physics.report import FAR
 from torch_lbfgs.physics.terms import Counts, Term
 from torch_lbfgs.storage.memory import limits
 
@@ -29,36 +26,6 @@ _COUNT = whole_from(1) | NONE
 _EXAMPLE = 'as in {"equation": (equation, [(0, 1)]), "left": (net, [(0, 0)])}'
 
 
-class _Collocation(Collocation):
-    """With what needs a Jacobian, which is built in a higher layer than the closure."""
-
-    def estimate_error(self, solution: Callable[[Tensor], Any] | None = None) -> float:
-        """Return an estimate of the relative L2 error of ``solution(points)`` over the domain.
-
-        It solves the equations for the error, linearised about the present weights, on fresh
-        points. It is infinite if the run is too far off to tell, and it alters nothing.
-
-        Args:
-            solution: What you want to know, such as one output or a derivative, as a function of
-                (n, d) points. The default is the model.
-        """
-        if not callable(solution := self.module if solution is None else solution):
-            raise TypeError(
-                "estimate_error needs the solution as a function of points, since the closure was "
-                "given tensors and not a module. Pass it, as in closure.estimate_error(net)."
-            )
-        report = self._report(1)
-        if not report.distance < FAR:
-            return math.inf
-        rows, terms, like = iter(report.values()), self.terms, self._like()
-        noisy = [[next(rows).noisy for _ in range(term.tensors)] for term in terms]
-        with self._looking() as stream:
-            trained = trained_in(self._evaluate_all(), self._params())
-            return estimate(
-                terms, trained, self._units.peek(trained), noisy, solution, like, stream
-            )
-
-
 def collocation(
     model: nn.Module | Tensor | Iterable[Tensor],
     terms: Mapping[str, Any],
@@ -67,7 +34,7 @@ def collocation(
     max_points: int | Mapping[str, int] | None = None,
     weights: Mapping[str, float | Sequence[float]] | None = None,
     process_group: "dist.ProcessGroup | None" = None,
-) -> _Collocation:
+) -> Collocation:
     """Return a closure for an equation and its conditions, each a residual r on a region.
 
         loss = sum over the residuals of weight * mean(r(points)^2)
@@ -116,7 +83,7 @@ def collocation(
     parsed = parse_terms(terms, points, max_points, weights)
     stream = Stream(0, torch.device("cpu"))
     stream.generator.set_state(torch.get_rng_state())  # to follow torch's seed, and not move it
-    return _Collocation(
+    return Collocation(
         trained, parsed, weights is None, process_group, stream.seed(), Mistakes(set())
     )
 

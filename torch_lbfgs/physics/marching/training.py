@@ -1,20 +1,20 @@
 """Training one window until its error is small, or shows that it will not become so."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
 from torch_lbfgs.closures.randomness import Stream
-from torch_lbfgs.collocation import parse_terms
-from torch_lbfgs.field import Field
-from torch_lbfgs.marching.errors import Errors, measure
-from torch_lbfgs.marching.problem import check_joined
-from torch_lbfgs.marching.record import Record
 from torch_lbfgs.optimizers.gauss_newton import GaussNewton
 from torch_lbfgs.optimizers.lbfgs import LBFGS
 from torch_lbfgs.physics.closure import Collocation
+from torch_lbfgs.physics.collocation import parse_terms
+from torch_lbfgs.physics.field import Field
+from torch_lbfgs.physics.marching.errors import Errors, magnifies, measure
+from torch_lbfgs.physics.marching.record import Record
 from torch_lbfgs.physics.mistakes import Mistakes
 from torch_lbfgs.physics.report import FAR
 from torch_lbfgs.solver.result import Result, Status
@@ -36,6 +36,7 @@ _PERSISTENCE = 4
 # Once a measurement has failed, the next comes within so many iterations. Points are added in the
 # meantime, and they lower the error without lowering the loss.
 _BETWEEN_MEASUREMENTS = 12
+_PROGRESS = ("effort", "ratio", "_patience", "_most_effort", "_sizes", "_has_measured")
 
 
 class Training:
@@ -69,6 +70,7 @@ class Training:
         self._optimizer._run_state.warned = told
         self.calls, self.effort, self.ratio = 0, 0.0, last.ratio if last else 1.0
         self._patience, self._most_effort = _PATIENCE, _MOST_EFFORT
+        self._has_measured = False
         self._sizes: list[tuple[float, float]] = []  # the effort, and the root of the loss
 
     def run(self, goal: float, max_eval: float) -> Errors | None:
@@ -81,17 +83,31 @@ class Training:
             result = self._train(goal / self.ratio / 1.5, max_eval - self.calls)
             if result.status is Status.MAX_EVAL:
                 return None
-            check_joined(self._closure.terms, self._field)
             errors = measure(self._field, self._closure.terms, self._last, self._stream)
-            size = result.loss**0.5
+            size, self._has_measured = result.loss**0.5, True
             if not size < FAR:  # the root of the loss is about the report's distance
                 errors = errors._replace(added=math.inf)
             if size:
                 self.ratio = max(min(errors.added, 1) / size, FAR)
             is_hopeful = result.status is Status.CALLBACK and not self._is_stuck()
             if errors.added <= goal or not is_hopeful:
-                return errors
+                is_blind = errors.added < FAR and magnifies(
+                    self._field, self._closure.terms, errors.gain, self._stream
+                )
+                return errors._replace(added=math.inf) if is_blind else errors
         return None
+
+    def state(self) -> dict[str, Any]:
+        """All but the weights, as plain data. It holds none of the user's functions."""
+        parts = {"closure": self._closure.state_dict(), "optimizer": self._optimizer.state_dict()}
+        return parts | {name: getattr(self, name) for name in _PROGRESS}
+
+    def load(self, state: dict[str, Any]) -> None:
+        """Go on from a ``state``. Of one for other terms, only the weights serve."""
+        with suppress(ValueError):
+            self._closure.load_state_dict(state["closure"])
+            self._optimizer.load_state_dict(state["optimizer"])
+            vars(self).update({name: state[name] for name in _PROGRESS})
 
     def persist(self) -> None:
         """Let the next ``run`` go on for far longer before it gives up."""
@@ -104,7 +120,7 @@ class Training:
             spent = result.n_iter if self._is_small else result.n_eval / _CALLS_AN_ITERATION
             self.effort = before + spent
             self._sizes.append((self.effort, result.loss**0.5))
-            is_due = before > 0 and spent >= _BETWEEN_MEASUREMENTS
+            is_due = self._has_measured and spent >= _BETWEEN_MEASUREMENTS
             return result.loss**0.5 <= size or is_due or self._is_stuck()
 
         budget = int(min(max_eval, self._most_effort * _CALLS_AN_ITERATION))

@@ -13,7 +13,7 @@ from torch.testing import assert_close
 from tests.helpers import through_a_file, variable
 from tests.pinns import network, slope
 from torch_lbfgs import LBFGS, Field, Status, collocation, derivatives, march
-from torch_lbfgs.marching import training
+from torch_lbfgs.physics.marching import training
 
 END = 12.0
 T = torch.linspace(0, END, 601, dtype=torch.float64)[:, None]
@@ -103,8 +103,8 @@ def test_the_saved_format_loads_and_goes_on():
     assert len(u.windows) == 2
     assert march(u, terms).converged
     assert relative(u(T), (3 * T).cos()) < 3e-5
-    with pytest.raises(ValueError, match="format version 2"):
-        u.load_state_dict(u.state_dict() | {"_extra_state": torch.tensor([2, 0])})
+    with pytest.raises(ValueError, match="format version 3"):
+        u.load_state_dict(u.state_dict() | {"_extra_state": torch.tensor([3, 0])})
 
 
 def test_a_tolerance_a_hundred_times_tighter_gains_a_digit_at_least():

@@ -2,14 +2,14 @@
 
 import copy
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 Ranges = tuple[tuple[float, float], ...]
 
 
@@ -18,9 +18,9 @@ class Field(nn.Module):
 
         field(p) = centre(outputs) + radius(outputs) * net((p - centre(domain)) / radius(domain))
 
-    Derivatives of the field are in the user's units, by the chain rule. The ranges are not in the
-    ``state_dict``, so build it with the same ones before loading. After ``march``, it holds a copy
-    of the network for each window of time, and a new ``Field`` loads those too.
+    Derivatives of the field are in the user's units, by the chain rule. After ``march``, it holds
+    a copy of the network for each window of time. Its ``state_dict`` has those and the ranges, and
+    a load that fails changes nothing.
 
     Args:
         net: Any module from (..., d) points to (..., k) outputs. It sees the domain as [-1, 1]^d.
@@ -35,6 +35,8 @@ class Field(nn.Module):
         >>> temperature(torch.tensor([[0.02, 3600.0]])).item()  # metres and seconds in, kelvin out
         1000.0
     """
+
+    unfinished: Any = None  # what ``march`` has done of a window that a budget cut short
 
     def __init__(
         self,
@@ -125,18 +127,52 @@ class Field(nn.Module):
         return values.reshape(*points.shape[:-1], *values.shape[1:])
 
     def get_extra_state(self) -> Tensor:
-        return torch.tensor([_FORMAT_VERSION, len(self.windows)], device="cpu")
+        """The ranges go as their bits, which no change of dtype or device can round."""
+        ranges = torch.tensor(
+            [*self.domain, *(self.outputs or ())], dtype=torch.float64, device="cpu"
+        )
+        counts = torch.tensor([_FORMAT_VERSION, len(self.windows), len(self.domain)], device="cpu")
+        return torch.cat([counts, ranges.flatten().view(torch.int64)])
 
     def set_extra_state(self, state: Tensor) -> None:
         """Make as many windows as were saved. torch then fills them."""
-        version, count = map(int, state.tolist())
-        if version != _FORMAT_VERSION:
+        version, count = map(int, state[:2].tolist())
+        if not 1 <= version <= _FORMAT_VERSION:
             raise ValueError(
-                f"The Field was saved in format version {version}, and this release reads version "
-                f"{_FORMAT_VERSION}. Upgrade to a newer torch_lbfgs."
+                f"The Field was saved in format version {version}, and this release reads up to "
+                f"version {_FORMAT_VERSION}. Upgrade to a newer torch_lbfgs."
             )
+        if version > 1:
+            ranges = state[3:].cpu().clone().view(torch.float64).view(-1, 2).tolist()
+            domain, outputs = ranges[: int(state[2])], ranges[int(state[2]) :]
+            self._inputs = _Scale(_ranges(domain, "domain", "coordinate"))
+            self._outputs = _Scale(_ranges(outputs, "outputs", "output")) if outputs else None
         blank = (Window(copy.deepcopy(self.net), self.domain, 0, 0, 1) for _ in range(count))
-        self.windows = nn.ModuleList(blank)
+        self.windows, self.unfinished = nn.ModuleList(blank), None
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
+        """torch finds a missing key only after it has loaded the rest, so that is undone."""
+        before = self.windows, self.unfinished, self._inputs, self._outputs
+        weights = copy.deepcopy(self.net.state_dict())
+        try:
+            return super().load_state_dict(state_dict, *args, **kwargs)
+        except Exception:
+            self.windows, self.unfinished, self._inputs, self._outputs = before
+            self.net.load_state_dict(weights)
+            raise
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        """Within a larger module, refuse another network's state before anything has changed."""
+        for name, own in self.net.state_dict(prefix=f"{prefix}net.").items():
+            given = state_dict.get(name, own)
+            if torch.is_tensor(own) and not nn.parameter.is_lazy(own) and given.shape != own.shape:
+                raise RuntimeError(
+                    f"The saved {name} has the shape {tuple(given.shape)}, and this Field's has "
+                    f"{tuple(own.shape)}. Build its network as it was built when it was saved."
+                )
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def extra_repr(self) -> str:
         return f"domain={list(self.domain)}, outputs={self.outputs and list(self.outputs)}"
@@ -161,11 +197,15 @@ class Window(nn.Module):
     def forward(self, points: Tensor) -> Tensor:
         return self.net(self._inputs.to_unit(points))
 
+    @property
+    def span(self) -> tuple[float, float]:
+        return self._inputs.ranges[self.time]
+
     def centre(self, like: Tensor) -> Tensor:
         return self._inputs.like(like)[0].to(like.dtype)
 
     def get_extra_state(self) -> Tensor:
-        numbers = [self.time, *self._inputs.ranges[self.time], self.end]
+        numbers = [self.time, *self.span, self.end]
         return torch.cat([self.notes.new_tensor(numbers), self.notes])
 
     def set_extra_state(self, state: Tensor) -> None:

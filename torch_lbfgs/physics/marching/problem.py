@@ -1,41 +1,69 @@
 """The terms of an initial-value problem, and what they are within one window of time."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_lbfgs.closures.eager import eagerly
 from torch_lbfgs.closures.randomness import Stream
-from torch_lbfgs.collocation import parse_terms
-from torch_lbfgs.field import Field, Window
 from torch_lbfgs.linalg.tensors import grad_with_graph, leaves
-from torch_lbfgs.marching.record import Record
+from torch_lbfgs.physics.collocation import parse_terms
+from torch_lbfgs.physics.distances import measure
+from torch_lbfgs.physics.field import Field, Window
+from torch_lbfgs.physics.marching.record import Record
+from torch_lbfgs.physics.marching.times import ROUNDING, jump_times, merged
+from torch_lbfgs.physics.mistakes import Mistakes
 from torch_lbfgs.physics.regions import BoxRegion, Region, SampledRegion
-from torch_lbfgs.physics.terms import Term, template
+from torch_lbfgs.physics.report import FAR
+from torch_lbfgs.physics.smoothness import Differentiated
+from torch_lbfgs.physics.terms import Term, placed, template
+from torch_lbfgs.physics.units import Units
 
+_FEW = 32  # points, on which to look at the terms
 _LOOK = 4096  # points that show which times a sampler covers
 _MOST_DRAWS = 64  # of a sampler, in search of points within a window
+_BISECTED = 1e-10  # of the whole time, to within which a jump is found
 _WHOLE = "Give all the terms to collocation instead, which solves over the whole time at once."
 
 
 class Problem:
     """Sorts the terms into initial conditions and the rest, and refuses any that are neither.
 
+    Args:
+        told: The subjects of ``Mistakes`` that are dealt with, to which it adds.
+
     Attributes:
-        breaks: The times at which a term begins or ends, which no window may straddle.
+        breaks: The times at which a term begins, ends or jumps, which no window may straddle.
     """
 
-    def __init__(self, field: Field, terms: Mapping[str, Any], time: int) -> None:
+    def __init__(self, field: Field, terms: Mapping[str, Any], time: int, told: set[Any]) -> None:
         self.field, self.time = field, time
         self.start, self.end = field.domain[time]
         self.span = self.end - self.start
-        self._terms, self._like = parse_terms(terms, points=7), template(field.net.parameters())
+        self._terms, self._like = parse_terms(terms, points=_FEW), template(field.net.parameters())
         self._stream = Stream(0, self._like.device)
-        self._spans = {term.name: self._span(term) for term in self._terms}
-        self.breaks = sorted({self.end, *(t for span in self._spans.values() for t in span)})
+        spans, ends = {term.name: self._span(term) for term in self._terms}, (self.start, self.end)
+        edges = merged((t for span in spans.values() for t in span), ends)
+        self._spans = {
+            name: (
+                min(edges, key=lambda e: abs(e - first)),
+                min(edges, key=lambda e: abs(e - last)),
+            )
+            for name, (first, last) in spans.items()
+        }
+        self.breaks = edges
         self._check_times()
-        self._check_trained()
+        with (
+            field.only(Window(field.net, field.domain, time, *ends)),
+            torch.enable_grad(),
+            eagerly(),
+        ):
+            self._check_trained()
+            jumps = [t for term in self._terms for t in self._jumps(term, told)]
+        jumps = [t for t in jumps if all(abs(t - edge) > ROUNDING * self.span for edge in edges)]
+        self.breaks = merged([*edges, *jumps], ends)
 
     def within(self, window: Window, start: float, record: Record | None) -> dict[str, Any]:
         """The terms for ``collocation``, from ``start`` to the window's end."""
@@ -49,8 +77,42 @@ class Problem:
                 )
                 found[term.name] = function, self._cut(term.region, start, start)
             elif first <= start < last:
-                found[term.name] = term.function, self._cut(term.region, start, window.end)
+                # A point that is rounded must not land beyond a jump.
+                margin = 2 * torch.finfo(self._like.dtype).eps * max(abs(start), abs(window.end))
+                margin = min(margin + _BISECTED * self.span, (window.end - start) / 100)
+                found[term.name] = (
+                    term.function,
+                    self._cut(term.region, start + margin, window.end - margin),
+                )
         return found
+
+    def distance(self, window: Window, start: float) -> float:
+        """How far a window is from solving these terms, on points that are the same each time."""
+        given, stream = self.within(window, start, None), Stream(0, self._like.device)
+        later = [name for name, span in self._spans.items() if span[0] < span[1]]
+        terms = parse_terms(
+            given if start == self.start else {n: given[n] for n in later if n in given}, _FEW
+        )
+        for term in terms:
+            assert term.region is not None
+            term.points = term.region.draw(term.counts.first, stream)
+        params = list(window.net.parameters())
+        with self.field.only(window), torch.enable_grad(), eagerly():
+            rows = measure(terms, params, Units(), 1, stream).values()
+        # A condition that is met by construction has only rounding on both sides of its ratio.
+        least = 1e3 * torch.finfo(self._like.dtype).eps
+        return max(
+            (row.distance for row in rows if row.distance < FAR or row.rms > least), default=0
+        )
+
+    def _jumps(self, term: Term, told: set[Any]) -> list[float]:
+        """Those of its residual in time. One under a derivative is refused."""
+        with Differentiated() as seen:
+            term.evaluate(self._like)
+        Mistakes(told).check_term(term, self._like, seen)
+        first, last = self._spans[term.name]
+        may_jump = seen.may_jump and first < last
+        return jump_times(term, self.time, first, last, self._like) if may_jump else []
 
     def _span(self, term: Term) -> tuple[float, float]:
         if term.region is None:
@@ -67,7 +129,7 @@ class Problem:
             )
         first, last = map(float, points[:, self.time].aminmax())
         # A sampler's points only come near its ends, and may have been rounded to float32.
-        slack = self.span * (1e-6 if isinstance(region, BoxRegion) or first == last else 0.01)
+        slack = self.span * (ROUNDING if isinstance(region, BoxRegion) or first == last else 0.01)
         if not self.start - slack <= first <= last <= self.end + slack:
             raise ValueError(
                 f"The term {term.name!r} runs from {first:g} to {last:g} in time, beyond the "
@@ -99,15 +161,23 @@ class Problem:
                 )
 
     def _check_trained(self) -> None:
-        own, used = set(map(id, self.field.parameters())), []
-        with self.field.register_forward_hook(lambda *_: used.append(True)), torch.enable_grad():
+        own, used = set(map(id, self.field.parameters())), list[Tensor]()
+        with self.field.register_forward_hook(lambda _, args, __: used.append(args[0].detach())):
             for term in self._terms:
-                others = leaves(term.evaluate(self._like), own)
+                assert term.points is not None
+                before, others = len(used), leaves(term.evaluate(self._like), own)
                 if any(each.ndim < 2 or isinstance(each, torch.nn.Parameter) for each in others):
                     raise ValueError(
                         f"The term {term.name!r} has a trained tensor outside the Field, such as "
                         f"an unknown coefficient. {_WHOLE} If it is known, detach it."
                     )
+                given = placed(term.points, self._like)[:, self.time]
+                for read in (each[..., self.time].flatten() for each in used[before:]):
+                    if (read[:, None] - given).abs().amin(1).max() > ROUNDING * self.span:
+                        raise ValueError(
+                            f"The term {term.name!r} reads the Field at another time than its "
+                            f"points', which may lie outside the window in hand. {_WHOLE}"
+                        )
         if not used:
             raise ValueError("No term calls the Field. Call it in place of the network inside it.")
 
@@ -168,17 +238,3 @@ class Joined:
     def _at(self, p: Tensor) -> list[Tensor]:
         returned = self._condition(p)
         return list(returned) if isinstance(returned, list | tuple) else [returned]
-
-
-@torch.enable_grad()
-def check_joined(terms: Sequence[Term], field: Field) -> None:
-    """Refuse an initial state that is built into the network, and so restarts in each window."""
-    like = template(field.net.parameters())
-    for term in (t for t in terms if isinstance(t.function, Joined) and not all(t.weights)):
-        pairs = zip(term.weights_for(term.tensors), term.read(like).rms(), strict=True)
-        if any(not weight and rms > torch.finfo(like.dtype).eps ** 0.5 for weight, rms in pairs):
-            raise ValueError(
-                f"The weights cannot change the term {term.name!r} at a window's start. The "
-                "network sees each window's own time, so build a hard constraint around the Field, "
-                "and not inside it."
-            )

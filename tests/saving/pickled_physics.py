@@ -1,0 +1,38 @@
+"""What the stored pickle of physics was made from. It names these functions, so they must stay."""
+
+from functools import partial
+
+import torch
+
+from tests.pinns import network, slope
+from torch_lbfgs import LBFGS, Field, collocation, march
+
+
+def equation(u, t):
+    return slope(u(t), t) + u(t)
+
+
+def start(u, t):
+    return u(t) - 2
+
+
+def sampler(count):
+    return 3 * torch.rand(count)
+
+
+def new_field():
+    return Field(network(width=4), [(0, 3)], [(0, 2)])
+
+
+def terms_for(u, region=((0, 3),)):
+    return {"decay": (partial(equation, u), region), "start": (partial(start, u), [(0, 0)])}
+
+
+def record():
+    plain, marched = new_field(), new_field()
+    closure = collocation(plain, terms_for(plain, sampler), points=16)
+    LBFGS(plain.parameters()).minimize(closure, max_eval=40)
+    result = march(marched, terms_for(marched), tolerance=1e-3, callback=lambda r: r.windows == 2)
+    t = torch.linspace(0, 0.5, 5, dtype=torch.float64)[:, None]
+    values = [each.detach() for each in (t, plain(t), marched(t), closure())]
+    return plain, marched, closure, result, values, str(result)

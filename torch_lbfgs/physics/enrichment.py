@@ -1,0 +1,84 @@
+"""Steep features that widen the basis of the error estimate.
+
+A smooth network's own derivatives cannot form a thin layer, so they cannot show that the terms
+leave one free, as they do where a solution dips to nothing and grows again. The features join a
+network between its first layer and its last, so that they keep to what is built around it.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_lbfgs.closures.randomness import Stream
+from torch_lbfgs.linalg.tensors import on_host_as
+from torch_lbfgs.physics.terms import placed
+
+_FEATURES = 192
+_STEEPEST = 100.0  # over half the range of the inputs
+_MOST_OUTPUTS = 8  # a layer that narrows to so few ends a network
+_MOST_ROWS = 8192  # in one call. The features of more would take too much memory
+
+
+@contextmanager
+def enriched(
+    model: nn.Module | None, evaluate: Callable[[], object], stream: Stream
+) -> Iterator[list[Tensor]]:
+    """Add sum(c tanh(w'x - b)) to each perceptron's outputs, and yield the c, which are 0.
+
+    Args:
+        evaluate: Calls the model where it matters, which shows the range of its inputs x.
+    """
+    with ExitStack() as hooks:
+        every = [_Features(first, last, hooks) for first, last in _perceptrons(model)]
+        evaluate()
+        yield [each.draw(stream) for each in every if 0 < each.most_rows <= _MOST_ROWS]
+
+
+def _perceptrons(model: nn.Module | None) -> Iterator[tuple[nn.Linear, nn.Linear]]:
+    """The first layer and the last of each. A wrong guess only gives features of less use."""
+    layers = [part for part in (model.modules() if model else ()) if isinstance(part, nn.Linear)]
+    first = 0
+    for at, (layer, following) in enumerate(pairwise([*layers, None])):
+        assert layer is not None
+        narrows = layer.out_features < layer.in_features and layer.out_features <= _MOST_OUTPUTS
+        if narrows or following is None:
+            if narrows and first < at and not layer.weight.is_complex():
+                yield layers[first], layer
+            first = at + 1
+
+
+class _Features:
+    def __init__(self, first: nn.Linear, last: nn.Linear, hooks: ExitStack) -> None:
+        self._last, self._seen, self.most_rows = last, list[Tensor](), 0
+        self._x: Tensor | None = None
+        self._parts: list[Tensor] = []
+        hooks.enter_context(first.register_forward_pre_hook(self._note))
+        hooks.enter_context(last.register_forward_hook(self._add))
+
+    def draw(self, stream: Stream) -> Tensor:
+        x, like = torch.cat(self._seen), self._last.weight
+        draws = torch.rand(2, _FEATURES, generator=stream.generator, dtype=x.dtype, device="cpu")
+        steepness, centres = _STEEPEST ** (0.3 + 0.7 * draws[0]), x[(draws[1] * len(x)).long()]
+        ways = nn.functional.normalize(stream.normal(centres)) * steepness[:, None]
+        ways = (2 * ways / (x.amax(0) - x.amin(0))).nan_to_num(0, 0, 0)
+        c = like.new_zeros(_FEATURES, len(like)).requires_grad_()
+        fixed = ways.T, (centres * ways).sum(1), 1 / steepness
+        self._parts = [*(placed(each, like) for each in fixed), c]
+        return c
+
+    def _note(self, _: nn.Module, args: Any) -> None:
+        self._x = x = args[0]
+        if not self._parts:
+            self.most_rows = max(self.most_rows, len(rows := x.reshape(-1, x.shape[-1])))
+            self._seen.append(on_host_as(rows[:_MOST_ROWS], torch.float64))
+
+    def _add(self, _: nn.Module, __: Any, values: Tensor) -> Tensor:
+        x, self._x = self._x, None
+        if not self._parts or x is None or x.shape[:-1] != values.shape[:-1]:
+            return values
+        ways, offsets, heights, c = self._parts
+        return values + ((x @ ways - offsets).tanh() * heights) @ c
