@@ -3,7 +3,9 @@
 A script is a problem, a dtype, torch's options and a number of steps, all drawn from a seed. Only
 the class differs between its two runs. The "scripts" are everyday fits, and one on mini-batches is
 judged on held-out rows. The "models" are built at random, and most are trained for long enough to
-end. Every network is also judged by what the user keeps of it.
+end. Every network is also judged by what the user keeps of it. How far its running statistics lag
+at the end is largely chance, so harm is also counted the other way round, and once they have
+settled.
 """
 
 import math
@@ -32,6 +34,8 @@ OPTIONS: dict[str, list[Any]] = {
 }
 WORSE = ("raises", "harmed", "warns", "higher", "wasteful")
 MODEL = "random model"
+HARMS = ("torch harmed", "harmed when settled", "torch harmed when settled")
+SETTLING_CALLS = 60  # after which BatchNorm's usual momentum has left 0.2% of its lag
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,7 @@ class Outcome:
     calls: int
     warnings: list[str]
     kept: Kept | None
+    settled: Kept | None
     has_ended: bool
 
 
@@ -100,7 +105,11 @@ def run(script: Script, optimizer_class: type[torch.optim.LBFGS]) -> Outcome:
     kept = problem.keep() if problem.keep else None  # before the score's call alters the buffers
     result = getattr(optimizer, "result", None)
     has_ended = result is not None and result.status not in (Status.MAX_ITER, Status.MAX_EVAL)
-    return Outcome(problem.name, start, problem.score(), calls, said, kept, has_ended)
+    end = problem.score()
+    for _ in range(SETTLING_CALLS if kept and kept.buffer else 0):
+        loss()
+    settled = problem.keep() if problem.keep else None
+    return Outcome(problem.name, start, end, calls, said, kept, settled, has_ended)
 
 
 def judge_kept(ours: Kept, theirs: Kept) -> str | None:
@@ -159,9 +168,15 @@ def main() -> None:
         counts[script.kind, verdict] += 1
         if isinstance(ours, Outcome) and ours.has_ended and script.dtype == torch.float32:
             counts[script.kind, "ended in float32"] += 1
+        if isinstance(ours, Outcome) and theirs and ours.kept:
+            pairs = (theirs.kept, ours.kept), (ours.settled, theirs.settled)
+            for harm, (one, other) in zip(HARMS, [*pairs, pairs[1][::-1]], strict=True):
+                counts[script.kind, harm] += bool(
+                    one and other and judge_kept(one, other) == "harmed"
+                )
         if verdict in (*WORSE, "overfits"):
             print(f"{verdict}: {script}\n  torch {theirs}\n  ours  {ours}", flush=True)
-    columns = ["torch fails", "lower", "level", "overfits", *WORSE, "ended in float32"]
+    columns = ["torch fails", "lower", "level", "overfits", *WORSE, *HARMS, "ended in float32"]
     report.print_table(
         ["kind", *columns],
         [[kind, *(counts[kind, column] for column in columns)] for kind in [*KINDS, MODEL]],

@@ -40,3 +40,5 @@ def _worker(rank, scenarios, folder):
     for name, function in scenarios.items():
         function(rank, folder)
         (folder / f"{name}-{rank}").touch()
+    dist.barrier()
+    dist.destroy_process_group()  # or gloo's threads may abort the process as it exits

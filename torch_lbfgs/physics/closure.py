@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,13 +14,19 @@ from torch_lbfgs.closures.eager import eagerly
 from torch_lbfgs.closures.randomness import Stream
 from torch_lbfgs.closures.revisable import Revisable, Revision, RunContext
 from torch_lbfgs.closures.source import Source, Weighted
-from torch_lbfgs.curvature.gauss_newton.general import if_supported
 from torch_lbfgs.distributed.ranks import Ranks, as_ddp, in_multi_rank_job, together
 from torch_lbfgs.linalg.tensors import leaves, real_view
 from torch_lbfgs.physics import checkpoint, layers
 from torch_lbfgs.physics.distances import measure, trained_in
 from torch_lbfgs.physics.enrichment import enriched
-from torch_lbfgs.physics.estimate import FAR_OFF, FREE, ROWS_A_COLUMN, Estimate, estimate
+from torch_lbfgs.physics.estimate import (
+    FAR_OFF,
+    FREE,
+    ROWS_A_COLUMN,
+    Estimate,
+    estimate,
+    takes_points,
+)
 from torch_lbfgs.physics.field import Field
 from torch_lbfgs.physics.linearised import Subspace
 from torch_lbfgs.physics.mistakes import Mistakes
@@ -165,7 +171,9 @@ class Collocation(Source, Revisable):
         """For the model's own output. A run that has ended asks at each step, so it is kept."""
         if self.module and self._models_reason[0] != _sizes(report):
             reason = ""
-            with if_supported(), suppress(TypeError, ValueError, IndexError):  # it takes no points
+            with self._looking() as stream:
+                can_judge = takes_points(self.module, self.terms, self._like(), stream)
+            if can_judge:
                 found = self._estimate(self.module)
                 ranges = (isinstance(self.module, Field) and self.module.outputs) or [(-1, 1)]
                 # A solution that is 0 has no relative error, so its range judges it.

@@ -52,7 +52,7 @@ def derivatives(u: Tensor, p: Tensor | Sequence[Tensor]) -> tuple[Tensor, ...]:
         return tuple(map(torch.complex, derivatives(u.real, p), derivatives(u.imag, p)))
     if u.numel() == len(u):
         return tuple(d if d.shape == u.shape else d.reshape(u.shape) for d in _slopes(u, points))
-    if u.numel() > len(u) * (1 + sum(each.numel() for each in points) / len(u)):
+    if u[0].numel() > 1 + sum(each[0].numel() for each in points):
         return _by_coordinate(u, points)
     by_column = [_slopes(column, points) for column in u.flatten(1).unbind(1)]
     return tuple(torch.stack(each, 1).reshape(u.shape) for each in zip(*by_column, strict=True))

@@ -15,7 +15,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_lbfgs.closures.randomness import Stream
 from torch_lbfgs.closures.source import Weighted
@@ -143,6 +143,16 @@ def domain_points(terms: Sequence[Term], count: int, stream: Stream) -> list[Ten
     regions = [region for region, kind in kinds if kind == best]
     count = math.ceil(count / len(regions))
     return [batch for region in regions for batch in region.draw(count, stream).split(BATCH)]
+
+
+def takes_points(model: nn.Module, terms: Sequence[Term], like: Tensor, stream: Stream) -> bool:
+    """Whether the model is a function of the domain's points, and not only a holder of parts."""
+    try:
+        points = domain_points(terms, 2, stream)[0]
+        _as_rows(model(placed(points, like).requires_grad_()), len(points))
+    except (RuntimeError, TypeError, ValueError, IndexError):  # NotImplementedError is the first
+        return False
+    return True
 
 
 def _as_rows(returned: Any, count: int) -> Tensor:
