@@ -14,7 +14,6 @@ from benchmarks.problems.evolving import EVOLVING, ODES, PDES, Evolving
 from torch_lbfgs import LBFGS, collocation, march
 from torch_lbfgs.physics.field import Window
 from torch_lbfgs.physics.marching.problem import Problem
-from torch_lbfgs.physics.marching.record import Record
 
 FIXED_WINDOWS = 10
 
@@ -36,14 +35,15 @@ def by_fixed_windows(problem: Evolving, seconds: float) -> float:
     """torch.optim.LBFGS, with our weights and points, and windows that are joined as ours are."""
     field = problem.field
     params: list[torch.Tensor] = list(field.net.parameters())
-    cut, last = Problem(field, problem.terms, len(field.domain) - 1, set()), None
-    no_error = torch.zeros(sum(param.numel() for param in params))
+    cut = Problem(field, problem.terms, len(field.domain) - 1, set())
     for start, end in pairwise(torch.linspace(cut.start, cut.end, FIXED_WINDOWS + 1).tolist()):
         with field.only(window := Window(field.net, field.domain, cut.time, start, end)):
             points = 64 if len(field.domain) == 1 else None
-            closure = collocation(field.net, cut.within(window, start, last), points=points)
+            closure = collocation(
+                field.net, cut.within(window, start, start > cut.start), points=points
+            )
             solving.by_torch(params, closure, seconds / FIXED_WINDOWS)
-        window.net, last = copy.deepcopy(field.net), Record._make([0] * 7 + [no_error] * 2 + [0])
+        window.net = copy.deepcopy(field.net)
         field.windows.append(window)
     return problem.error()
 

@@ -16,6 +16,7 @@ from torch_lbfgs.physics.collocation import collocation
 from torch_lbfgs.physics.derivatives import derivatives
 from torch_lbfgs.physics.field import Field
 from torch_lbfgs.physics.marching.march import march
+from torch_lbfgs.physics.solve import solve
 from torch_lbfgs.solver.result import Result, Status
 
 __version__ = "0.4.0"
@@ -38,4 +39,5 @@ __all__ = [
     "derivatives",
     "full_batch",
     "march",
+    "solve",
 ]

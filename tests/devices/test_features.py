@@ -26,6 +26,7 @@ from torch_lbfgs import (
     derivatives,
     full_batch,
     march,
+    solve,
 )
 
 DTYPES = {"float64": torch.float64, "bfloat16": torch.bfloat16}
@@ -146,6 +147,17 @@ def test_march_solves_and_leaves_the_random_numbers(dtype, device):
     assert drawn[0] == drawn[2]
     assert drawn[1].converged
     assert error() < 3e-3
+
+
+@FULL
+def test_solve_corrects_adds_patches_and_moves_to_the_host(dtype, device):
+    u, terms, error = cooling(device, dtype)
+    seen = []
+    result = solve(u, terms, tolerance=1e-16, callback=lambda r: seen.append(r) or len(seen) > 1)
+    assert error() / 3 < result.error < (1e-10 if dtype is torch.float64 else 1e-4)
+    host, t = cooling("cpu", dtype)[0], torch.linspace(0, 3600, 9, dtype=dtype)[:, None]
+    host.load_state_dict(through_a_file(u.state_dict()))
+    assert_close(host(t), u(t.to(device)).cpu(), atol=0, rtol=30 * result.error)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "tf32"], indirect=True)

@@ -12,7 +12,7 @@ from torch.testing import assert_close
 
 from tests.helpers import through_a_file
 from tests.pinns import network, slope
-from torch_lbfgs import Field, derivatives, march
+from torch_lbfgs import Field, derivatives, march, solve
 
 DOMAIN = [(0.1, 0.3), (1e9, 3e9)]
 
@@ -86,14 +86,19 @@ def test_they_are_zero_where_the_values_do_not_depend_on_the_points():
     assert_close(derivatives(x**2, (x, t)), (2 * x, 0 * t))
 
 
-@pytest.fixture(scope="module", params=["plain", "marched"])
+@pytest.fixture(scope="module", params=["plain", "solved", "marched"])
 def saved(request):
     u = Field(network(width=8), [(0, 2)], [(1, 5)])
+    terms = {
+        "decay": (lambda t: slope(u(t), t) + u(t), [(0, 2)]),
+        "start": (lambda t: u(t) - 5, [(0, 0)]),
+    }
+    if request.param == "solved":
+        assert solve(u, terms, max_eval=100).converged
+        for patches in u.correction.patches:
+            patches.add(torch.zeros(1, 1).double(), torch.ones(1, 1).double())
+            patches.heights += 0.1
     if request.param == "marched":
-        terms = {
-            "decay": (lambda t: slope(u(t), t) + u(t), [(0, 2)]),
-            "start": (lambda t: u(t) - 5, [(0, 0)]),
-        }
         assert march(u, terms, tolerance=1e-2, callback=lambda r: r.windows == 3).windows == 3
     return pickle.dumps(u)
 

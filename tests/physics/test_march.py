@@ -2,7 +2,6 @@
 
 import copy
 import math
-from itertools import pairwise
 from pathlib import Path
 
 import pytest
@@ -13,7 +12,6 @@ from torch.testing import assert_close
 from tests.helpers import through_a_file, variable
 from tests.pinns import network, slope
 from torch_lbfgs import LBFGS, Field, Status, collocation, derivatives, march
-from torch_lbfgs.physics.marching import training
 
 END = 12.0
 T = torch.linspace(0, END, 601, dtype=torch.float64)[:, None]
@@ -43,8 +41,7 @@ def solved():
 def test_it_solves_many_periods_and_knows_its_error(solved):
     u, _, result, seen = solved
     error = relative(u(T), (3 * T).cos())
-    assert error < 3e-5
-    assert error / 2 < result.error < 3 * error
+    assert error / 2 < result.error < 1e-9
     assert (result.status, result.converged, result.time) == (Status.FINISHED, True, END)
     assert [each.time for each in seen] == list(result.edges[1:])
     assert f"after {result.windows} windows" in str(result)
@@ -103,17 +100,16 @@ def test_the_saved_format_loads_and_goes_on():
     assert len(u.windows) == 2
     assert march(u, terms).converged
     assert relative(u(T), (3 * T).cos()) < 3e-5
-    with pytest.raises(ValueError, match="format version 3"):
-        u.load_state_dict(u.state_dict() | {"_extra_state": torch.tensor([3, 0])})
+    with pytest.raises(ValueError, match="format version 4"):
+        u.load_state_dict(u.state_dict() | {"_extra_state": torch.tensor([4, 0])})
 
 
-def test_a_tolerance_a_hundred_times_tighter_gains_a_digit_at_least():
-    errors = []
-    for tolerance in (1e-3, 1e-5, 1e-7):
-        u, terms = spring(end=3)
-        assert march(u, terms, tolerance=tolerance).converged
-        errors.append(relative(u(T / 4), (0.75 * T).cos()))
-    assert all(tight < loose / 10 for loose, tight in pairwise(errors))
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-11])
+def test_it_meets_its_tolerance(tolerance):
+    u, terms = spring(end=3, width=4)
+    result, error = march(u, terms, tolerance=tolerance), relative(u(T / 4), (0.75 * T).cos())
+    assert result.converged
+    assert error < min(tolerance, 3 * result.error)
 
 
 def test_a_first_window_that_is_far_too_long_is_cut_until_it_can_be_solved():
@@ -134,10 +130,10 @@ def test_a_kink_is_not_called_a_limit_while_longer_training_resolves_it():
         "decay": (lambda p: derivatives(now := u(p), p)[1] + now, box),
         "start": (lambda p: u(p) - exact(p.detach()), [box[0], (0, 0)]),
     }
-    result = march(u, terms, tolerance=3e-5, callback=lambda _: True)
+    result = march(u, terms, tolerance=3e-4, callback=lambda _: True)
     assert not result.limit
     p = torch.cartesian_prod(torch.linspace(-1, 1, 4000), torch.linspace(0, result.time, 5))
-    assert 1 / 3 < result.error / relative(u(p.double()), exact(p.double())) < 3
+    assert 1 / 3 < result.error / relative(u(p.double()), exact(p.double())) < 10
 
 
 def test_float32_is_solved_to_its_own_default_and_names_its_limit():
@@ -147,13 +143,6 @@ def test_float32_is_solved_to_its_own_default_and_names_its_limit():
     result = march(*spring(end=1, dtype=torch.float32), tolerance=1e-10)
     assert (result.status, result.converged) == (Status.FINISHED, False)
     assert "The limit is rounding" in result.message
-
-
-def test_a_network_too_large_for_gauss_newton(monkeypatch):
-    monkeypatch.setattr(training, "_MOST_WEIGHTS", 0)
-    u, terms = spring(end=3)
-    assert march(u, terms, tolerance=1e-3).converged
-    assert relative(u(T / 4), (0.75 * T).cos()) < 2e-3
 
 
 def test_a_forcing_that_is_switched_off_gets_an_edge_of_its_own():

@@ -31,8 +31,8 @@ LAYERS = [
 
 def code_in(page):
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
-    # The README's run takes half a minute, and test_examples.py judges that problem's error.
-    return re.sub(r"max_eval=\d+", "max_eval=60", code) if page.name == "README.md" else code
+    # The README's solve takes half a minute, and test_examples.py judges that problem's error.
+    return code.replace("progress=True", "max_eval=60") if page.name == "README.md" else code
 
 
 def as_case(page):

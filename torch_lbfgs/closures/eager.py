@@ -3,26 +3,34 @@
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from weakref import WeakSet
 
 import torch
 from torch._dynamo import eval_frame
 
-_lock, _stance, _users = threading.Lock(), ExitStack(), [0]
+_lock, _stance = threading.Lock(), ExitStack()
+# Weak, so that a use which Ctrl-C has kept from leaving does not hold the stance for ever.
+_uses: "WeakSet[_Use]" = WeakSet()
+
+
+class _Use:
+    pass
 
 
 @contextmanager
 def _in_all_threads() -> Iterator[None]:
     """The only way before torch 2.14. The last to leave puts the stance back."""
-    with _lock:
-        if not _users[0]:
-            _stance.enter_context(torch.compiler.set_stance("force_eager"))
-        _users[0] += 1
+    use = _Use()
     try:
+        with _lock:
+            if not _uses:
+                _stance.enter_context(torch.compiler.set_stance("force_eager"))
+            _uses.add(use)
         yield
     finally:
         with _lock:
-            _users[0] -= 1
-            if not _users[0]:
+            _uses.discard(use)
+            if not _uses:
                 _stance.close()
 
 

@@ -1,6 +1,7 @@
 """Stating an equation, training a network on it, and judging the answer.
 
 field        a network in the user's units
+correction   what ``solve`` adds to that network
 derivatives  by the points
 collocation  reading the user's terms
 closure      calling their loss, and adapting it
@@ -22,5 +23,7 @@ enrichment   steep features beside the network
 estimate     the error, from that
 checkpoint   what is saved
 old_names    for earlier pickles
+solve        one call from an equation to a tolerance
+solving/     its loop
 marching/    cutting the time into windows
 """

@@ -160,7 +160,7 @@ class Collocation(Source, Revisable):
         return found.relative if found and not found.reason else math.inf
 
     def _estimate(self, solution: Callable[[Tensor], Any]) -> Estimate:
-        with self._looking() as stream, ExitStack() as stack:
+        with self.looking() as stream, ExitStack() as stack:
             trained = trained_in(self._evaluate_all(), self._params())
             more = stack.enter_context(enriched(self.module, self._evaluate_all, stream))
             subspace = Subspace(trained, self._units.peek(trained), _MOST_COLUMNS, stream, more)
@@ -171,7 +171,7 @@ class Collocation(Source, Revisable):
         """For the model's own output. A run that has ended asks at each step, so it is kept."""
         if self.module and self._models_reason[0] != _sizes(report):
             reason = ""
-            with self._looking() as stream:
+            with self.looking() as stream:
                 can_judge = takes_points(self.module, self.terms, self._like(), stream)
             if can_judge:
                 found = self._estimate(self.module)
@@ -193,7 +193,7 @@ class Collocation(Source, Revisable):
             )
 
     def _report(self, batches: int) -> Report:
-        with self._looking() as stream:
+        with self.looking() as stream:
             return measure(self.terms, self._params(), self._units, batches, stream)
 
     def state_dict(self) -> dict[str, Any]:
@@ -227,6 +227,10 @@ class Collocation(Source, Revisable):
         if self._chooses_weights:
             return _MOST_CALLS
         return 1 + _FRESH_BATCHES if any(term.room for term in self.terms) else 0
+
+    @property
+    def known_units(self) -> Mapping[Tensor, Tensor]:
+        return self._units.unusual
 
     @property
     def is_ill_scaled(self) -> bool:
@@ -372,7 +376,7 @@ class Collocation(Source, Revisable):
         return Stream(seed, self._like().device)
 
     @contextmanager
-    def _looking(self) -> Iterator[Stream]:
+    def looking(self) -> Iterator[Stream]:
         """For evaluations that must leave no trace."""
         with self._evaluating(), self._own_buffers(), eagerly():
             yield self._stream(_REPORT)

@@ -81,11 +81,16 @@ def collocation(
     trained = _trained(model)
     check_group(process_group)
     parsed = parse_terms(terms, points, max_points, weights)
-    stream = Stream(0, torch.device("cpu"))
-    stream.generator.set_state(torch.get_rng_state())  # to follow torch's seed, and not move it
     return Collocation(
-        trained, parsed, weights is None, process_group, stream.seed(), Mistakes(set())
+        trained, parsed, weights is None, process_group, seed_from_torch(), Mistakes(set())
     )
+
+
+def seed_from_torch() -> int:
+    """It follows torch's seed, and does not move its generator."""
+    stream = Stream(0, torch.device("cpu"))
+    stream.generator.set_state(torch.get_rng_state())
+    return stream.seed()
 
 
 def parse_terms(

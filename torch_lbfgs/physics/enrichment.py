@@ -7,7 +7,6 @@ network between its first layer and its last, so that they keep to what is built
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import pairwise
 from typing import Any
 
 import torch
@@ -15,11 +14,11 @@ from torch import Tensor, nn
 
 from torch_lbfgs.closures.randomness import Stream
 from torch_lbfgs.linalg.tensors import on_host_as
+from torch_lbfgs.physics.correction import perceptrons
 from torch_lbfgs.physics.terms import placed
 
 _FEATURES = 192
 _STEEPEST = 100.0  # over half the range of the inputs
-_MOST_OUTPUTS = 8  # a layer that narrows to so few ends a network
 _MOST_ROWS = 8192  # in one call. The features of more would take too much memory
 
 
@@ -33,26 +32,14 @@ def enriched(
         evaluate: Calls the model where it matters, which shows the range of its inputs x.
     """
     with ExitStack() as hooks:
-        every = [_Features(first, last, hooks) for first, last in _perceptrons(model)]
+        model = model or nn.Module()
+        every = [_Features(*map(model.get_submodule, ends), hooks) for ends in perceptrons(model)]
         evaluate()
         yield [each.draw(stream) for each in every if 0 < each.most_rows <= _MOST_ROWS]
 
 
-def _perceptrons(model: nn.Module | None) -> Iterator[tuple[nn.Linear, nn.Linear]]:
-    """The first layer and the last of each. A wrong guess only gives features of less use."""
-    layers = [part for part in (model.modules() if model else ()) if isinstance(part, nn.Linear)]
-    first = 0
-    for at, (layer, following) in enumerate(pairwise([*layers, None])):
-        assert layer is not None
-        narrows = layer.out_features < layer.in_features and layer.out_features <= _MOST_OUTPUTS
-        if narrows or following is None:
-            if narrows and first < at and not layer.weight.is_complex():
-                yield layers[first], layer
-            first = at + 1
-
-
 class _Features:
-    def __init__(self, first: nn.Linear, last: nn.Linear, hooks: ExitStack) -> None:
+    def __init__(self, first: Any, last: Any, hooks: ExitStack) -> None:
         self._last, self._seen, self.most_rows = last, list[Tensor](), 0
         self._x: Tensor | None = None
         self._parts: list[Tensor] = []

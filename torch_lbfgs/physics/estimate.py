@@ -121,7 +121,7 @@ def _effects(
     """The solution at fresh points, and the mean square of each move's effect on each output."""
     values, changes = [], []
     for points in domain_points(terms, count, stream):
-        u = _as_rows(solution(placed(points, like).requires_grad_()), len(points))
+        u = as_rows(solution(placed(points, like).requires_grad_()), len(points))
         unweighted = Weighted([u], [u.numel() / 2])
         effects = torch.cat([J @ moves for _, J in subspace.bands(unweighted)])
         changes.append(effects.view(*u.shape, -1).cpu())
@@ -129,18 +129,21 @@ def _effects(
     return torch.cat(values), torch.cat(changes).square().mean(0)
 
 
-def domain_points(terms: Sequence[Term], count: int, stream: Stream) -> list[Tensor]:
-    """Batches from the regions that have the most coordinates, leaving out their boundaries."""
+def domain_terms(terms: Sequence[Term]) -> list[Term]:
+    """Those whose regions have the most coordinates, leaving out their boundaries."""
     on_faces = faces([term.region for term in terms], [term.points for term in terms])
-    kinds = [
-        (term.region, (not is_face, term.points.shape[1]))
+    kinds = {
+        term: (not is_face, term.points.shape[1])
         for term, is_face in zip(terms, on_faces, strict=True)
-        if term.region and term.points is not None
-    ]
+        if term.points is not None
+    }
     if not kinds:
-        raise ValueError("estimate_error needs a term with a region, over which to take the error.")
-    best = max(kind for _, kind in kinds)
-    regions = [region for region, kind in kinds if kind == best]
+        raise ValueError("The error is taken over a region, so there must be a term that has one.")
+    return [term for term, kind in kinds.items() if kind == max(kinds.values())]
+
+
+def domain_points(terms: Sequence[Term], count: int, stream: Stream) -> list[Tensor]:
+    regions = [term.region for term in domain_terms(terms) if term.region]
     count = math.ceil(count / len(regions))
     return [batch for region in regions for batch in region.draw(count, stream).split(BATCH)]
 
@@ -149,13 +152,13 @@ def takes_points(model: nn.Module, terms: Sequence[Term], like: Tensor, stream: 
     """Whether the model is a function of the domain's points, and not only a holder of parts."""
     try:
         points = domain_points(terms, 2, stream)[0]
-        _as_rows(model(placed(points, like).requires_grad_()), len(points))
+        as_rows(model(placed(points, like).requires_grad_()), len(points))
     except (RuntimeError, TypeError, ValueError, IndexError):  # NotImplementedError is the first
         return False
     return True
 
 
-def _as_rows(returned: Any, count: int) -> Tensor:
+def as_rows(returned: Any, count: int) -> Tensor:
     values = list(returned) if isinstance(returned, list | tuple) else [returned]
     if not all(isinstance(each, Tensor) and each.requires_grad for each in values):
         raise TypeError(

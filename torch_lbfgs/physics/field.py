@@ -9,18 +9,54 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
-_FORMAT_VERSION = 2
+from torch_lbfgs.physics.correction import Correction
+
+_FORMAT_VERSION = 3  # which adds corrections. A Field that has none is saved as version 2
 Ranges = tuple[tuple[float, float], ...]
 
 
-class Field(nn.Module):
+class Corrected(nn.Module):
+    """A network, and the correction that ``solve`` or ``march`` may have found for it."""
+
+    correction: Correction | None
+
+    def __init__(self, net: nn.Module) -> None:
+        super().__init__()
+        self.net, self.correction = net, None
+
+    def corrected(self, x: Tensor) -> Tensor:
+        return self.net(x) if self.correction is None else self.correction(self.net, x)
+
+    @contextmanager
+    def uncorrected(self) -> Iterator[None]:
+        correction, self.correction = self.correction, None
+        try:
+            yield
+        finally:
+            self.correction = correction
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        """Make a correction if one was saved. torch then fills it."""
+        self.correction = (
+            Correction(self.net) if f"{prefix}correction.move0" in state_dict else None
+        )
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.correction = getattr(self, "correction", None)  # which an earlier pickle lacks
+
+
+class Field(Corrected):
     """Wraps a network, so that it sees inputs and gives outputs of about unit size.
 
         field(p) = centre(outputs) + radius(outputs) * net((p - centre(domain)) / radius(domain))
 
-    Derivatives of the field are in the user's units, by the chain rule. After ``march``, it holds
-    a copy of the network for each window of time. Its ``state_dict`` has those and the ranges, and
-    a load that fails changes nothing.
+    Derivatives of the field are in the user's units, by the chain rule. After ``solve``, it
+    holds a correction beside the network, and after ``march`` a corrected copy for each window of
+    time. Its ``state_dict`` has those and the ranges, and a load that fails changes nothing.
 
     Args:
         net: Any module from (..., d) points to (..., k) outputs. It sees the domain as [-1, 1]^d.
@@ -37,6 +73,7 @@ class Field(nn.Module):
     """
 
     unfinished: Any = None  # what ``march`` has done of a window that a budget cut short
+    progress: Any = None  # from which another ``solve`` goes on
 
     def __init__(
         self,
@@ -44,10 +81,10 @@ class Field(nn.Module):
         domain: Sequence[Sequence[float]],
         outputs: Sequence[Sequence[float]] | None = None,
     ) -> None:
-        super().__init__()
         if not isinstance(net, nn.Module):
             raise TypeError(f"Field takes a torch.nn.Module first, but got a {type(net).__name__}.")
-        self.net, self.windows = net, nn.ModuleList()
+        super().__init__(net)
+        self.windows = nn.ModuleList()
         self._only: list[Window] = []
         self._inputs = _Scale(_ranges(domain, "domain", "coordinate"))
         self._outputs = None if outputs is None else _Scale(_ranges(outputs, "outputs", "output"))
@@ -72,7 +109,7 @@ class Field(nn.Module):
         elif self.windows:
             values = self._by_window(points) if _is_readable(points) else self._by_masks(points)
         else:
-            values = self.net(self._inputs.to_unit(points))
+            values = self.corrected(self._inputs.to_unit(points))
         if self._outputs is None:
             return values
         count = len(self._outputs.ranges)
@@ -131,7 +168,8 @@ class Field(nn.Module):
         ranges = torch.tensor(
             [*self.domain, *(self.outputs or ())], dtype=torch.float64, device="cpu"
         )
-        counts = torch.tensor([_FORMAT_VERSION, len(self.windows), len(self.domain)], device="cpu")
+        version = _FORMAT_VERSION if any(e.correction for e in (self, *self.windows)) else 2
+        counts = torch.tensor([version, len(self.windows), len(self.domain)], device="cpu")
         return torch.cat([counts, ranges.flatten().view(torch.int64)])
 
     def set_extra_state(self, state: Tensor) -> None:
@@ -148,16 +186,18 @@ class Field(nn.Module):
             self._inputs = _Scale(_ranges(domain, "domain", "coordinate"))
             self._outputs = _Scale(_ranges(outputs, "outputs", "output")) if outputs else None
         blank = (Window(copy.deepcopy(self.net), self.domain, 0, 0, 1) for _ in range(count))
-        self.windows, self.unfinished = nn.ModuleList(blank), None
+        self.windows, self.unfinished, self.progress = nn.ModuleList(blank), None, None
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
         """torch finds a missing key only after it has loaded the rest, so that is undone."""
-        before = self.windows, self.unfinished, self._inputs, self._outputs
+        names = "correction", "windows", "unfinished", "progress", "_inputs", "_outputs"
+        before = {name: getattr(self, name) for name in names}
         weights = copy.deepcopy(self.net.state_dict())
         try:
             return super().load_state_dict(state_dict, *args, **kwargs)
         except Exception:
-            self.windows, self.unfinished, self._inputs, self._outputs = before
+            for name, value in before.items():
+                setattr(self, name, value)
             self.net.load_state_dict(weights)
             raise
 
@@ -172,13 +212,21 @@ class Field(nn.Module):
                     f"The saved {name} has the shape {tuple(given.shape)}, and this Field's has "
                     f"{tuple(own.shape)}. Build its network as it was built when it was saved."
                 )
+        extra = state_dict.get(f"{prefix}_extra_state", [0])
+        keys = (key[len(prefix) :] for key in state_dict if key.startswith(prefix))
+        if extra[0] == _FORMAT_VERSION and not any("correction." in key for key in keys):
+            raise RuntimeError(
+                "The saved Field was solved, but its correction is missing, as it is when a "
+                "distributed checkpoint is read into a new Field's keys. Convert that to a file "
+                "with dcp_to_torch_save, and load the file."
+            )
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def extra_repr(self) -> str:
         return f"domain={list(self.domain)}, outputs={self.outputs and list(self.outputs)}"
 
 
-class Window(nn.Module):
+class Window(Corrected):
     """A network that sees one span of time as [-1, 1].
 
     Attributes:
@@ -188,14 +236,14 @@ class Window(nn.Module):
     """
 
     def __init__(self, net: nn.Module, domain: Ranges, time: int, low: float, high: float) -> None:
-        super().__init__()
-        self.net, self._domain = net, domain
+        super().__init__(net)
+        self._domain = domain
         self.set_extra_state(
             torch.tensor([time, low, high, high], dtype=torch.float64, device="cpu")
         )
 
     def forward(self, points: Tensor) -> Tensor:
-        return self.net(self._inputs.to_unit(points))
+        return self.corrected(self._inputs.to_unit(points))
 
     @property
     def span(self) -> tuple[float, float]:

@@ -10,6 +10,7 @@ _ABOVE_ROUNDING = 1e3  # epsilons of the function's size
 _LEAST = 1e-9  # of that size
 _MOST_JUMPS = 1024
 _HALVINGS = 24  # after which any smooth step that points could resolve has flattened
+_MORE_HALVINGS = 30  # which place a jump to the last digit
 
 
 def find_jumps(function: Callable[[Tensor], Tensor], lines: Tensor, dtype: torch.dtype) -> Tensor:
@@ -51,7 +52,14 @@ def find_jumps(function: Callable[[Tensor], Tensor], lines: Tensor, dtype: torch
         low, high, below, above, trend, height, column = (
             each[keeps] for each in (low, high, below, above, trend, height, column)
         )
-    return high[(above - below - trend).abs() < 4 * height]  # a pole's grows
+    is_jump = (above - below - trend).abs() < 4 * height  # a pole's grows
+    low, high, below, above, column = (each[is_jump] for each in (low, high, below, above, column))
+    for _ in range(_MORE_HALVINGS if len(low) else 0):
+        middle = ((low + high) / 2).to(dtype).double()
+        inside = function(middle).gather(1, column[:, None])[:, 0] / sizes[column]
+        is_before = ((inside - below).abs() > (above - inside).abs())[:, None]
+        low, high = low.where(is_before, middle), middle.where(is_before, high)
+    return high
 
 
 def lines_through(points: Tensor, axis: int, low: float, high: float, count: int) -> Tensor:

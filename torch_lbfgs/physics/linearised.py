@@ -6,6 +6,7 @@ effect on the solution is that solution's error.
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import torch
@@ -77,11 +78,14 @@ class Subspace:
         by_size = sorted(enumerate(self.space.sizes[:sampled]), key=lambda each: each[1])
         for done, (index, size) in enumerate(by_size):
             chosen = torch.randperm(size, generator=stream.generator, device="cpu")
-            chosen = chosen[: left // (len(by_size) - done)]
+            chosen = chosen[: left // (len(by_size) - done)].sort().values
             self._chosen[index], left = chosen.to(self.space.device), left - len(chosen)
         for index, tensor in enumerate(whole, sampled):
             self._chosen[index] = torch.arange(tensor.numel(), device=self.space.device)
         self.size = sum(map(len, self._chosen.values()))
+        starts = [0, *accumulate(self.space.sizes)]
+        places = torch.cat([starts[index] + own for index, own in self._chosen.items()])
+        self._places = places.to(self.space.small_zeros().device)
         self._least_damping = 100 * self.space.eps**2  # less would only fit the rounding of J
 
     def bands(self, weighted: Weighted) -> Iterator[tuple[slice, Tensor]]:
@@ -97,14 +101,14 @@ class Subspace:
         (residuals := Residuals()).loss(lambda: weighted)
         return self.space.to_small(residuals.flat())
 
-    def whole(self, move: Tensor) -> Tensor:
-        """A move of the chosen weights as one of all, on the host."""
-        vector = torch.zeros(self.space.n, dtype=torch.float64, device="cpu")
-        parts = vector.split(self.space.sizes)
-        pieces = move.cpu().split([*map(len, self._chosen.values())])
-        for (index, chosen), piece in zip(self._chosen.items(), pieces, strict=True):
-            parts[index][chosen.cpu()] = piece
-        return vector
+    def spread(self, move: Tensor) -> Sequence[Tensor]:
+        """A move of the chosen weights as one of each tensor, flat and in the user's units."""
+        vector = move.new_zeros(self.space.n).index_copy_(0, self._places, move)
+        return self.space.metric.times_units(vector).to(self.space.device).split(self.space.sizes)
+
+    def chosen(self, tensors: Sequence[Tensor]) -> Tensor:
+        """The chosen entries of tensors that are shaped like the trained ones."""
+        return self.space.to_small(torch.cat([each.flatten() for each in tensors]))[self._places]
 
     def solve(
         self, draw: Callable[[float], Iterator[Batch]], sides: Callable[[Batch, Tensor], Tensor]

@@ -58,6 +58,7 @@ class Term:
         points: On the host in float64, so that they can follow the model to any dtype.
         weights: One for each tensor of residuals, or a single one for all.
         tensors: How many the function returns, or 0 until it has.
+        width: How many residuals it has at each point.
     """
 
     def __init__(
@@ -73,7 +74,7 @@ class Term:
         self.points: Tensor | None = None
         self._placed: tuple[Tensor, Tensor] | None = None  # the points, and a copy on the device
         self.tensors = 0
-        self._width = 1.0
+        self.width = 1.0
 
     @property
     def room(self) -> int:
@@ -83,7 +84,7 @@ class Term:
     @property
     def rows(self) -> float:
         """How many residuals it has at its own points."""
-        return 0 if self.points is None else len(self.points) * self._width
+        return 0 if self.points is None else len(self.points) * self.width
 
     def weights_for(self, count: int) -> list[float]:
         return self.weights * count if len(self.weights) == 1 else self.weights
@@ -105,7 +106,7 @@ class Term:
             if not self.tensors and len(p) > 1 and any(len(p) in r.shape[1:] for r in residuals):
                 self._refuse_broadcast(p, residuals)
         self.tensors = len(residuals)
-        self._width = sum(r.numel() / max(r.shape[:1], default=1) for r in residuals)
+        self.width = sum(r.numel() / max(r.shape[:1], default=1) for r in residuals)
         return residuals
 
     def read(self, like: Tensor, points: Tensor | None = None) -> Reading:

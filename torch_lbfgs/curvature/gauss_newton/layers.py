@@ -22,6 +22,7 @@ from torch_lbfgs.curvature.gauss_newton.uses import OuterProducts, read_use
 from torch_lbfgs.linalg.tensors import grad_with_graph
 
 _CHAINED_NUMBERS = 2**19  # of J at a time, so that they stay in the cache
+_GATHER = 8  # a column alone costs as much as so many within whole rows
 # To find which residual a row reaches, each is marked with powers of two, which round exactly.
 _MARKS = 16
 
@@ -40,7 +41,12 @@ class Factored(NamedTuple):
         return self.left[chosen].mT.bmm(self.right[chosen]).flatten(1)
 
     def columns(self, chosen: Tensor) -> Tensor:
+        """The ``chosen`` are in order."""
         side = self.right.shape[2]
+        if len(chosen) == (size := self.left.shape[2] * side):
+            return self.rows(slice(None))
+        if len(chosen) * _GATHER > size:
+            return self.rows(slice(None))[:, chosen]
         out = self.left.new_zeros(len(self.left), len(chosen))
         for left, right in zip(self.left.unbind(1), self.right.unbind(1), strict=True):
             out.addcmul_(left[:, chosen // side], right[:, chosen % side])

@@ -6,23 +6,17 @@ from contextlib import nullcontext
 from numbers import Integral, Real
 from typing import Any
 
-import torch
-from torch import Tensor
-
-from torch_lbfgs.closures.randomness import Stream
 from torch_lbfgs.frontend.options import NONE, whole_from
 from torch_lbfgs.physics.field import Field
 from torch_lbfgs.physics.marching.control import PASSING, Control
 from torch_lbfgs.physics.marching.problem import Problem
-from torch_lbfgs.physics.marching.result import MarchResult, summarise
+from torch_lbfgs.physics.marching.result import MarchResult
+from torch_lbfgs.physics.solving.loop import CALLS_A_FIT
+from torch_lbfgs.physics.solving.result import default_tolerance
+from torch_lbfgs.physics.terms import template
 from torch_lbfgs.solver.bar import new_bar
 from torch_lbfgs.solver.result import Status
 from torch_lbfgs.solver.watching import asks_to_stop
-
-# A digit costs far more with space than with time alone. Neither can be near the dtype's epsilon.
-_TOLERANCE_IN_TIME, _TOLERANCE, _EPSILONS = 1.5e-5, 6e-5, 1000
-_FEWEST_CALLS = 10  # which a revision and an iteration take
-_ROUNDING = 1e4  # epsilons, below which an error that will not fall is blamed on the dtype
 
 
 def march(
@@ -37,10 +31,10 @@ def march(
 ) -> MarchResult:
     """Solve an initial-value problem over the field's whole time, in windows that it chooses.
 
-    Each window trains a copy of the network with ``collocation``. With C an initial condition,
-    it starts from the last window's solution u, less that solution's estimated error e:
+    Each window is a copy of the network, trained and corrected as by ``solve``. With C an initial
+    condition, it starts from the last window's solution u:
 
-        C(new) = C(u - e)  at the window's first time.
+        C(new) = C(u)  at the window's first time.
 
     A window that is hard is halved, and one that is easy makes the next longer. Afterwards
     ``field`` holds all the copies. If it has some already, the march goes on from the last, or
@@ -52,13 +46,13 @@ def march(
             conditions. There may be no fixed data and no unknown coefficient.
         time: Which coordinate is the time.
         tolerance: The error that one window may add to each output, relative to how far that
-            output has varied. The default is 1.5e-5 if time is the only coordinate, 6e-5 if it is
-            not, and 1.2e-4 in float32.
+            output has varied. The default is 1e-6, or 1.2e-5 in float32.
         max_eval: A budget of closure calls. With none, it still always ends.
         callback: Gets the result after each window, and stops the march by returning True.
         progress: Show a progress bar over the time.
 
     Example:
+        >>> import torch
         >>> from torch import nn
         >>> from torch_lbfgs import derivatives
         >>> net = nn.Sequential(nn.Linear(1, 16), nn.Tanh(), nn.Linear(16, 1))
@@ -71,38 +65,25 @@ def march(
         >>> round(u(torch.tensor([[3.0]]).double()).item(), 3)  # exp(-3)
         0.05
     """
-    _check(field, time, tolerance, max_eval, callback)
-    like = max(field.net.parameters(), key=Tensor.numel)
+    _check(field, time)
+    check_options(tolerance, max_eval, callback)
     told: set[Any] = set(PASSING)
-    problem, eps = (
-        Problem(field, terms, time % len(field.domain), told),
-        torch.finfo(like.dtype).eps,
-    )
-    usual = _TOLERANCE_IN_TIME if len(field.domain) == 1 else _TOLERANCE
-    tolerance = tolerance or max(usual, _EPSILONS * eps)
-    # Windows would shrink for ever in pursuit of less than the last digit.
-    goal, rounding = max(tolerance, eps), _ROUNDING * eps
-    control = Control(field, problem, goal, rounding, max_eval or math.inf, told)
-    control.drop_stale_windows()
-
-    def result(status: Status) -> MarchResult:
-        return summarise(field, problem.start, tolerance, rounding, control.calls, status)
-
+    problem = Problem(field, terms, time % len(field.domain), told)
+    tolerance = tolerance or default_tolerance(template(field.net.parameters()).dtype)
+    control = Control(field, field, problem, tolerance, max_eval or math.inf, told)
     with new_bar("march", 100, "%") if progress else nullcontext() as bar:
-        while (now := result(Status.RUNNING)).time < problem.end:
-            # Each window has a seed of its own, so that a resumed march repeats an unbroken one.
-            if status := control.advance(Stream(now.windows, like.device)):
-                return result(status)
-            now = result(Status.RUNNING)
+
+        def stops() -> bool:
+            now = control.result(Status.RUNNING)
             if bar is not None:
                 bar.set_postfix_str(f"time {now.time:.4g}, error {now.error:.1e}", refresh=False)
                 bar.update(int(100 * (now.time - problem.start) / problem.span) - bar.n)
-            if callback and asks_to_stop(callback, now) and now.time < problem.end:
-                return result(Status.CALLBACK)
-    return result(Status.FINISHED)
+            return bool(callback and asks_to_stop(callback, now))
+
+        return control.result(control.run(stops))
 
 
-def _check(field: Any, time: Any, tolerance: Any, max_eval: Any, callback: Any) -> None:
+def _check(field: Any, time: Any) -> None:
     if not isinstance(field, Field):
         raise TypeError(
             f"march takes a Field, which holds its windows, but got a {type(field).__name__}. Wrap "
@@ -114,8 +95,12 @@ def _check(field: Any, time: Any, tolerance: Any, max_eval: Any, callback: Any) 
         raise ValueError(f"time must index one of {len(field.domain)} coordinate(s), not {time!r}.")
     if (last := field.last_window) and last.time != int(time) % len(field.domain):
         raise ValueError(f"This Field was marched along coordinate {last.time}. Pass that as time.")
+
+
+def check_options(tolerance: Any, max_eval: Any, callback: Any) -> None:
+    """Those that ``solve`` has too."""
     if not (tolerance is None or (isinstance(tolerance, Real) and 0 < float(tolerance) < 1)):
         raise ValueError(f"tolerance must be None or between 0 and 1, but is {tolerance!r}.")
-    (whole_from(_FEWEST_CALLS) | NONE).check("max_eval", max_eval)
+    (whole_from(CALLS_A_FIT) | NONE).check("max_eval", max_eval)
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be a function of one result, but is {callback!r}.")

@@ -8,23 +8,23 @@ from torch import Tensor
 
 from torch_lbfgs.closures.eager import eagerly
 from torch_lbfgs.closures.randomness import Stream
-from torch_lbfgs.linalg.tensors import grad_with_graph, leaves
+from torch_lbfgs.linalg.tensors import copy_each, leaves
 from torch_lbfgs.physics.collocation import parse_terms
 from torch_lbfgs.physics.distances import measure
 from torch_lbfgs.physics.field import Field, Window
-from torch_lbfgs.physics.marching.record import Record
 from torch_lbfgs.physics.marching.times import ROUNDING, jump_times, merged
 from torch_lbfgs.physics.mistakes import Mistakes
 from torch_lbfgs.physics.regions import BoxRegion, Region, SampledRegion
 from torch_lbfgs.physics.report import FAR
 from torch_lbfgs.physics.smoothness import Differentiated
+from torch_lbfgs.physics.solving.basis import linear_unknowns
+from torch_lbfgs.physics.solving.judging import DRAWS
 from torch_lbfgs.physics.terms import Term, placed, template
 from torch_lbfgs.physics.units import Units
 
 _FEW = 32  # points, on which to look at the terms
 _LOOK = 4096  # points that show which times a sampler covers
 _MOST_DRAWS = 64  # of a sampler, in search of points within a window
-_BISECTED = 1e-10  # of the whole time, to within which a jump is found
 _WHOLE = "Give all the terms to collocation instead, which solves over the whole time at once."
 
 
@@ -65,21 +65,19 @@ class Problem:
         jumps = [t for t in jumps if all(abs(t - edge) > ROUNDING * self.span for edge in edges)]
         self.breaks = merged([*edges, *jumps], ends)
 
-    def within(self, window: Window, start: float, record: Record | None) -> dict[str, Any]:
+    def within(self, window: Window, start: float, is_joined: bool) -> dict[str, Any]:
         """The terms for ``collocation``, from ``start`` to the window's end."""
         found: dict[str, Any] = {}
         for term in self._terms:
             assert term.region is not None
             first, last = self._spans[term.name]
             if first == last:
-                function = (
-                    Joined(self.field, term.function, record.error) if record else term.function
-                )
+                function = Joined(self.field, term.function) if is_joined else term.function
                 found[term.name] = function, self._cut(term.region, start, start)
             elif first <= start < last:
                 # A point that is rounded must not land beyond a jump.
                 margin = 2 * torch.finfo(self._like.dtype).eps * max(abs(start), abs(window.end))
-                margin = min(margin + _BISECTED * self.span, (window.end - start) / 100)
+                margin = min(margin, (window.end - start) / 100)
                 found[term.name] = (
                     term.function,
                     self._cut(term.region, start + margin, window.end - margin),
@@ -88,7 +86,7 @@ class Problem:
 
     def distance(self, window: Window, start: float) -> float:
         """How far a window is from solving these terms, on points that are the same each time."""
-        given, stream = self.within(window, start, None), Stream(0, self._like.device)
+        given, stream = self.within(window, start, False), Stream(0, self._like.device)
         later = [name for name, span in self._spans.items() if span[0] < span[1]]
         terms = parse_terms(
             given if start == self.start else {n: given[n] for n in later if n in given}, _FEW
@@ -207,33 +205,36 @@ class Joined:
     """An initial condition on this window less the same on the last, so that its target cancels.
 
     A condition on the velocity carries over as well, so the equation's order need not be known.
-
-    Args:
-        error: The last window's, as a move of its weights.
     """
 
-    def __init__(self, field: Field, condition: Callable[[Tensor], Any], error: Tensor) -> None:
-        self._field, self._condition, self._error = field, condition, error
+    def __init__(self, field: Field, condition: Callable[[Tensor], Any]) -> None:
+        self._field, self._condition = field, condition
         self._known: tuple[Tensor, list[Tensor]] | None = None
 
     def __call__(self, p: Tensor) -> list[Tensor]:
         if self._known is None or not self._known[0].equal(p):
-            values, errors = self.on_last(p, self._error)
-            self._known = p.detach().clone(), [a - b for a, b in zip(values, errors, strict=True)]
+            self._known = p.detach().clone(), self._on_last(p)
         return [new - old for new, old in zip(self._at(p), self._known[1], strict=True)]
 
-    def on_last(self, p: Tensor, move: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        """The condition on the last window, and its linear change under a move of those weights."""
-        last = self._field.solved_windows[-1]
-        with self._field.only(last):
-            values = self._at(p.detach().clone().requires_grad_())
-        params = [each for each in last.net.parameters() if each.requires_grad]
-        # J m is the derivative of m'(J'v) by v.
-        seeds = [torch.zeros_like(each, requires_grad=True) for each in values]
-        pulled = grad_with_graph(values, params, seeds, materialize_grads=True)
-        product = torch.cat([each.flatten() for each in pulled]) @ move.to(p.dtype).to(p.device)
-        changes = torch.autograd.grad(product, seeds, materialize_grads=True)
-        return [each.detach() for each in values], list(changes)
+    def changes(self, p: Tensor, draws: Tensor) -> list[list[Tensor]]:
+        """How the condition on the last window changes under each such move of its correction."""
+        moves, heights = linear_unknowns(self._field.solved_windows[-1:])
+        tensors, before, found = [*moves, *heights], self._on_last(p), []
+        origin = [each.clone() for each in tensors]
+        try:
+            for draw in draws:
+                parts = zip(
+                    origin, placed(draw, p).split(list(map(Tensor.numel, origin))), strict=True
+                )
+                copy_each(tensors, [each + part.view_as(each) for each, part in parts])
+                found.append([new - old for new, old in zip(self._on_last(p), before, strict=True)])
+        finally:
+            copy_each(tensors, origin)
+        return (found * DRAWS)[:DRAWS]
+
+    def _on_last(self, p: Tensor) -> list[Tensor]:
+        with self._field.only(self._field.solved_windows[-1]):
+            return [each.detach() for each in self._at(p.detach().clone().requires_grad_())]
 
     def _at(self, p: Tensor) -> list[Tensor]:
         returned = self._condition(p)

@@ -1,0 +1,203 @@
+"""Fitting, judging and enlarging the corrections of a model, and keeping copies of it."""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_lbfgs.closures.randomness import Stream
+from torch_lbfgs.linalg.tensors import copy_each
+from torch_lbfgs.physics.closure import Collocation
+from torch_lbfgs.physics.correction import Correction
+from torch_lbfgs.physics.enrichment import enriched
+from torch_lbfgs.physics.field import Corrected, Field
+from torch_lbfgs.physics.solving.basis import Basis, enlarge
+from torch_lbfgs.physics.solving.fitting import Fit
+from torch_lbfgs.physics.solving.judging import Errors, Inherited, judge, magnification
+from torch_lbfgs.physics.solving.sample import Sampler
+from torch_lbfgs.physics.terms import template
+
+_SURVEY = 8192  # rows, which show where patches are needed
+_FEW, _SHOWN = 32, 512  # points, for a signature and for the range of a network's inputs
+_PROBED = 200  # entries of the tangent, beside the steep features
+MOST_ERROR = 0.1  # a larger estimate cannot be relied on, since it comes from a linearisation
+# An estimate sees only the errors that its basis can form. Where a solution dips to nothing and
+# grows again, a better basis keeps showing more. So two must agree within the first factor. Beyond
+# the second, they may agree only in being too poor to show more.
+_AGREE, MOST_MAGNIFIED = 10, 3e3
+
+
+class Subject(NamedTuple):
+    """What is solved for, and how it is judged.
+
+    Attributes:
+        params: The weights and the coefficients that are trained.
+        holders: Those that get corrections: the ``fields``, or the window of one.
+        judged: The modules whose error counts.
+        sizes: Gives what each output's error is relative to, or 0 for its range.
+        inherited: See ``judge``.
+    """
+
+    params: Sequence[Tensor]
+    fields: Sequence[Field]
+    holders: Sequence[Corrected]
+    judged: Sequence[nn.Module]
+    sizes: Callable[[Errors, float], Tensor] = Errors.sizes
+    inherited: Inherited | None = None
+
+
+class Outcome(NamedTuple):
+    """Of one fit.
+
+    Attributes:
+        error: The relative error of the worst output.
+        is_bounded: Whether that can be relied on.
+        magnification: The most that this basis or an earlier one has shown. See ``Errors``.
+        residual, gain: The root of the loss, and how many times it has fallen.
+        columns, operations, rows: The size of the basis, its arithmetic, and the residuals read.
+        worst: The term that has most of the loss, and the point at which it is largest.
+        signature: Of the model and the terms, by which any change in either shows.
+    """
+
+    error: float
+    is_bounded: bool
+    magnification: float
+    errors: Errors
+    has_converged: bool
+    residual: float
+    gain: float
+    columns: int
+    operations: float
+    rows: int
+    worst: tuple[str, list[float] | None]
+    signature: list[float]
+
+    @property
+    def cancellation(self) -> float:
+        """The share of the error that is the rounding of the correction."""
+        return float((self.errors.rounding / self.errors.own).nan_to_num(1).max().sqrt())
+
+
+class Answer(NamedTuple):
+    """A copy of all that the model holds, and the fit that gave it, if one did."""
+
+    weights: list[Tensor]
+    corrections: list[Correction | None]
+    outcome: Outcome | None
+
+    @property
+    def error(self) -> float:
+        return self.outcome.error if self.outcome else math.inf
+
+    def uncorrected(self) -> "Answer":
+        return Answer(self.weights, [None] * len(self.corrections), None)
+
+
+class Corrector:
+    """Works on the model as it stands."""
+
+    def __init__(self, subject: Subject, closure: Collocation) -> None:
+        self._subject, self._closure = subject, closure
+        weights = {weight for each in subject.holders for weight in each.net.parameters()}
+        self._coefficients = [each for each in subject.params if each not in weights]
+        self._like = template(subject.params)
+        self.eps = torch.finfo(self._like.dtype).eps
+
+    def fit(self, moves: int, seed: int, known: float | None) -> Outcome | None:
+        """Return None if it has found nothing better.
+
+        Args:
+            moves: How many entries of the tangents' moves may change.
+            known: The magnification that another basis has shown at this solution, if one has.
+        """
+        subject, closure, sampler = self._subject, self._closure, self._sampler(seed)
+        basis = Basis(subject.holders, self._coefficients, closure.known_units, moves)
+        with basis.varying(), closure.looking():
+            if not (fit := Fit(basis, sampler)).run():
+                return None
+            errors = judge(fit, closure.terms, subject.judged, subject.inherited)
+            worst = sampler.worst(fit.fresh)
+        error, columns = errors.relative(subject.sizes(errors, self.eps)), basis.subspace.size
+        if known is None and error < MOST_ERROR:
+            known = self._probe(sampler)
+        seen = errors.magnification
+        most, agrees = max(seen, known or 0), not known or 1 / _AGREE < seen / known < _AGREE
+        verdict = error, error < MOST_ERROR and agrees and most < MOST_MAGNIFIED, most, errors
+        progress = fit.has_converged, fit.size, fit.before / (fit.size or 1)
+        cost = columns, 4 * columns**2 * sum(len(rows.r) for rows in fit.fitted), sampler.rows
+        return Outcome(*verdict, *progress, *cost, worst, self.signature())
+
+    def _probe(self, sampler: Sampler) -> float:
+        """The magnification that steep features show, or 0 if there is no place for them."""
+        subject, closure = self._subject, self._closure
+        nets = nn.ModuleList(each.net for each in subject.holders)
+
+        def evaluate() -> None:
+            for term in closure.terms:
+                term.evaluate(
+                    self._like, term.points if term.points is None else term.points[:_SHOWN]
+                )
+
+        with closure.looking(), ExitStack() as stack:
+            with ExitStack() as plain:
+                for each in subject.holders:
+                    plain.enter_context(each.uncorrected())
+                more = stack.enter_context(enriched(nets, evaluate, sampler.stream))
+            if not more:
+                return 0.0
+            basis = Basis(subject.holders, self._coefficients, closure.known_units, _PROBED, more)
+            with basis.varying():
+                return magnification(Fit(basis, sampler), closure.terms, subject.judged)
+
+    def enlarge(self, columns: int, with_waves: bool, seed: int) -> bool:
+        """Add about so many columns, and return whether there was any place for them."""
+        sampler = self._sampler(seed)
+        with self._closure.looking():
+            sample = sampler.discounted(sampler.draw(_SURVEY))
+            survey = [
+                (partial(part.term.evaluate, self._like, part.points), loss.nan_to_num(0, 0))
+                for part, loss in zip(sample, sampler.losses(sample), strict=True)
+            ]
+            return enlarge(self._subject.holders, survey, columns, with_waves, sampler.stream)
+
+    def signature(self) -> list[float]:
+        """Each term's size on a few points, which are the same each time."""
+        stream = Stream(0, self._like.device)
+        with self._closure.looking():
+            return [
+                size
+                for term in self._closure.terms
+                for size in term.read(
+                    self._like, term.region and term.region.draw(_FEW, stream)
+                ).rms()
+            ]
+
+    def holds(self, answer: Answer) -> bool:
+        """Whether the model is still this answer, and if that was fitted, to the same terms."""
+        pairs = list(zip(self._subject.params, answer.weights, strict=False))
+        return (
+            len(pairs) == len(answer.weights)
+            and all((a.dtype, a.device) == (b.dtype, b.device) and a.equal(b) for a, b in pairs)
+            and (not answer.outcome or answer.outcome.signature == self.signature())
+        )
+
+    def copy(self, outcome: Outcome | None = None) -> Answer:
+        corrections = [copy.deepcopy(each.correction) for each in self._subject.holders]
+        return Answer(
+            [each.detach().clone() for each in self._subject.params], corrections, outcome
+        )
+
+    @torch.no_grad()
+    def restore(self, answer: Answer) -> None:
+        copy_each(list(self._subject.params), answer.weights)
+        for holder, correction in zip(self._subject.holders, answer.corrections, strict=True):
+            holder.correction = copy.deepcopy(correction)
+
+    def _sampler(self, seed: int) -> Sampler:
+        subject, stream = self._subject, Stream(seed, self._like.device)
+        return Sampler(self._closure.terms, subject.fields, subject.holders, self._like, stream)

@@ -1,0 +1,173 @@
+"""The error that a correction leaves.
+
+Its residual is what the basis could not cancel, so solving for that again would give nothing. But
+the factorisation does give the answer to a random residual of the same size, which is about as
+large as the error. Two kinds are tried, and the larger answer counts: white noise, and the residual
+itself with random signs (a wild bootstrap), which sees an outlier. To that are added what one more
+Newton step would change, and the rounding of the correction, whose parts may be large and cancel.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_lbfgs.linalg.tensors import on_host_as
+from torch_lbfgs.physics.estimate import as_rows, domain_terms
+from torch_lbfgs.physics.field import Field
+from torch_lbfgs.physics.solving.fitting import Fit, unweighted
+from torch_lbfgs.physics.solving.sample import Part
+from torch_lbfgs.physics.terms import Term, placed
+
+DRAWS = 8
+_MARGIN = 2.5  # an estimate that is too low does more harm than one that is too high
+_POINTS = 1024
+# An output is constant if it varies by less than so many times its error, and that is this small.
+_VARIES, _SMALL, _EPSILONS = 10, 1e-6, 100
+Inherited = Callable[[Part], list[list[Tensor]] | None]
+
+
+class Errors(NamedTuple):
+    """Each tensor has an entry for each output, on the host.
+
+    Attributes:
+        own, rounding: Mean squares of the error, and of that part of it.
+        inherited: That of the answer to the caller's other right-hand sides.
+        mean, variance: Of the solution.
+        radii: Half of its ranges in ``outputs``.
+        draws: Likely errors, inherited ones included, a row for each, as moves of the correction.
+        magnification: The relative change in the solution for each unit of a random residual.
+    """
+
+    own: Tensor
+    rounding: Tensor
+    inherited: Tensor
+    mean: Tensor
+    variance: Tensor
+    radii: Tensor
+    draws: Tensor
+    magnification: float
+
+    def sizes(self, eps: float) -> Tensor:
+        """How far each output varies, or 0 if it is constant."""
+        error, spread = self.own.sqrt(), self.variance.sqrt()
+        is_small = error < max(_SMALL, _EPSILONS * eps) * self.radii.maximum(self.mean.abs())
+        return spread.masked_fill(is_small & (spread < _VARIES * error), 0)
+
+    def relative(self, sizes: Tensor) -> float:
+        shares = self.own.sqrt() / sizes.where(sizes > 0, self.radii)
+        return float(shares.nan_to_num(math.inf, math.inf).max())
+
+
+def judge(
+    fit: Fit, terms: Sequence[Term], judged: Sequence[nn.Module], inherited: Inherited | None
+) -> Errors:
+    """Estimate the error of each of the ``judged``: the model, or else its Fields.
+
+    Args:
+        inherited: Gives ``DRAWS`` changes in a part's residuals, or None if it has none.
+    """
+    moves = _moves(fit, inherited)
+    found = [_effects(fit, moves, *each) for each in _places(fit, terms, judged)]
+    squares, rounding, mean, variance, radii = map(torch.cat, zip(*found, strict=True))
+    signed, carried, white = squares[:, 1:].unflatten(1, (-1, DRAWS)).mean(2).T
+    gain, size = _magnification(white, variance, radii), _MARGIN * fit.size * fit.excess
+    own = (size**2 * white).maximum(signed) + squares[:, 0] + rounding
+    draws = own[:0]
+    if inherited:
+        _, carried_moves, white_moves = moves[:, 1:].split(DRAWS, 1)
+        likely = carried_moves + white_moves * float(
+            (own.sum() / white.sum()).nan_to_num(0, 0).sqrt()
+        )
+        draws = torch.stack([torch.cat(fit.basis.subspace.spread(each)).cpu() for each in likely.T])
+    return Errors(own, rounding, carried, mean, variance, radii, draws, gain)
+
+
+def magnification(fit: Fit, terms: Sequence[Term], judged: Sequence[nn.Module]) -> float:
+    """The same as that of ``Errors``, from a fit that has not been run."""
+    moves = fit.loose_moves(DRAWS)
+    found = [_effects(fit, moves, *each) for each in _places(fit, terms, judged)]
+    squares, _, _, variance, radii = map(torch.cat, zip(*found, strict=True))
+    return _magnification(squares.mean(1), variance, radii)
+
+
+def _magnification(squares: Tensor, variance: Tensor, radii: Tensor) -> float:
+    return math.sqrt(float((squares / variance.maximum(radii**2)).max()))
+
+
+def _moves(fit: Fit, inherited: Inherited | None) -> Tensor:
+    """As columns: Newton's step, and ``DRAWS`` each of the signed, inherited and white."""
+    subspace, stream, triangle = fit.basis.subspace, fit.sampler.stream, fit.triangle
+    right = subspace.space.small_zeros(subspace.size, 2 * DRAWS)
+    for rows in fit.fitted:
+        sides = rows.r.new_zeros(len(rows.r), 2 * DRAWS)
+        # An outlier hardly moves the fit, though it moves the true solution.
+        signs = stream.normal(sides[:, :DRAWS]).sign()
+        sides[:, :DRAWS] = signs * (rows.r / rows.discounts)[:, None]
+        for at, changes in enumerate((inherited and inherited(rows.part)) or (), DRAWS):
+            sides[:, at] = fit.weighted(rows, changes)
+        right.addmm_(rows.J.T, sides)
+    white = triangle.inverse_root_times(stream.normal(right[:, :DRAWS])) / len(right) ** 0.5
+    return torch.cat([fit.next_step()[:, None], triangle.inverse_times(right), white], 1)
+
+
+def _places(
+    fit: Fit, terms: Sequence[Term], judged: Sequence[nn.Module]
+) -> Iterator[tuple[nn.Module, Tensor, Tensor]]:
+    """Each module with its points and their shares. A Field has those that the terms call it at."""
+    inside = domain_terms(terms)
+    sample = fit.sampler.draw(_POINTS * inside[0].width, inside)
+    seen: dict[nn.Module, list[tuple[Tensor, Tensor]]] = {each: [] for each in judged}
+    if len(judged) == 1 and not isinstance(judged[0], Field):
+        seen[judged[0]] = [(part.points, part.shares) for part in sample if part.points is not None]
+    else:
+        for parts in (sample, [rows.part for rows in fit.fitted]):
+            if missing := [each for each in judged if not seen[each]]:
+                _note_inputs(fit, parts, missing, seen)
+    for module, own in seen.items():
+        if own:
+            points, shares = map(torch.cat, zip(*own, strict=True))
+            yield module, points, shares / shares.sum()
+
+
+def _note_inputs(
+    fit: Fit,
+    sample: Sequence[Part],
+    fields: Sequence[nn.Module],
+    seen: dict[nn.Module, list[tuple[Tensor, Tensor]]],
+) -> None:
+    given: dict[nn.Module, Tensor] = {}
+    with ExitStack() as hooks:
+        for field in fields:
+            hooks.enter_context(
+                field.register_forward_pre_hook(lambda f, p: given.update({f: p[0]}))
+            )
+        for part, _ in fit.sampler.evaluate(sample):
+            while given:
+                field, p = given.popitem()
+                p = on_host_as(p, torch.float64).reshape(-1, p.shape[-1])
+                shares = part.shares if len(p) == len(part.shares) else part.shares.sum() / len(p)
+                seen[field].append((p, shares.expand(len(p))))
+
+
+def _effects(
+    fit: Fit, moves: Tensor, module: nn.Module, points: Tensor, shares: Tensor
+) -> tuple[Tensor, ...]:
+    """By output: the mean square of each move's effect and of rounding, and the solution's size."""
+    subspace, like = fit.basis.subspace, fit.sampler.like
+    u = as_rows(module(placed(points, like).requires_grad_()), len(points))
+    unknowns = subspace.chosen(fit.basis.read())
+    effects = [
+        torch.cat([(J @ moves).square(), J.square_() @ unknowns.square()[:, None]], 1)
+        for _, J in subspace.bands(unweighted([u]))
+    ]
+    shares, values = shares[: len(u)] / shares[: len(u)].sum(), on_host_as(u, torch.float64)
+    squares = torch.tensordot(shares, torch.cat(effects).view(*u.shape, -1).cpu(), 1)
+    mean = shares @ values
+    rounding = torch.finfo(like.dtype).eps ** 2 * (squares[:, -1] + shares @ values.square())
+    ranges = (isinstance(module, Field) and module.outputs) or [(-1, 1)]
+    radii = (mean.new_tensor(ranges).diff()[:, 0] / 2).repeat(len(mean) // len(ranges))
+    return squares[:, :-1], rounding, mean, shares @ (values - mean).square(), radii

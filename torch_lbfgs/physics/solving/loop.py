@@ -1,0 +1,254 @@
+"""Train, correct, estimate, and stop or go on.
+
+Training finds features, and the correction makes the most of them. So each round trains for as long
+as all the earlier ones, and corrects the network afresh. More training can make the tangent a worse
+basis, so it is the best tangent so far that is enlarged, for as long as that pays.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch_lbfgs.physics.report import SOLVED
+from torch_lbfgs.physics.solving.correcting import (
+    MOST_ERROR,
+    MOST_MAGNIFIED,
+    Answer,
+    Corrector,
+    Outcome,
+)
+from torch_lbfgs.physics.solving.training import Training
+from torch_lbfgs.solver.result import Status
+
+CALLS_A_FIT = 10  # what one counts for in a budget
+_SPARING = 4 * CALLS_A_FIT  # a budget this large keeps a fit for whatever training has reached
+# Of the tangent, for each row that training has, and in all. Beyond that, patches give more.
+_MOVES_A_ROW, _MOST_MOVES = 1.5, 2000
+_GROWTH = 1.7  # of the basis
+_WORTH = 2  # a step or a round must gain so many times
+_GOOD, _MOST_HOPE = 8, 100  # after less than the first gain, the other kind of patch is tried
+_CANCELLING = 1e-6
+# A fit may take this share of the work that training has had, and as much again for each digit that
+# the last one gained. Newton's steps from far off may take the second share.
+_ENLARGING, _FAR_STEPS = 1.5, 0.2
+_LEARNING = 3  # times by which a round lowers the root of the loss, on the way to a solution
+_STALLS = 2  # rounds in a row that gain too little, after which a run ends
+_PATIENCE = 16  # times the first round's work, before a run may end for slow progress
+_ROUNDING = 1e3  # epsilons, near which no more can be expected
+
+
+@dataclass
+class Progress:
+    """All that a run needs to go on, beside its ``Training``.
+
+    Attributes:
+        until: The work at which this round's training ends.
+        trained: The model as training left it.
+        best: The answer to keep. Until one has a bounded error, it is the trained model.
+        line: The latest enlargement of the best tangent.
+        first, gains: That tangent's own error, and how many times the last two lowered it.
+        with_waves: Whether the next patches have waves for their features.
+        last: The outcome of the latest fit of a new tangent.
+        corrected: The work at which training stood then.
+        marks: After each round, the error, and the root of training's loss.
+        moves, fits: How many entries of the tangent may change, and how many fits there have been.
+    """
+
+    until: float
+    trained: Answer
+    best: Answer
+    line: Answer | None = None
+    first: float = math.inf
+    gains: tuple[float, float] = (0.0, 0.0)
+    with_waves: bool = False
+    last: Outcome | None = None
+    corrected: float = -1.0
+    marks: tuple[tuple[float, float], ...] = ()
+    moves: int = 0
+    fits: int = 0
+
+
+class Loop:
+    """Runs rounds on the model as it stands.
+
+    Args:
+        first_work: Of training, in the first round.
+        most_columns: Of the basis. A fit takes their cube in time, and their square in memory.
+
+    Attributes:
+        work: That of training, and of this object's fits.
+    """
+
+    def __init__(
+        self, training: Training, corrector: Corrector, first_work: float, most_columns: int
+    ) -> None:
+        self._most_columns = most_columns
+        self._training, self._corrector, self._first_work = training, corrector, first_work
+        self.progress = Progress(first_work, corrector.copy(), corrector.copy())
+        self._fit_calls, self._fit_work = 0, 0.0
+
+    @property
+    def calls(self) -> int:
+        return self._training.calls + self._fit_calls
+
+    @property
+    def work(self) -> float:
+        return self._training.work + self._fit_work
+
+    @property
+    def is_hopeful(self) -> bool:
+        """Whether it has an answer, or is still young and learning fast."""
+        losses = [loss for _, loss in self.progress.marks[-2:]]
+        is_young = self._training.work < _PATIENCE * self._first_work
+        is_learning = len(losses) < 2 or losses[1] < losses[0] / _LEARNING
+        has_answer = self.progress.best.outcome is not None
+        return has_answer or (is_young and is_learning and not self.is_free)
+
+    @property
+    def is_free(self) -> bool:
+        """Whether the terms have been solved, and yet the error has no bound."""
+        last = self.progress.last
+        is_solved = last is not None and last.residual < self._corrector.eps**0.5
+        return not self.progress.best.outcome and (is_solved or self._training.loss < SOLVED**2)
+
+    def run(
+        self,
+        tolerance: float,
+        max_eval: float,
+        most_work: float,
+        stops: Callable[[], bool] = lambda: False,
+    ) -> Status:
+        """However it ends, the model is left with the best answer.
+
+        Args:
+            max_eval: Counts the calls of earlier runs too.
+            most_work: The status is ``RUNNING`` if the next round would train for longer.
+            stops: Is asked after each estimate, while the model holds the best answer.
+        """
+        progress, self._tolerance, self._max_eval = self.progress, tolerance, max_eval
+        try:
+            while progress.best.error > tolerance:
+                if progress.until > most_work:
+                    return Status.RUNNING
+                is_whole = self._train()
+                for _ in self._correct():
+                    self._corrector.restore(progress.best)
+                    if stops() and progress.best.error > tolerance:
+                        return Status.CALLBACK
+                    if progress.best.error <= tolerance:
+                        return Status.FINISHED
+                if not (is_whole and self._may_fit):
+                    return Status.MAX_EVAL
+                progress.until = max(2 * self._training.work, progress.until)
+                progress.marks += ((progress.best.error, self._training.loss**0.5),)
+                if self._is_stuck():
+                    return Status.NOT_SOLVED
+            return Status.FINISHED
+        finally:
+            self._corrector.restore(progress.best)
+
+    def state(self, with_optimizers: bool) -> dict[str, Any]:
+        return {"training": self._training.state(with_optimizers), "own": replace(self.progress)}
+
+    def load(self, state: dict[str, Any]) -> None:
+        """Go on from a ``state``, unless the model or the terms have changed since."""
+        saved: Progress = state["own"]
+        if self._corrector.holds(saved.best) and self._training.load(state["training"]):
+            self.progress = replace(saved, marks=())
+            if not saved.best.outcome:  # so nothing has shown that the terms are the same
+                self.progress.line, self.progress.first = None, math.inf
+
+    @property
+    def _may_fit(self) -> bool:
+        return self._max_eval - self.calls >= CALLS_A_FIT
+
+    def _train(self) -> bool:
+        """Return whether the budget allowed it all. A correction that is there is fitted first."""
+        progress, training = self.progress, self._training
+        self._corrector.restore(progress.trained.uncorrected())
+        training.prepare()
+        if any(progress.trained.corrections) and progress.corrected < 0:
+            self._corrector.restore(progress.trained)
+            return True
+        spare = CALLS_A_FIT * (self._max_eval >= _SPARING)
+        try:
+            training.run(progress.until, self._max_eval - self._fit_calls - spare)
+        finally:
+            progress.trained = self._corrector.copy()
+            progress.best = progress.best if progress.best.outcome else progress.trained
+        return training.work >= progress.until or training.has_ended
+
+    def _correct(self) -> Iterator[None]:
+        """Yield after each estimate."""
+        progress, training = self.progress, self._training
+        progress.moves = progress.moves or min(int(_MOVES_A_ROW * training.rows), _MOST_MOVES)
+        if progress.corrected < training.work and self._may_fit:
+            progress.corrected = training.work
+            for new, outcome in self._newton(None):
+                progress.last = outcome
+                if outcome.has_converged and new.error < progress.first:
+                    progress.line, progress.first, progress.gains = new, new.error, (math.inf,) * 2
+                    # Large parts that cancel show that the network's own features are too flat.
+                    progress.with_waves = outcome.cancellation > _CANCELLING
+                yield
+        while (line := progress.line) and line.outcome and self._is_worth_enlarging(line.outcome):
+            self._corrector.restore(line)
+            size, gain = line.outcome.columns, 0.0
+            more = min(int(_GROWTH * size), self._most_columns) - size
+            if self._corrector.enlarge(more, progress.with_waves, progress.fits):
+                for new, outcome in self._newton(
+                    line.outcome.magnification if line.error < MOST_ERROR else None
+                ):
+                    if outcome.has_converged:
+                        progress.line, gain = new, line.error / new.error
+                    yield
+            progress.gains = progress.gains[1], gain
+            progress.with_waves ^= gain < _GOOD
+
+    def _newton(self, known: float | None) -> Iterator[tuple[Answer, Outcome]]:
+        """Fit the correction until linearising again would gain nothing, or leads nowhere."""
+        progress, limit = self.progress, self._fit_work + _FAR_STEPS * self._training.work
+        while self._may_fit:
+            self._fit_calls, progress.fits = self._fit_calls + CALLS_A_FIT, progress.fits + 1
+            if not (outcome := self._corrector.fit(progress.moves, progress.fits, known)):
+                return
+            self._fit_work += self._work(outcome)
+            new = self._corrector.copy(outcome)
+            if outcome.is_bounded and new.error < progress.best.error:
+                progress.best = new
+            yield new, outcome
+            if outcome.has_converged or (outcome.gain < _WORTH and self._fit_work > limit):
+                return
+            self._corrector.restore(new)
+
+    def _is_worth_enlarging(self, outcome: Outcome) -> bool:
+        gain = min(max(self.progress.gains[1], 1), _MOST_HOPE)
+        is_unconfirmed = outcome.error < MOST_ERROR and not outcome.is_bounded
+        has_paid = is_unconfirmed or max(self.progress.gains) >= _WORTH
+        has_paid &= outcome.error >= MOST_ERROR or outcome.magnification < MOST_MAGNIFIED
+        if not (has_paid and self._may_fit and 1.2 * outcome.columns < self._most_columns):
+            return False
+        is_near = outcome.is_bounded and outcome.error < self._tolerance * gain
+        allowed = _ENLARGING * self._training.work * (1 + math.log10(gain))
+        return is_near or self._work(outcome) * _GROWTH**2.5 < allowed
+
+    def _work(self, outcome: Outcome) -> float:
+        return (
+            self._training.as_work(outcome.operations)
+            + outcome.rows / self._training.rows
+            + CALLS_A_FIT
+        )
+
+    def _is_stuck(self) -> bool:
+        (error, loss), *earlier = reversed(self.progress.marks[-1 - _STALLS :])
+        if self._training.has_ended:
+            return True
+        if error < _ROUNDING * self._corrector.eps and earlier:
+            return error > earlier[0][0] / _WORTH
+        if len(earlier) < _STALLS:
+            return False
+        if self.is_free:
+            return True
+        now, then = (error, earlier[-1][0]) if error < math.inf else (loss, earlier[-1][1])
+        return self._training.work >= _PATIENCE * self._first_work and not now < then / _WORTH

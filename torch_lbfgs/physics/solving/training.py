@@ -1,0 +1,124 @@
+"""Training in spells, each by the optimizer that gained faster when it was last tried.
+
+Gains slow down as a run goes on, so an old rate flatters its optimizer, which is thus tried again.
+Work is counted in closure calls, and other arithmetic by its operations. No clock is read, so a run
+repeats.
+"""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+from torch import Tensor
+
+from torch_lbfgs.optimizers.gauss_newton import GaussNewton
+from torch_lbfgs.optimizers.lbfgs import LBFGS
+from torch_lbfgs.physics.closure import Collocation
+from torch_lbfgs.solver.result import Result, Status
+
+# A closure call takes as long as so many operations of a matrix product, and more for each pair of
+# a row and a weight.
+_A_CALL, _A_PAIR = 1e8, 100
+_A_JACOBIAN = 5  # calls
+_SHORTEST_SPELL, _SPELLS = 300, 4  # later ones are this part of all the work so far
+_BOLDNESS = 100  # GaussNewton's lr. The network has been trained, so it needs less damping at first
+
+
+class Training:
+    """Two optimizers on one closure.
+
+    Args:
+        told: The warnings that the optimizers need not give, to which they add.
+        is_warm: Whether the weights are near a solution, so that ``GaussNewton`` goes first.
+
+    Attributes:
+        calls: Of the closure, by this object.
+        work: In all, counting what it has loaded.
+        has_ended: Whether neither optimizer can go on.
+    """
+
+    def __init__(
+        self, closure: Collocation, params: Sequence[Tensor], told: set[Any], is_warm: bool = False
+    ) -> None:
+        self.closure, self._weights = closure, sum(map(Tensor.numel, params))
+        self._optimizers = [LBFGS(params), GaussNewton(params, _BOLDNESS ** (1 + is_warm))]
+        for optimizer in self._optimizers:
+            optimizer._run_state.warned = told
+        self._rates = [0.0 if is_warm else math.inf, math.inf]
+        self.calls, self.work, self.loss = 0, 0.0, math.inf
+        self._spell_end, self._halfway, self._is_prepared = 0.0, (0.0, math.inf), False
+
+    @property
+    def has_ended(self) -> bool:
+        return max(self._rates) == -math.inf
+
+    @property
+    def rows(self) -> float:
+        return sum(term.rows for term in self.closure.terms)
+
+    def as_work(self, operations: float) -> float:
+        return operations / (_A_CALL + _A_PAIR * self.rows * self._weights)
+
+    def prepare(self) -> None:
+        """Check the terms, and give them their first weights."""
+        if not self._is_prepared:
+            self.closure()
+            self._is_prepared = True
+
+    def run(self, until: float, max_eval: float) -> None:
+        """Train until the work or the calls have come to these."""
+        while self.work < until and self.calls < max_eval and not self.has_ended:
+            if self.work >= self._spell_end:
+                length = max(_SHORTEST_SPELL, self.work / _SPELLS)
+                self._spell_end, self._halfway = (
+                    self.work + length,
+                    (self.work + length / 2, math.inf),
+                )
+            chosen = self._rates.index(max(self._rates))
+            result = self._train(chosen, min(until, self._spell_end), max_eval - self.calls)
+            if result.status not in (Status.CALLBACK, Status.MAX_EVAL) or not result.loss:
+                self._rates[chosen], self._spell_end = -math.inf, 0.0
+            elif self.work >= self._spell_end:
+                work, loss = self._halfway
+                self._rates[chosen] = math.log(loss / result.loss) / max(self.work - work, 1)
+            if result.status is Status.MAX_EVAL:
+                return
+
+    def state(self, with_optimizers: bool) -> dict[str, Any]:
+        """As plain data, which holds none of the user's functions."""
+        optimizers = [each.state_dict() for each in self._optimizers if with_optimizers]
+        progress = self._rates, self.work, self._spell_end, self._halfway
+        return {"closure": self.closure.state_dict(), "optimizers": optimizers, "own": progress}
+
+    def load(self, state: dict[str, Any]) -> bool:
+        """Go on from a ``state``, and return whether it fits these terms and parameters."""
+        with suppress(ValueError):
+            self.closure.load_state_dict(state["closure"])
+            for optimizer, saved in zip(self._optimizers, state["optimizers"], strict=False):
+                optimizer.load_state_dict(saved)
+            rates, self.work, self._spell_end, self._halfway = state["own"]
+            self._rates = [max(each, -1.0) for each in rates]  # each gets another chance
+            return True
+        return False
+
+    def _train(self, chosen: int, until: float, max_eval: float) -> Result:
+        calls, iterations = 0, 0
+
+        def is_done(result: Result) -> bool:
+            nonlocal calls, iterations
+            self.calls += result.n_eval - calls
+            self.work += result.n_eval - calls
+            if chosen:
+                short, long = sorted([self.rows, self._weights])
+                each = _A_JACOBIAN + self.as_work(2 * short**2 * (long + short / 3))
+                self.work += (result.n_iter - iterations) * each
+            calls, iterations, self.loss = result.n_eval, result.n_iter, result.loss
+            if self._halfway[1] == math.inf and self.work >= self._halfway[0]:
+                self._halfway = self.work, result.loss
+            return self.work >= until
+
+        budget = int(min(max_eval, 10**9))
+        result = self._optimizers[chosen].minimize(self.closure, max_eval=budget, callback=is_done)
+        is_done(result)
+        return result

@@ -1,0 +1,66 @@
+"""Damped least squares by QR, which can take more rows without starting again.
+
+J'J would round away every direction that is under 1e-8 of the largest, and the last digits lie in
+those. The reflections are in the compact form of Joffrain and others, "Accumulating Householder
+transformations, revisited", ACM Transactions on Mathematical Software 32 (2006).
+"""
+
+import torch
+from torch import Tensor
+
+_BLOCK = 96  # columns that are reflected at once, so that most of the work is in matrix products
+_ROWS = 2048  # that are gathered before they are taken in
+
+
+class Triangle:
+    """For the d that minimises |J d - r|^2 + |floor (d - x)|^2, it holds the R of a QR of both.
+
+    Args:
+        floor: The root of the damping, for each column of J.
+    """
+
+    def __init__(self, floor: Tensor, x: Tensor) -> None:
+        self._R, self._waiting = torch.cat([floor, floor.new_zeros(1)]).diag(), list[Tensor]()
+        self.floor, self._R[:-1, -1] = floor, floor * x
+
+    def add(self, J: Tensor, r: Tensor) -> None:
+        self._waiting.append(torch.cat([J, r[:, None]], 1))
+        if sum(map(len, self._waiting)) >= _ROWS:
+            self._take_in()
+
+    def solution(self) -> tuple[Tensor, float]:
+        """d, and the root of the minimum."""
+        self._take_in()
+        return self._solve(self._R[:-1, -1:], upper=True)[:, 0], abs(float(self._R[-1, -1]))
+
+    def inverse_times(self, columns: Tensor) -> Tensor:
+        """Multiply by the inverse of the damped J'J."""
+        return self._solve(self._solve(columns, upper=False), upper=True)
+
+    def inverse_root_times(self, columns: Tensor) -> Tensor:
+        """This gives white noise the inverse of the damped J'J as its covariance."""
+        self._take_in()
+        return self._solve(columns, upper=True)
+
+    def _solve(self, right: Tensor, upper: bool) -> Tensor:
+        """A slice of R would be copied, so r's column stays, with a 0 for its unknown."""
+        last, self._R[-1, -1] = self._R[-1, -1].clone(), 1
+        padded = torch.cat([right, right.new_zeros(1, right.shape[1])])
+        found = torch.linalg.solve_triangular(self._R if upper else self._R.T, padded, upper=upper)
+        self._R[-1, -1] = last
+        return found[:-1]
+
+    def _take_in(self) -> None:
+        if not self._waiting:
+            return
+        R, rows, self._waiting = self._R, torch.cat(self._waiting), []
+        for start in range(0, len(R), _BLOCK):
+            own, rest = slice(start, start + _BLOCK), slice(start + _BLOCK, None)
+            reflected, tau = torch.geqrf(torch.cat([R[own, own], rows[:, own]]))
+            # Below R's diagonal there is nothing to reflect, so the vectors are [I; V].
+            R[own, own], V = reflected[: len(tau)].triu(), reflected[len(tau) :]
+            inverse_T = (V.T @ V).tril_(-1) + (1 / tau).nan_to_num_(posinf=1e300).diag()
+            W = torch.addmm(R[own, rest], V.T, rows[:, rest])
+            W = torch.linalg.solve_triangular(inverse_T, W, upper=False)
+            R[own, rest] -= W
+            rows[:, rest].addmm_(V, W, alpha=-1)
