@@ -24,6 +24,8 @@ from torch_lbfgs.physics.terms import Term, placed
 
 DRAWS = 8
 _MARGIN = 2.5  # an estimate that is too low does more harm than one that is too high
+# A residual that leaves an error this large is not like noise, and may have far more effect.
+_COHERENT, _MOST_DOUBT = 5e-3, 3
 _POINTS = 1024
 # An output is constant if it varies by less than so many times its error, and that is this small.
 _VARIES, _SMALL, _EPSILONS = 10, 1e-6, 100
@@ -59,7 +61,8 @@ class Errors(NamedTuple):
 
     def relative(self, sizes: Tensor) -> float:
         shares = self.own.sqrt() / sizes.where(sizes > 0, self.radii)
-        return float(shares.nan_to_num(math.inf, math.inf).max())
+        error = float(shares.nan_to_num(math.inf, math.inf).max())
+        return error * (1 + min(error / _COHERENT, _MOST_DOUBT))
 
 
 def judge(

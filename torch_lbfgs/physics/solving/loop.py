@@ -27,8 +27,9 @@ _SPARING = 4 * CALLS_A_FIT  # a budget this large keeps a fit for whatever train
 _MOVES_A_ROW, _MOST_MOVES = 1.5, 2000
 _GROWTH = 1.7  # of the basis
 _WORTH = 2  # a step or a round must gain so many times
-_GOOD, _MOST_HOPE = 8, 100  # after less than the first gain, the other kind of patch is tried
-_CANCELLING = 1e-6
+_GOOD = 4  # after an enlargement that gains less, the other kind of patch is tried
+_MOST_HOPE = 100  # for the gain of the next one
+_CANCELLING = 1e-5
 # A fit may take this share of the work that training has had, and as much again for each digit that
 # the last one gained. Newton's steps from far off may take the second share.
 _ENLARGING, _FAR_STEPS = 1.5, 0.2

@@ -1,13 +1,13 @@
 """Training in spells, each by the optimizer that gained faster when it was last tried.
 
-Gains slow down as a run goes on, so an old rate flatters its optimizer, which is thus tried again.
-Work is counted in closure calls, and other arithmetic by its operations. No clock is read, so a run
-repeats.
+The loss falls by about a power of the work, so an optimizer's rate is that power. Work is counted
+in closure calls, and other arithmetic by its operations. No clock is read, so a run repeats.
 """
 
 import math
 from collections.abc import Sequence
 from contextlib import suppress
+from statistics import linear_regression
 from typing import Any
 
 from torch import Tensor
@@ -47,7 +47,8 @@ class Training:
             optimizer._run_state.warned = told
         self._rates = [0.0 if is_warm else math.inf, math.inf]
         self.calls, self.work, self.loss = 0, 0.0, math.inf
-        self._spell_end, self._halfway, self._is_prepared = 0.0, (0.0, math.inf), False
+        self._spell_end, self._is_prepared = 0.0, False
+        self._trace: list[tuple[float, float]] = []  # the logarithms of this spell's work and loss
 
     @property
     def has_ended(self) -> bool:
@@ -70,25 +71,21 @@ class Training:
         """Train until the work or the calls have come to these."""
         while self.work < until and self.calls < max_eval and not self.has_ended:
             if self.work >= self._spell_end:
-                length = max(_SHORTEST_SPELL, self.work / _SPELLS)
-                self._spell_end, self._halfway = (
-                    self.work + length,
-                    (self.work + length / 2, math.inf),
-                )
+                self._spell_end = self.work + max(_SHORTEST_SPELL, self.work / _SPELLS)
+                self._trace = []
             chosen = self._rates.index(max(self._rates))
             result = self._train(chosen, min(until, self._spell_end), max_eval - self.calls)
             if result.status not in (Status.CALLBACK, Status.MAX_EVAL) or not result.loss:
                 self._rates[chosen], self._spell_end = -math.inf, 0.0
             elif self.work >= self._spell_end:
-                work, loss = self._halfway
-                self._rates[chosen] = math.log(loss / result.loss) / max(self.work - work, 1)
+                self._rates[chosen] = _power(self._trace)
             if result.status is Status.MAX_EVAL:
                 return
 
     def state(self, with_optimizers: bool) -> dict[str, Any]:
         """As plain data, which holds none of the user's functions."""
         optimizers = [each.state_dict() for each in self._optimizers if with_optimizers]
-        progress = self._rates, self.work, self._spell_end, self._halfway
+        progress = self._rates, self.work, self._spell_end, [*self._trace]
         return {"closure": self.closure.state_dict(), "optimizers": optimizers, "own": progress}
 
     def load(self, state: dict[str, Any]) -> bool:
@@ -97,7 +94,8 @@ class Training:
             self.closure.load_state_dict(state["closure"])
             for optimizer, saved in zip(self._optimizers, state["optimizers"], strict=False):
                 optimizer.load_state_dict(saved)
-            rates, self.work, self._spell_end, self._halfway = state["own"]
+            rates, self.work, self._spell_end, trace = state["own"]
+            self._trace = [*trace]
             self._rates = [max(each, -1.0) for each in rates]  # each gets another chance
             return True
         return False
@@ -114,11 +112,17 @@ class Training:
                 each = _A_JACOBIAN + self.as_work(2 * short**2 * (long + short / 3))
                 self.work += (result.n_iter - iterations) * each
             calls, iterations, self.loss = result.n_eval, result.n_iter, result.loss
-            if self._halfway[1] == math.inf and self.work >= self._halfway[0]:
-                self._halfway = self.work, result.loss
+            if self.work and 0 < result.loss < math.inf:
+                self._trace.append((math.log(self.work), math.log(result.loss)))
             return self.work >= until
 
         budget = int(min(max_eval, 10**9))
         result = self._optimizers[chosen].minimize(self.closure, max_eval=budget, callback=is_done)
         is_done(result)
         return result
+
+
+def _power(trace: Sequence[tuple[float, float]]) -> float:
+    """By a line through the spell's later part. The loss also jumps when the closure is revised."""
+    later = dict(trace[len(trace) // 3 :])
+    return -linear_regression([*later], [*later.values()]).slope if len(later) > 1 else 0.0
