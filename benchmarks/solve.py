@@ -4,21 +4,25 @@ The error is the relative L2 error of the best answer that was ready by each tim
 set against the true error by its own measure: the worst output's, over how far that output varies.
 """
 
+import copy
 import math
 import statistics
 import time
+import timeit
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 
-from benchmarks.harness import report, solving
+from benchmarks.harness import peaks, report, solving
 from benchmarks.problems.equations import EQUATIONS
 from benchmarks.problems.evolving import EVOLVING, ODES, PDES
 from benchmarks.problems.practical import PRACTICAL, Known
 from examples.burgers import network
 from torch_lbfgs import LBFGS, Field, collocation, solve
+from torch_lbfgs.physics.solving.triangle import Triangle
 
 TWELVE = [name for name, each in EQUATIONS.items() if not each.coefficients]
 GROUPS = {"equations": TWELVE, "practical": [*PRACTICAL], "odes": [*ODES], "pdes": [*PDES]}
@@ -73,9 +77,40 @@ def by_torch(problem: Known, seconds: float) -> None:
     solving.by_torch(list(problem.model.parameters()), closure, seconds)
 
 
+def seconds_of(work: Callable[[], object], repeats: int) -> float:
+    return min(timeit.repeat(work, timer=time.process_time, number=repeats, repeat=5)) / repeats
+
+
+@torch.no_grad()
+def print_costs(hidden: list[int]) -> None:
+    """The least-squares solve beside a matrix product, and a solved Field beside a plain one."""
+    report.print_header("columns", "QR, GFLOPS", "torch.linalg.qr", "a matrix product")
+    for n in (1000, 2500):
+        J = torch.randn(3 * n, n, dtype=torch.float64)
+
+        def ours(J: torch.Tensor = J) -> None:
+            (triangle := Triangle(J[0].abs(), J[0])).add(J, J[:, 0])
+            triangle.solution()
+
+        works = ours, partial(torch.linalg.qr, J, mode="r"), partial(torch.mm, J, J[:n])
+        report.print_row(n, *(f"{6e-9 * n**3 / seconds_of(work, 1):.0f}" for work in works))
+    sizes = 1, 1000, 100_000
+    report.print_header("times the plain Field", "patches", *(f"{n} points" for n in sizes))
+    for name in ("liouville", "helmholtz", "burgers"):
+        problem = build("equations", name, 0, hidden)
+        plain = copy.deepcopy(u := problem.model)
+        solve(u, problem.terms)
+        cells = [
+            seconds_of(partial(u, p), repeats) / seconds_of(partial(plain, p), repeats)
+            for p, repeats in ((torch.rand(n, 2).double(), 1 + 10**4 // (n + 50)) for n in sizes)
+        ]
+        count = sum(len(v) for k, v in u.state_dict().items() if k.endswith("centres"))
+        report.print_row(name, count, *(f"{each:.1f}" for each in cells))
+
+
 def main() -> None:
     parser = report.parser(__doc__)
-    parser.add_argument("group", choices=GROUPS)
+    parser.add_argument("group", choices=[*GROUPS, "costs"])
     parser.add_argument("--problems", nargs="+")
     parser.add_argument("--seconds", nargs="+", type=float, default=[15, 30])
     parser.add_argument("--tolerance", type=float)
@@ -85,6 +120,9 @@ def main() -> None:
     args = parser.parse_args()
     warnings.simplefilter("ignore", RuntimeWarning)  # a peer that fails may saturate
     report.print_machine(args.device)
+    if args.group == "costs":
+        print_costs(args.hidden)
+        return
     peers: dict[str, Callable[[Known, float], None]] = {"LBFGS": by_lbfgs, "torch": by_torch}
     peers = peers if args.peers else {}
     columns = [f"by {each:g} s" for each in args.seconds]
@@ -104,6 +142,7 @@ def main() -> None:
             peer(problem := make(name, args.seeds[0]), seconds)
             cells.append(f"{problem.error():.1e}")
         report.print_row(name, *(f"{each:.1e}" for each in errors), *cells)
+    print(f"Peak memory: {peaks.peak_bytes(args.device) / 1e9:.2f} GB")
 
 
 if __name__ == "__main__":

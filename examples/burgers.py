@@ -1,7 +1,7 @@
 """Solve Burgers' equation from the equation alone, beside torch.optim.LBFGS.
 
 u_t + u u_x = (0.01 / pi) u_xx on [-1, 1] x [0, 1], with u(x, 0) = -sin(pi x) and u(+-1, t) = 0.
-Ours chooses its own weights and points. torch's has the usual unit weights and fixed points.
+Ours is one call of solve. torch's has the usual unit weights and fixed points.
 """
 
 import argparse
@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from torch_lbfgs import LBFGS, collocation, derivatives
+from torch_lbfgs import Field, collocation, derivatives, solve
 
 VISCOSITY = 0.01 / math.pi
 
@@ -78,22 +78,21 @@ class Errors:
         with torch.no_grad():
             return self.net(self.grid)[..., 0].cpu()
 
-    def time_is_up(self, _: object = None) -> bool:
+    def time_is_up(self) -> bool:
         now = time.perf_counter() - self.start
-        if now >= self.seconds * min(len(self.times) / 60, 1):
+        if not self.times or now >= min(self.times[-1] + 0.1, self.seconds):
             self.times.append(now)
             self.errors.append(float((self.predict() - self.exact).norm() / self.exact.norm()))
             self.start = time.perf_counter() - now
         return now >= self.seconds
 
 
-def train_ours(net: nn.Module, errors: Errors) -> Tensor:
-    """Return the points that it ends with."""
-    closure = collocation(net, burgers(net))
-    LBFGS(net.parameters()).minimize(closure, callback=errors.time_is_up, progress=True)
-    print(closure.report())
-    print(f"Estimated error {closure.estimate_error():.1e}, true error {errors.errors[-1]:.1e}")
-    return torch.cat([term["points"] for term in closure.state_dict()["terms"].values()])
+def train_ours(u: Field, errors: Errors, tolerance: float) -> None:
+    result = solve(
+        u, burgers(u), tolerance=tolerance, callback=lambda _: errors.time_is_up(), progress=True
+    )
+    print(result)
+    print(f"Estimated error {result.error:.1e}, true error {errors.errors[-1]:.1e}")
 
 
 def train_stock(net: nn.Module, errors: Errors, points: int) -> None:
@@ -107,17 +106,16 @@ def train_stock(net: nn.Module, errors: Errors, points: int) -> None:
             bar.update(20)
 
 
-def draw(runs: dict[str, Errors], points: Tensor, path: Path) -> None:
+def draw(runs: dict[str, Errors], path: Path) -> None:
     x, t, exact = exact_solution()
     figure = Figure(figsize=(13, 3.8), layout="constrained")
     curves, places, miss = figure.subplots(1, 3)
     for name, run in runs.items():
-        curves.semilogy(run.times, run.errors, label=name)
+        curves.semilogy(run.times, run.errors, label=name, drawstyle="steps-post")
         miss.semilogy(x[75], (run.predict() - exact)[75].abs())
-    places.pcolormesh(x.numpy(), t.numpy(), exact.numpy(), cmap="coolwarm", alpha=0.6)
-    places.scatter(*points.T.numpy(), s=2, color="black")
+    places.pcolormesh(x.numpy(), t.numpy(), exact.numpy(), cmap="coolwarm")
     curves.set(xlabel="seconds", title="Relative L2 error")
-    places.set(xlabel="x", ylabel="t", title="The solution, and where our points went")
+    places.set(xlabel="x", ylabel="t", title="The solution")
     miss.set(xlabel="x", title="Error at t = 0.75")
     for axes in (places, miss):
         axes.set_xticks([-1, 0, 1])
@@ -128,25 +126,25 @@ def draw(runs: dict[str, Errors], points: Tensor, path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=30, help="for each optimizer")
+    parser.add_argument("--seconds", type=float, default=40, help="at most, for each")
+    parser.add_argument("--tolerance", type=float, default=1e-6)
     parser.add_argument("--points", type=int, default=2048, help="torch's fixed inner points")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--picture", type=Path, default=Path("out/burgers.png"))
     args = parser.parse_args()
 
-    def start() -> tuple[nn.Module, Errors]:
-        net = network([2, 32, 32, 32, 1], args.seed).to(args.device)
-        return net, Errors(net, args.seconds)
+    def start() -> nn.Module:
+        return network([2, 20, 20, 20, 1], args.seed).to(args.device)
 
-    net, ours = start()
-    points = train_ours(net, ours)
-    net, stock = start()
+    ours = Errors(u := Field(start(), [(-1, 1), (0, 1)]), args.seconds)
+    train_ours(u, ours, args.tolerance)
+    stock = Errors(net := start(), ours.times[-1])  # it gets as long as ours took
     train_stock(net, stock, args.points)
     runs = {"torch_lbfgs": ours, "torch.optim.LBFGS": stock}
     for name, run in runs.items():
         print(f"{name:18} relative L2 error {run.errors[-1]:.1e} in {run.times[-1]:.0f} s")
-    draw(runs, points, args.picture)
+    draw(runs, args.picture)
     print(f"Saved {args.picture}")
 
 

@@ -49,14 +49,11 @@ def test_help(name, run, capsys):
 
 
 def test_burgers(run, monkeypatch):
-    # The clock ticks when it is read, so nothing is timed. It speeds up for torch's longer steps.
-    ticks = itertools.chain(range(200), itertools.count(200, 40))
-    monkeypatch.setattr(burgers, "time", SimpleNamespace(perf_counter=lambda: next(ticks)))
-    printed = run("burgers", "--seconds", 150, "--points", 300)
-    errors = numbers(r"L2 error (\S+)", printed)
-    assert numbers(r"Estimated error (\S+),", printed)[0] > errors[0] / 10
-    assert len(errors) == 2
-    assert errors[0] < 0.5
+    # The clock ticks when it is read, so nothing is timed.
+    monkeypatch.setattr(burgers, "time", SimpleNamespace(perf_counter=itertools.count().__next__))
+    printed = run("burgers", "--tolerance", 1e-3, "--points", 300)
+    ours, theirs = numbers(r"L2 error (\S+)", printed)
+    assert ours / 3 < numbers(r"Estimated error (\S+),", printed)[0] <= 1e-3 < theirs
 
 
 def test_the_exact_solution_solves_burgers_equation():

@@ -5,7 +5,7 @@ from functools import partial
 import torch
 
 from tests.pinns import network, slope
-from torch_lbfgs import LBFGS, Field, collocation, march
+from torch_lbfgs import LBFGS, Field, collocation, march, solve
 
 
 def equation(u, t):
@@ -36,3 +36,16 @@ def record():
     t = torch.linspace(0, 0.5, 5, dtype=torch.float64)[:, None]
     values = [each.detach() for each in (t, plain(t), marched(t), closure())]
     return plain, marched, closure, result, values, str(result)
+
+
+def record_corrected():
+    """Format 3: a solved Field with both kinds of patch, a marched one, and their values."""
+    solved, marched = new_field(), new_field()
+    solve(solved, terms_for(solved), max_eval=100)
+    for patches in solved.correction.patches:
+        patches.add(torch.zeros(1, 1).double(), torch.ones(1, 1).double())
+        patches.waves += 1
+        patches.heights += 1e-3
+    march(marched, terms_for(marched), callback=lambda r: r.windows == 2)
+    t = torch.linspace(0, 0.5, 5, dtype=torch.float64)[:, None]
+    return t, [(each.state_dict(), each(t).detach()) for each in (solved, marched)]

@@ -69,7 +69,7 @@ class Correction(nn.Module):
                 *jvp(call, (dict(net.named_parameters()), zero), (moves, zero + 1))[:2]
             )
         with _turn():
-            weights = dict(net.named_parameters())
+            weights: dict[str, Tensor] = dict(net.named_parameters())
             if self._has_jvp:
                 with suppress(RuntimeError):  # weight_norm and most custom functions have none
                     return torch.add(*jvp(call, (weights, zero), (moves, zero + 1))[:2])
@@ -93,6 +93,7 @@ class Correction(nn.Module):
                     tangent = own + functional.linear(tangent, layer.weight)
             elif tangent is not None:
                 tangent = torch.ops.aten.tanh_backward(tangent, x)
+        assert tangent is not None
         return x + sum((each(z, h) for each in patches), tangent)
 
 
@@ -219,9 +220,9 @@ def _by_backward_passes(
         values = call(own, zero := zero.clone().requires_grad_())
         v = torch.zeros_like(values, requires_grad=True)
         pulled = grad_with_graph(values, [*own.values(), zero], v, allow_unused=True)
-        pairs = zip(pulled, [*moves.values(), 1], strict=True)
-        product = sum((a * b).sum() for a, b in pairs if a is not None)
-        values = values + grad_with_graph(product, v)[0]
+        pairs = zip(pulled, [*moves.values(), zero.detach() + 1], strict=True)
+        along = torch.stack([(a * b).sum() for a, b in pairs if a is not None]).sum()
+        values = values + grad_with_graph(along, v)[0]
     return values if keeps_graph else values.detach()
 
 

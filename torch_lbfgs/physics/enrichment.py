@@ -33,7 +33,8 @@ def enriched(
     """
     with ExitStack() as hooks:
         model = model or nn.Module()
-        every = [_Features(*map(model.get_submodule, ends), hooks) for ends in perceptrons(model)]
+        layers = (map(model.get_submodule, ends) for ends in perceptrons(model))
+        every = [_Features(first, last, hooks) for first, last in layers]
         evaluate()
         yield [each.draw(stream) for each in every if 0 < each.most_rows <= _MOST_ROWS]
 

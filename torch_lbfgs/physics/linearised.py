@@ -101,7 +101,7 @@ class Subspace:
         (residuals := Residuals()).loss(lambda: weighted)
         return self.space.to_small(residuals.flat())
 
-    def spread(self, move: Tensor) -> Sequence[Tensor]:
+    def spread(self, move: Tensor) -> tuple[Tensor, ...]:
         """A move of the chosen weights as one of each tensor, flat and in the user's units."""
         vector = move.new_zeros(self.space.n).index_copy_(0, self._places, move)
         return self.space.metric.times_units(vector).to(self.space.device).split(self.space.sizes)

@@ -118,7 +118,7 @@ class _Run:
         like, told = template(params), set[Any](PASSING)
         self._dtype, self._tolerance = like.dtype, tolerance or default_tolerance(like.dtype)
         parsed = parse_terms(terms, max_points=_MOST_POINTS)
-        closure = Collocation(params, parsed, True, None, seed_from_torch(), Mistakes(told))
+        closure = Collocation([*params], parsed, True, None, seed_from_torch(), Mistakes(told))
         domain_terms(parsed)  # which refuses fixed data alone
         with closure.looking():
             is_callable = takes_points(model, parsed, like, Stream(0, like.device))

@@ -30,6 +30,7 @@ from torch_lbfgs.physics.terms import placed, template
 _FEWEST_POINTS, _POINTS_A_COORDINATE, _MOST_POINTS = 64, 4, 2048
 FIRST_WORK = 100  # it starts from the last window's weights, so it needs little training
 _MOST_COLUMNS = 2400  # beyond which two windows would be cheaper
+_MOST_MAGNIFIED = 200  # or the basis might not follow the growth of an inherited error
 _POINTS_AT_FIRST = 512
 
 
@@ -57,7 +58,9 @@ class Attempt:
         counts = {name: count for name, count in given.items() if count}
         self._terms, self._like = parse_terms(terms, counts, _MOST_POINTS), template(params)
         closure = Collocation(field.net, self._terms, True, None, stream.seed(), Mistakes(told))
-        subject = Subject(params, [field], [window], [judged], self.sizes, self._inherited)
+        subject = Subject(
+            params, [field], [window], [judged], self.sizes, self._inherited, _MOST_MAGNIFIED
+        )
         training = Training(closure, params, told, is_warm=True)
         self.loop = Loop(training, Corrector(subject, closure), FIRST_WORK, _MOST_COLUMNS)
 

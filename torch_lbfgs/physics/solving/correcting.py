@@ -27,9 +27,8 @@ _FEW, _SHOWN = 32, 512  # points, for a signature and for the range of a network
 _PROBED = 200  # entries of the tangent, beside the steep features
 MOST_ERROR = 0.1  # a larger estimate cannot be relied on, since it comes from a linearisation
 # An estimate sees only the errors that its basis can form. Where a solution dips to nothing and
-# grows again, a better basis keeps showing more. So two must agree within the first factor. Beyond
-# the second, they may agree only in being too poor to show more.
-_AGREE, MOST_MAGNIFIED = 10, 3e3
+# grows again, a better basis keeps showing more. So two must agree within this factor.
+_AGREE = 10
 
 
 class Subject(NamedTuple):
@@ -41,6 +40,7 @@ class Subject(NamedTuple):
         judged: The modules whose error counts.
         sizes: Gives what each output's error is relative to, or 0 for its range.
         inherited: See ``judge``.
+        most_magnified: Beyond this, two bases may agree only in being too poor to show more.
     """
 
     params: Sequence[Tensor]
@@ -49,6 +49,7 @@ class Subject(NamedTuple):
     judged: Sequence[nn.Module]
     sizes: Callable[[Errors, float], Tensor] = Errors.sizes
     inherited: Inherited | None = None
+    most_magnified: float = 3e3
 
 
 class Outcome(NamedTuple):
@@ -56,7 +57,7 @@ class Outcome(NamedTuple):
 
     Attributes:
         error: The relative error of the worst output.
-        is_bounded: Whether that can be relied on.
+        is_plausible, is_bounded: Whether that might be relied on, and whether it can be.
         magnification: The most that this basis or an earlier one has shown. See ``Errors``.
         residual, gain: The root of the loss, and how many times it has fallen.
         columns, operations, rows: The size of the basis, its arithmetic, and the residuals read.
@@ -65,6 +66,7 @@ class Outcome(NamedTuple):
     """
 
     error: float
+    is_plausible: bool
     is_bounded: bool
     magnification: float
     errors: Errors
@@ -126,8 +128,9 @@ class Corrector:
         if known is None and error < MOST_ERROR:
             known = self._probe(sampler)
         seen = errors.magnification
-        most, agrees = max(seen, known or 0), not known or 1 / _AGREE < seen / known < _AGREE
-        verdict = error, error < MOST_ERROR and agrees and most < MOST_MAGNIFIED, most, errors
+        most, is_confirmed = max(seen, known or 0), not known or seen < _AGREE * known
+        is_plausible = error < MOST_ERROR and most < min(_AGREE * seen, subject.most_magnified)
+        verdict = error, is_plausible, is_plausible and is_confirmed, most, errors
         progress = fit.has_converged, fit.size, fit.before / (fit.size or 1)
         cost = columns, 4 * columns**2 * sum(len(rows.r) for rows in fit.fitted), sampler.rows
         return Outcome(*verdict, *progress, *cost, worst, self.signature())
@@ -169,13 +172,11 @@ class Corrector:
         """Each term's size on a few points, which are the same each time."""
         stream = Stream(0, self._like.device)
         with self._closure.looking():
-            return [
-                size
+            readings = [
+                term.read(self._like, term.region.draw(_FEW, stream) if term.region else None)
                 for term in self._closure.terms
-                for size in term.read(
-                    self._like, term.region and term.region.draw(_FEW, stream)
-                ).rms()
             ]
+        return [size for reading in readings for size in reading.rms()]
 
     def holds(self, answer: Answer) -> bool:
         """Whether the model is still this answer, and if that was fitted, to the same terms."""

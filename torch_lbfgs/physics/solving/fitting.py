@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_lbfgs.closures.source import Weighted
 from torch_lbfgs.physics.solving.basis import Basis
-from torch_lbfgs.physics.solving.sample import Part, Sampler, largest
+from torch_lbfgs.physics.solving.sample import Part, Sampler
 from torch_lbfgs.physics.solving.triangle import Triangle
 
 # For each column: the rows that a fit starts with, that check it, and that one check may add.
@@ -123,7 +123,7 @@ class Fit:
             self.basis.write(self._origin, step)
             self.fresh = sampler.draw(_CHECKED * self._unit)
             losses = sampler.losses(self.fresh)
-            worst, own, rest = largest(self.fresh, losses, _ADDED / _CHECKED)
+            worst, own, rest = sampler.largest(self.fresh, losses, _ADDED / _CHECKED)
             # Only the worst can matter as outliers, and those are told by the residual at first.
             self.basis.write(self._origin)
             worst = sampler.discounted(worst)

@@ -13,7 +13,6 @@ from typing import Any
 from torch_lbfgs.physics.report import SOLVED
 from torch_lbfgs.physics.solving.correcting import (
     MOST_ERROR,
-    MOST_MAGNIFIED,
     Answer,
     Corrector,
     Outcome,
@@ -225,9 +224,9 @@ class Loop:
 
     def _is_worth_enlarging(self, outcome: Outcome) -> bool:
         gain = min(max(self.progress.gains[1], 1), _MOST_HOPE)
-        is_unconfirmed = outcome.error < MOST_ERROR and not outcome.is_bounded
-        has_paid = is_unconfirmed or max(self.progress.gains) >= _WORTH
-        has_paid &= outcome.error >= MOST_ERROR or outcome.magnification < MOST_MAGNIFIED
+        has_paid = max(self.progress.gains) >= _WORTH
+        if outcome.error < MOST_ERROR and not outcome.is_bounded:
+            has_paid = outcome.is_plausible  # so a larger basis could confirm it
         if not (has_paid and self._may_fit and 1.2 * outcome.columns < self._most_columns):
             return False
         is_near = outcome.is_bounded and outcome.error < self._tolerance * gain

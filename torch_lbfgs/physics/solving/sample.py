@@ -20,6 +20,7 @@ from torch_lbfgs.physics.solving.basis import all_patches, layers_seen
 from torch_lbfgs.physics.terms import Term, on_host, placed
 
 _BATCH = 1024  # points at a time
+_WIDE = 64**2  # weights in a layer, beyond which a term's graph is held for a quarter as many
 _EVEN = 0.4  # the part of the points that is spread evenly
 _POOL = 16  # times as many are drawn, to choose the others from
 _FOCUS = 4  # those follow this power of the bumps, which overlap too far to tell places apart
@@ -60,7 +61,7 @@ class Sampler:
             if any(term.weights)
         }
         self._usual: dict[Term, float] = {}
-        self.rows = 0
+        self.rows, self._batch = 0, _BATCH // (4 if like.numel() > _WIDE else 1)
 
     def draw(self, rows: float, terms: Sequence[Term] | None = None) -> list[Part]:
         """About so many rows, in the proportions that the terms began with."""
@@ -75,7 +76,7 @@ class Sampler:
             part
             for term in self._weights
             if term.points is not None and len(own := term.points[term.counts.first :])
-            for part in _split(term, own, least[term].expand(len(own)))
+            for part in self._split(term, own, least[term].expand(len(own)))
         ]
 
     def discounted(self, sample: Sequence[Part]) -> list[Part]:
@@ -132,13 +133,40 @@ class Sampler:
     def counted(self, part: Part, residuals: Sequence[Tensor]) -> list[Tensor]:
         return [r for r, weight in zip(residuals, self._weights[part.term], strict=True) if weight]
 
+    def largest(
+        self, sample: Sequence[Part], losses: Sequence[Tensor], share: float
+    ) -> tuple[list[Part], list[Tensor], float]:
+        """That share of the points which has the largest losses, those, and the sum of the rest.
+
+        Fixed data and single points are among the rest.
+        """
+        every = torch.cat(list(losses))
+        least, rest = every.topk(math.ceil(share * len(every))).values[-1], 0.0
+        found: dict[Term, list[tuple[Tensor, Tensor, Tensor]]] = {}
+        for part, loss in zip(sample, losses, strict=True):
+            kept = (loss >= least) & (len(loss) > 1)
+            rest += float(loss[~kept].sum())
+            if part.points is not None and kept.any():
+                found.setdefault(part.term, []).append(
+                    (part.points[kept], part.shares[kept], loss[kept])
+                )
+        joined = {term: [*map(torch.cat, zip(*own, strict=True))] for term, own in found.items()}
+        parts = [part for term, own in joined.items() for part in self._split(term, *own[:2])]
+        return parts, [loss for own in joined.values() for loss in own[2].split(self._batch)], rest
+
+    def _split(self, term: Term, points: Tensor, shares: Tensor) -> list[Part]:
+        pairs = zip(points.split(self._batch), shares.split(self._batch), strict=True)
+        return [Part(term, own, share, torch.ones_like(share)) for own, share in pairs]
+
     def _draw(self, term: Term, count: float) -> list[Part]:
         one = torch.ones(1, dtype=torch.float64, device="cpu")
         if term.region is None or term.region.is_point:
             return [Part(term, term.points, one, one)]
         count = math.ceil(count)
         if not any(each.count for each in all_patches(self._holders)):
-            return _split(term, term.region.draw(count, self.stream), (one / count).expand(count))
+            return self._split(
+                term, term.region.draw(count, self.stream), (one / count).expand(count)
+            )
         even = int(_EVEN * count)
         points = term.region.draw(even + _POOL * count, self.stream)
         density = self._density(points) * (count - even)
@@ -147,14 +175,14 @@ class Sampler:
         kept = (
             torch.cat([one.expand(even), odds[even:]]).cumsum(0).floor().diff(prepend=0 * one) > 0
         )
-        return _split(term, points[kept], 1 / (even + _POOL * count * odds[kept]))
+        return self._split(term, points[kept], 1 / (even + _POOL * count * odds[kept]))
 
     @torch.no_grad()
     def _density(self, points: Tensor) -> Tensor:
         """With a mean of 1. Each patch that reaches the region has an equal part of it."""
         total = torch.zeros_like(points[:, 0])
         for field in (each for each in self._fields if len(each.domain) == points.shape[1]):
-            batches = placed(points, self.like).split(8 * _BATCH)
+            batches = placed(points, self.like).split(8 * self._batch)
             seen = [e[:2] for p in batches for e in layers_seen(self._holders, partial(field, p))]
             for patches in {each: None for each, _ in seen if each.count}:
                 z = torch.cat([z for each, z in seen if each is patches])
@@ -162,33 +190,6 @@ class Sampler:
                     bumps = patches.exponents(z).float().mul_(_FOCUS).clamp_(min=-60).exp_()
                     total += (bumps @ (bumps.amax(0) / bumps.mean(0))).cpu()
         return (total / total.mean()).nan_to_num(1, 1)
-
-
-def largest(
-    sample: Sequence[Part], losses: Sequence[Tensor], share: float
-) -> tuple[list[Part], list[Tensor], float]:
-    """That share of the points which has the largest losses, those losses, and the sum of the rest.
-
-    Fixed data and single points are among the rest.
-    """
-    every = torch.cat(list(losses))
-    least, rest = every.topk(math.ceil(share * len(every))).values[-1], 0.0
-    found: dict[Term, list[tuple[Tensor, Tensor, Tensor]]] = {}
-    for part, loss in zip(sample, losses, strict=True):
-        kept = (loss >= least) & (len(loss) > 1)
-        rest += float(loss[~kept].sum())
-        if part.points is not None and kept.any():
-            found.setdefault(part.term, []).append(
-                (part.points[kept], part.shares[kept], loss[kept])
-            )
-    joined = {term: [*map(torch.cat, zip(*own, strict=True))] for term, own in found.items()}
-    parts = [part for term, own in joined.items() for part in _split(term, *own[:2])]
-    return parts, [loss for own in joined.values() for loss in own[2].split(_BATCH)], rest
-
-
-def _split(term: Term, points: Tensor, shares: Tensor) -> list[Part]:
-    pairs = zip(points.split(_BATCH), shares.split(_BATCH), strict=True)
-    return [Part(term, own, share, torch.ones_like(share)) for own, share in pairs]
 
 
 def _quantile(values: Tensor, shares: Tensor) -> float:

@@ -20,12 +20,13 @@ class Triangle:
     """
 
     def __init__(self, floor: Tensor, x: Tensor) -> None:
-        self._R, self._waiting = torch.cat([floor, floor.new_zeros(1)]).diag(), list[Tensor]()
+        self._R = torch.cat([floor, floor.new_zeros(1)]).diag()
+        self._waiting: list[tuple[Tensor, Tensor]] = []
         self.floor, self._R[:-1, -1] = floor, floor * x
 
     def add(self, J: Tensor, r: Tensor) -> None:
-        self._waiting.append(torch.cat([J, r[:, None]], 1))
-        if sum(map(len, self._waiting)) >= _ROWS:
+        self._waiting.append((J, r))
+        if sum(len(r) for _, r in self._waiting) >= _ROWS:
             self._take_in()
 
     def solution(self) -> tuple[Tensor, float]:
@@ -53,7 +54,11 @@ class Triangle:
     def _take_in(self) -> None:
         if not self._waiting:
             return
-        R, rows, self._waiting = self._R, torch.cat(self._waiting), []
+        R, heights = self._R, [len(r) for _, r in self._waiting]
+        rows = R.new_empty(sum(heights), len(R))
+        for band, (J, r) in zip(rows.split(heights), self._waiting, strict=True):
+            band[:, :-1], band[:, -1] = J, r
+        self._waiting = []
         for start in range(0, len(R), _BLOCK):
             own, rest = slice(start, start + _BLOCK), slice(start + _BLOCK, None)
             reflected, tau = torch.geqrf(torch.cat([R[own, own], rows[:, own]]))
