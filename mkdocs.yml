@@ -33,6 +33,7 @@ nav:
   - How-to guides:
       - troubleshooting.md
       - from-torch.md
+      - solve.md
       - pinns.md
       - recipes.md
       - marching.md
@@ -45,6 +46,7 @@ nav:
   - Explanation:
       - how-it-works.md
       - learned-h0.md
+      - correction.md
       - methods.md
       - devices.md
       - architecture.md
@@ -55,6 +57,7 @@ nav:
       - api.md
   - Benchmarks:
       - benchmarks.md
+      - solve: benchmarks-solve.md
       - Physics-informed networks: benchmarks-collocation.md
       - Fixed losses: benchmarks-training.md
       - Fine-tuning: benchmarks-fine-tuning.md

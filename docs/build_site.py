@@ -53,6 +53,7 @@ def draw_formulas() -> None:
 def _api() -> str:
     first = [
         "LBFGS",
+        "solve",
         "collocation",
         "march",
         "Field",

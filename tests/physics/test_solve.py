@@ -94,7 +94,7 @@ def test_a_state_that_has_lost_its_correction_is_refused_and_changes_nothing(los
 
 
 def test_a_second_call_costs_nothing_and_a_loaded_field_needs_no_training(solved):
-    assert solve(solved, poisson(solved), tolerance=1e-10).n_eval == 0
+    assert [solve(solved, poisson(solved), tolerance=1e-10).n_eval for _ in "ab"] == [10, 0]
     (loaded := field(seed=1)).load_state_dict(solved.state_dict())
     assert solve(loaded, poisson(loaded), tolerance=1e-8).n_eval == 10
 
@@ -206,6 +206,26 @@ def test_several_fields_and_a_coefficient_in_its_own_units():
     assert model.k.item() == pytest.approx(0.04, rel=1e-8)
 
 
+def test_a_model_that_returns_a_small_coefficient_is_judged_by_its_size():
+    class Rate(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.u, self.k = field(), nn.Parameter(torch.tensor(2e-8, dtype=F64))
+
+        def forward(self, t):
+            return self.k + 0 * t
+
+    model, t = Rate(), X[::20]
+    readings = (-t).exp() + 0.01 * torch.randn_like(t)
+    terms = {
+        "decay": (lambda t: slope(model.u(t), t) + 1e8 * model.k * model.u(t), [(0, 1)]),
+        "readings": lambda: model.u(t) - readings,
+    }
+    result = solve(model, terms, max_eval=200)
+    assert abs(1e8 * model.k.item() - 1) / 3 < result.error
+    assert 1e-3 < result.error < 0.1
+
+
 def test_a_sampler_and_a_model_around_the_field():
     class OnDisk(nn.Module):
         def __init__(self):
@@ -265,10 +285,11 @@ def test_terms_that_leave_the_solution_free_end_it_with_the_cause():
     assert "A condition may be missing" in result.message
 
 
-def test_a_solution_that_dips_to_nothing_is_not_called_solved():
-    u, _, terms = verdicts.build(SENSITIVE["dip"], 0, F64)
+@pytest.mark.parametrize("dtype", [F32, F64])
+def test_a_solution_that_dips_to_nothing_is_not_called_solved(dtype):
+    u, _, terms = verdicts.build(SENSITIVE["dip"], 0, dtype)
     result = solve(u, terms, tolerance=1e-2, max_eval=700)
-    assert result.error > verdicts.true_error(SENSITIVE["dip"], u, F64) / 3
+    assert result.error > verdicts.true_error(SENSITIVE["dip"], u, dtype) / 3
 
 
 @pytest.mark.parametrize("name", ["from rest", "a brief dose"])

@@ -46,7 +46,10 @@ def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "docs"}
     exec(compile(code_in(page), str(page), "exec"), names)
-    assert names["opt"].state_dict()["state"][0]["func_evals"] > 1
+    if "opt" in names:
+        assert names["opt"].state_dict()["state"][0]["func_evals"] > 1
+    else:
+        assert names["result"].n_eval > 1
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -100,6 +103,7 @@ def test_the_built_package_runs_the_readme_outside_the_checkout_and_without_extr
         "import sys",
         "sys.modules.update(dict.fromkeys(['numba', 'scipy', 'sklearn', 'matplotlib']))",
         code_in(PAGES[0]),
+        "from torch_lbfgs import LBFGS",
         "x = torch.ones(300_000, requires_grad=True)",  # long enough to ask for Numba
         "assert LBFGS([x]).minimize(lambda: x.square().sum()).converged",
         "from importlib.metadata import version",

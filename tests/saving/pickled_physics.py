@@ -39,7 +39,7 @@ def record():
 
 
 def record_corrected():
-    """Format 3: a solved Field with both kinds of patch, a marched one, and their values."""
+    """Format 3: a solved Field with both kinds of patch, and a marched one, as states and whole."""
     solved, marched = new_field(), new_field()
     solve(solved, terms_for(solved), max_eval=100)
     for patches in solved.correction.patches:
@@ -48,4 +48,4 @@ def record_corrected():
         patches.heights += 1e-3
     march(marched, terms_for(marched), callback=lambda r: r.windows == 2)
     t = torch.linspace(0, 0.5, 5, dtype=torch.float64)[:, None]
-    return t, [(each.state_dict(), each(t).detach()) for each in (solved, marched)]
+    return t, [(each.state_dict(), each(t).detach(), each) for each in (solved, marched)]

@@ -32,10 +32,10 @@ def test_version_2_of_a_fields_state_loads_and_goes_on():
 
 
 def test_version_3_of_a_fields_state_loads_and_goes_on():
-    t, saved = torch.load(FOLDER / "field-3.pt")
-    for state, values in saved:
+    t, saved = torch.load(FOLDER / "field-3.pt", weights_only=False)
+    for state, values, pickled in saved:
         (u := new_field()).load_state_dict(state)
-        assert_close(u(t), values, atol=1e-11, rtol=0)
+        assert_close([u(t), pickled(t)], [values] * 2, atol=1e-11, rtol=0)
         assert solve(u, terms_for(u), tolerance=1e-8).converged
         assert_close(u(6 * t), 2 * (-6 * t).exp(), atol=1e-7, rtol=0)
 
@@ -43,7 +43,7 @@ def test_version_3_of_a_fields_state_loads_and_goes_on():
 @pytest.mark.filterwarnings("ignore:torch.distributed is:UserWarning", "ignore::FutureWarning")
 @pytest.mark.parametrize("version", [1, 3])
 def test_a_distributed_checkpoint_loads_once_it_is_converted_to_a_file(version, tmp_path):
-    state = torch.load(FOLDER / "field-3.pt")[1][0][0]
+    state = torch.load(FOLDER / "field-3.pt", weights_only=False)[1][0][0]
     if version == 1:
         state = {name: each for name, each in state.items() if name.startswith("net.")}
         state["_extra_state"] = torch.tensor([1, 0])

@@ -222,6 +222,10 @@ class Field(Corrected):
             )
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy holds the answer, and not the work in hand, whose form may change."""
+        return super().__getstate__() | {"unfinished": None, "progress": None}
+
     def extra_repr(self) -> str:
         return f"domain={list(self.domain)}, outputs={self.outputs and list(self.outputs)}"
 

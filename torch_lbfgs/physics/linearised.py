@@ -104,7 +104,8 @@ class Subspace:
     def spread(self, move: Tensor) -> tuple[Tensor, ...]:
         """A move of the chosen weights as one of each tensor, flat and in the user's units."""
         vector = move.new_zeros(self.space.n).index_copy_(0, self._places, move)
-        return self.space.metric.times_units(vector).to(self.space.device).split(self.space.sizes)
+        vector = self.space.metric.times_units(vector).to(self.space.dtype)
+        return vector.to(self.space.device).split(self.space.sizes)
 
     def chosen(self, tensors: Sequence[Tensor]) -> Tensor:
         """The chosen entries of tensors that are shaped like the trained ones."""

@@ -35,6 +35,7 @@ from torch_lbfgs.solver.watching import asks_to_stop
 _FIRST_WORK = 300  # of training, which is enough for an easy problem
 _MOST_WORK = 200 * _FIRST_WORK
 _TRIAL_WORK = 5 * _FIRST_WORK  # that one network gets before it may be said not to span the time
+_EPSILONS = 300  # below which a march could gain nothing
 _MOST_COLUMNS = 4600  # for which J takes about half a gigabyte
 _MOST_POINTS = 4096  # for a term. GaussNewton on a large network needs their square in memory
 _CUT_SHORT = (Status.MAX_EVAL, Status.CALLBACK, Status.RUNNING)
@@ -154,7 +155,8 @@ class _Run:
                 if not self._loop.is_hopeful and march.is_possible:
                     break
                 status = self._run_loop(until)
-        if status in (Status.RUNNING, Status.NOT_SOLVED) and march.is_possible:
+        has_room = self._error > _EPSILONS * torch.finfo(self._dtype).eps
+        if status in (Status.RUNNING, Status.NOT_SOLVED) and has_room and march.is_possible:
             was_tried = status is Status.NOT_SOLVED
             status = march.run(self._tolerance, self._max_eval - self._loop.calls, self._shows)
             if status is Status.NOT_SOLVED and not (was_tried or march.error < math.inf):

@@ -28,7 +28,8 @@ _PROBED = 200  # entries of the tangent, beside the steep features
 MOST_ERROR = 0.1  # a larger estimate cannot be relied on, since it comes from a linearisation
 # An estimate sees only the errors that its basis can form. Where a solution dips to nothing and
 # grows again, a better basis keeps showing more. So two must agree within this factor.
-_AGREE = 10
+_AGREE = 5
+_MOST_SEEN = 3e-5  # over epsilon. Near that, the damping hides any larger magnification
 
 
 class Subject(NamedTuple):
@@ -129,7 +130,8 @@ class Corrector:
             known = self._probe(sampler)
         seen = errors.magnification
         most, is_confirmed = max(seen, known or 0), not known or seen < _AGREE * known
-        is_plausible = error < MOST_ERROR and most < min(_AGREE * seen, subject.most_magnified)
+        limit = min(_AGREE * seen, subject.most_magnified, _MOST_SEEN / self.eps)
+        is_plausible = error < MOST_ERROR and most < limit
         verdict = error, is_plausible, is_plausible and is_confirmed, most, errors
         progress = fit.has_converged, fit.size, fit.before / (fit.size or 1)
         cost = columns, 4 * columns**2 * sum(len(rows.r) for rows in fit.fitted), sampler.rows
@@ -155,7 +157,9 @@ class Corrector:
                 return 0.0
             basis = Basis(subject.holders, self._coefficients, closure.known_units, _PROBED, more)
             with basis.varying():
-                return magnification(Fit(basis, sampler), closure.terms, subject.judged)
+                return magnification(
+                    Fit(basis, sampler, only_looks=True), closure.terms, subject.judged
+                )
 
     def enlarge(self, columns: int, with_waves: bool, seed: int) -> bool:
         """Add about so many columns, and return whether there was any place for them."""

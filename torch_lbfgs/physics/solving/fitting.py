@@ -39,6 +39,9 @@ class Rows(NamedTuple):
 class Fit:
     """One factorisation, and all the steps that it serves.
 
+    Args:
+        only_looks: It will take no step, so it needs less damping against the model's rounding.
+
     Attributes:
         fitted: The rows, with J as it was at first and r as it is now.
         fresh: Points that it has never fitted.
@@ -47,13 +50,13 @@ class Fit:
         excess: How many times worse the fresh points were.
     """
 
-    def __init__(self, basis: Basis, sampler: Sampler) -> None:
+    def __init__(self, basis: Basis, sampler: Sampler, only_looks: bool = False) -> None:
         self.basis, self.sampler, self._origin = basis, sampler, basis.read()
         self._unit = max(basis.subspace.size, _FEWEST_ROWS)
         first = sampler.draw(_FITTED * self._unit)
         self.fitted = list(self._linearised(sampler.discounted([*first, *sampler.grown(first)])))
         squares = torch.stack([rows.J.norm(dim=0) for rows in self.fitted]).norm(dim=0)
-        share = max(_FLOOR, _EPSILONS * basis.subspace.space.eps)
+        share = max(_FLOOR, (1 if only_looks else _EPSILONS) * basis.subspace.space.eps)
         floor = share * squares.nan_to_num(0, 0).max().clamp(min=1e-100)
         self.triangle, self.before = Triangle(floor.expand_as(squares), basis.damped()), self.size
         for rows in self.fitted:
@@ -98,7 +101,9 @@ class Fit:
             self.sampler.stream.normal(floor.expand(-1, count))
         )
         effects = [rows.J @ moves for rows in self._linearised(self.sampler.draw(self._unit))]
-        return moves * count**0.5 / torch.cat([*effects, floor * moves]).norm()
+        # Making their effects orthogonal keeps a few such moves from swamping the rest.
+        factor = torch.linalg.qr(torch.cat([*effects, floor * moves]), mode="r").R
+        return torch.linalg.solve_triangular(factor, moves, upper=True, left=False)
 
     def weighted(self, rows: Rows, residuals: Sequence[Tensor]) -> Tensor:
         """Other values of these rows' residuals, weighted as they are."""

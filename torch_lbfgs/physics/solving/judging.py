@@ -22,7 +22,7 @@ from torch_lbfgs.physics.solving.fitting import Fit, unweighted
 from torch_lbfgs.physics.solving.sample import Part
 from torch_lbfgs.physics.terms import Term, placed
 
-DRAWS = 8
+DRAWS, _LOOSE_DRAWS = 8, 32
 _MARGIN = 2.5  # an estimate that is too low does more harm than one that is too high
 # A residual that leaves an error this large is not like noise, and may have far more effect.
 _COHERENT, _MOST_DOUBT = 5e-3, 3
@@ -91,7 +91,7 @@ def judge(
 
 def magnification(fit: Fit, terms: Sequence[Term], judged: Sequence[nn.Module]) -> float:
     """The same as that of ``Errors``, from a fit that has not been run."""
-    moves = fit.loose_moves(DRAWS)
+    moves = fit.loose_moves(_LOOSE_DRAWS)
     found = [_effects(fit, moves, *each) for each in _places(fit, terms, judged)]
     squares, _, _, variance, radii = map(torch.cat, zip(*found, strict=True))
     return _magnification(squares.mean(1), variance, radii)
@@ -170,7 +170,15 @@ def _effects(
     shares, values = shares[: len(u)] / shares[: len(u)].sum(), on_host_as(u, torch.float64)
     squares = torch.tensordot(shares, torch.cat(effects).view(*u.shape, -1).cpu(), 1)
     mean = shares @ values
-    rounding = torch.finfo(like.dtype).eps ** 2 * (squares[:, -1] + shares @ values.square())
-    ranges = (isinstance(module, Field) and module.outputs) or [(-1, 1)]
-    radii = (mean.new_tensor(ranges).diff()[:, 0] / 2).repeat(len(mean) // len(ranges))
-    return squares[:, :-1], rounding, mean, shares @ (values - mean).square(), radii
+    eps, variance = torch.finfo(like.dtype).eps, shares @ (values - mean).square()
+    rounding = eps**2 * (squares[:, -1] + shares @ values.square())
+    fields = [each for each in module.modules() if isinstance(each, Field)]
+    radii = torch.cat(
+        [mean.new_tensor(each.outputs or [(-1, 1)]).diff()[:, 0] / 2 for each in fields]
+    )
+    if isinstance(module, Field):
+        return squares[:, :-1], rounding, mean, variance, radii.repeat(len(mean) // len(radii))
+    # A model has no ranges. An output that is one number, as a coefficient is, goes by its size.
+    is_number = variance < (_EPSILONS * eps * mean) ** 2
+    radii = mean.abs().where(is_number, radii.min())
+    return squares[:, :-1], rounding, mean, variance.masked_fill(is_number, 0), radii
