@@ -28,8 +28,8 @@ from torch_lbfgs.physics.terms import Term, placed
 ROWS_A_COLUMN = 3
 MOST_LINEAR = 0.3  # a larger relative change is beyond what a linearisation can judge
 # A direction is free if the square of its effect grows so many times while the damping falls
-# ten thousand times.
-_STILL_GROWS = 6
+# ten thousand times. The margin is thin: an unstable state may reach 3.4, and a dip only 4.
+_STILL_GROWS = 3.7
 FAR_OFF = "the run is too far from a solution for a linearisation to judge. Train on"
 FREE = (
     "some change in the solution hardly shows in any term. A condition may be missing, the data "

@@ -26,7 +26,7 @@ _ROWS = 2048  # of J at a time
 _DAMPINGS = (1e-15, 1e-13, 1e-11, 1e-9, 1e-7, 1e-5)
 # The least damping is chosen that leaves no more than so many times the least residual.
 _NEARLY_BEST = 1.2
-DRAWS = 8
+DRAWS = 32  # one direction often has most of the effect, so fewer would be too noisy
 
 
 class Batch(NamedTuple):

@@ -81,10 +81,10 @@ def judge(
     own = (size**2 * white).maximum(signed) + squares[:, 0] + rounding
     draws = own[:0]
     if inherited:
-        _, carried_moves, white_moves = moves[:, 1:].split(DRAWS, 1)
-        likely = carried_moves + white_moves * float(
-            (own.sum() / white.sum()).nan_to_num(0, 0).sqrt()
-        )
+        # The signed answers lie where the residual does, which may be where errors grow most.
+        signed_moves, carried_moves, _ = moves[:, 1:].split(DRAWS, 1)
+        scale = float((own.sum() / signed.sum()).nan_to_num(0, 0).sqrt())
+        likely = carried_moves + scale * signed_moves
         draws = torch.stack([torch.cat(fit.basis.subspace.spread(each)).cpu() for each in likely.T])
     return Errors(own, rounding, carried, mean, variance, radii, draws, gain)
 

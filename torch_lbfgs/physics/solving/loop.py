@@ -195,7 +195,7 @@ class Loop:
         while (line := progress.line) and line.outcome and self._is_worth_enlarging(line.outcome):
             self._corrector.restore(line)
             size, gain = line.outcome.columns, 0.0
-            more = min(int(_GROWTH * size), self._most_columns) - size
+            more = min(int(self._growth(line.error) * size), self._most_columns) - size
             if self._corrector.enlarge(more, progress.with_waves, progress.fits):
                 for new, outcome in self._newton(
                     line.outcome.magnification if line.error < MOST_ERROR else None
@@ -232,6 +232,14 @@ class Loop:
         is_near = outcome.is_bounded and outcome.error < self._tolerance * gain
         allowed = _ENLARGING * self._training.work * (1 + math.log10(gain))
         return is_near or self._work(outcome) * _GROWTH**2.5 < allowed
+
+    def _growth(self, error: float) -> float:
+        """A fit costs the cube of its size, so the last one is no larger than it seems to need."""
+        gain = self.progress.gains[1]
+        if not _GOOD < gain < math.inf:
+            return _GROWTH
+        share = math.log(max(_GOOD * error / self._tolerance, 1), gain)
+        return _GROWTH ** min(max(share, 1 / 2), 1)
 
     def _work(self, outcome: Outcome) -> float:
         return (
