@@ -9,11 +9,12 @@ import torch
 from scipy.fft import dstn, idstn
 from scipy.integrate import solve_ivp
 
-from benchmarks import marching, published, training
+from benchmarks import marching, published, solve, training
 from benchmarks.harness import runners, solving
 from benchmarks.harness.counting import count_calls, gradient_below
 from benchmarks.harness.runners import climb
 from benchmarks.problems import classic, equations, evolving
+from benchmarks.problems.practical import PRACTICAL
 from benchmarks.problems.spectral import solve_periodic
 from torch_lbfgs import LBFGS, collocation
 
@@ -150,3 +151,18 @@ def test_every_contender_lowers_the_error(optimizer, points, monkeypatch):
     assert (
         solving.error_after(problem, optimizer, points, 2 if "torch" in optimizer else 50) < before
     )
+
+
+def test_the_benchmark_of_solve_credits_only_what_was_ready_in_time(monkeypatch):
+    monkeypatch.setattr(solve.time, "process_time", itertools.count().__next__)
+    run = solve.by_solve(solve.build("equations", "liouville", 0, [8, 8]), [0.5, 99], 1e-4)
+    assert run.errors[0] > 0.1 > 1e-4 > run.errors[1]
+    assert run.converged
+    assert 1 / 3 < run.ratio < 30
+
+
+@pytest.mark.parametrize("name", PRACTICAL)
+def test_the_practical_problems_are_well_stated(name):
+    model, terms, *_ = problem = PRACTICAL[name](0)
+    assert collocation(model, terms, points=16)().isfinite()
+    assert 0.3 < problem.error() < 10

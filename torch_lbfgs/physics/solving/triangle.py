@@ -55,13 +55,13 @@ class Triangle:
         if not self._waiting:
             return
         R, heights = self._R, [len(r) for _, r in self._waiting]
-        rows = R.new_empty(sum(heights), len(R))
+        rows = R.new_empty(len(R), sum(heights)).T  # by columns, as LAPACK wants them
         for band, (J, r) in zip(rows.split(heights), self._waiting, strict=True):
             band[:, :-1], band[:, -1] = J, r
         self._waiting = []
         for start in range(0, len(R), _BLOCK):
             own, rest = slice(start, start + _BLOCK), slice(start + _BLOCK, None)
-            reflected, tau = torch.geqrf(torch.cat([R[own, own], rows[:, own]]))
+            reflected, tau = torch.geqrf(torch.cat([R[own, own].T, rows[:, own].T], 1).T)
             # Below R's diagonal there is nothing to reflect, so the vectors are [I; V].
             R[own, own], V = reflected[: len(tau)].triu(), reflected[len(tau) :]
             inverse_T = (V.T @ V).tril_(-1) + (1 / tau).nan_to_num_(posinf=1e300).diag()
