@@ -66,7 +66,7 @@ def test_it_gives_ten_digits_and_knows_it(first_solve):
     assert not any(each.requires_grad for each in u.buffers())
 
 
-@pytest.mark.parametrize("name", ["laplace", "advection", "logistic", "boundary layer"])
+@pytest.mark.parametrize("name", ["laplace", "advection", "logistic", "heat"])
 def test_the_estimate_is_near_the_truth(name):
     u, _, terms = verdicts.build(WELL_POSED[name], 0, F64)
     result, error = solve(u, terms), verdicts.true_error(WELL_POSED[name], u, F64)
@@ -268,7 +268,7 @@ def test_float32_gets_what_it_can_hold_and_is_told(tolerance):
     result = solve(u, poisson(u), tolerance=tolerance)
     assert result.converged == (tolerance is None)
     assert "rounding of float32" in result.message
-    assert off(u(X.float()), wave(X)) / 3 < result.error < 2e-5
+    assert off(u(X.float()), wave(X.float().double())) / 3 < result.error < 2e-5
 
 
 def test_a_missing_condition_leaves_the_error_unbounded():

@@ -30,6 +30,7 @@ MOST_LINEAR = 0.3  # a larger relative change is beyond what a linearisation can
 # A direction is free if the square of its effect grows so many times while the damping falls
 # ten thousand times. The margin is thin: an unstable state may reach 3.4, and a dip only 4.
 _STILL_GROWS = 3.7
+_SIGNS = 8  # draws of them
 FAR_OFF = "the run is too far from a solution for a linearisation to judge. Train on"
 FREE = (
     "some change in the solution hardly shows in any term. A condition may be missing, the data "
@@ -46,19 +47,11 @@ class Estimate(NamedTuple):
 
     Attributes:
         own: The mean square of the error that the residuals show.
-        inherited: That of the answer to the caller's other right-hand side.
         values: The solution at the points over which those means are taken, a row for each.
-        moves: Of the chosen weights, for those two, as columns.
-        uncancelled: The share of the residual that is left.
-        gain: How far the terms can magnify a residual, as a ratio of mean squares.
     """
 
     own: Tensor
-    inherited: Tensor
     values: Tensor
-    moves: Tensor
-    uncancelled: float
-    gain: float
     reason: str
 
     @property
@@ -76,28 +69,23 @@ def estimate(
     stream: Stream,
     rows: int,
     points: int,
-    other_side: Callable[[Batch], Tensor | None] = lambda _: None,
 ) -> Estimate:
     """Solve on so many fresh ``rows``, and take the error over so many ``points``."""
 
     def sides(batch: Batch, r: Tensor) -> Tensor:
-        out = r.new_zeros(len(r), 1 + DRAWS)
-        if (other := other_side(batch)) is not None:
-            out[:, 0] = other
-        if batch.term.region is None:
-            signs = torch.randint(2, (len(r), DRAWS), generator=stream.generator, device="cpu")
-            out[:, 1:] = (2 * signs.to(r) - 1) * r[:, None]
-        return out
+        if batch.term.region:
+            return r.new_zeros(len(r), _SIGNS)
+        signs = torch.randint(2, (len(r), _SIGNS), generator=stream.generator, device="cpu")
+        return (2 * signs.to(r) - 1) * r[:, None]
 
     found = subspace.solve(lambda share: fresh_batches(terms, share * rows, like, stream), sides)
-    moves = subspace.space.small_zeros(subspace.size, 2)
+    moves = subspace.space.small_zeros(subspace.size, 1)
     moves = torch.cat([found.moves, *found.loose], 1) if found else moves
     values, squares = _effects(subspace, moves, solution, terms, like, points, stream)
     if not found:
-        unbounded = squares[:, 0] + math.inf
-        return Estimate(unbounded, unbounded, values, moves, 1.0, math.inf, FAR_OFF)
-    error, inherited, *_ = squares.T
-    noise, *loose = squares[:, 2:].unflatten(1, (-1, DRAWS)).mean(2).T
+        return Estimate(squares[:, 0] + math.inf, values, FAR_OFF)
+    error, noise = squares[:, 0], squares[:, 1 : 1 + _SIGNS].mean(1)
+    loose = squares[:, 1 + _SIGNS :].unflatten(1, (-1, DRAWS)).mean(2).T
     share = found.left / (found.left + found.cancelled) if found.left else 0.0
     own = error + noise + share**4 * found.left * loose[0]
     reason = ""
@@ -105,8 +93,7 @@ def estimate(
         reason = FREE
     elif not own.sum() <= MOST_LINEAR**2 * values.square().mean(0).sum():
         reason = STUCK if share > 1 / 2 else FAR_OFF
-    gain = float(loose[0].sum())
-    return Estimate(own, inherited, values, moves[:, :2], math.sqrt(share), gain, reason)
+    return Estimate(own, values, reason)
 
 
 def _effects(

@@ -39,7 +39,8 @@ class Basis:
         columns: int,
         more: Sequence[Tensor] = (),
     ) -> None:
-        self._holders, (moves, heights) = holders, linear_unknowns(holders)
+        self._weights = [w for each in holders for w in each.net.parameters() if w.requires_grad]
+        moves, heights = linear_unknowns(holders)
         heights = [] if more else heights
         self._linear, self.tensors = [*moves, *heights], [*moves, *coefficients, *heights, *more]
         stream = Stream(0, moves[0].device)  # so that the same entries are chosen each time
@@ -48,13 +49,12 @@ class Basis:
     @contextmanager
     def varying(self) -> Iterator[None]:
         """Differentiate by these unknowns, and no longer by the weights."""
-        weights = [w for each in self._holders for w in each.net.parameters() if w.requires_grad]
         try:
-            _require_grad(weights, False)
+            _require_grad(self._weights, False)
             _require_grad(self._linear, True)
             yield
         finally:
-            _require_grad(weights, True)
+            _require_grad(self._weights, True)
             _require_grad(self._linear, False)
 
     def read(self) -> list[Tensor]:
@@ -64,6 +64,13 @@ class Basis:
         """The vector, with 0 for the coefficients. Damping keeps it small, and so its rounding."""
         linear = set(self._linear)
         return self.subspace.chosen([each.detach() * (each in linear) for each in self.tensors])
+
+    def magnitudes(self) -> Tensor:
+        """Of the vector's entries, each with that of its weight. They set the rounding."""
+        sizes = [each.detach().abs() for each in self.tensors]
+        for size, weight in zip(sizes, self._weights, strict=False):
+            size += weight.detach().abs()
+        return self.subspace.chosen(sizes)
 
     @torch.no_grad()
     def write(self, origin: Sequence[Tensor], step: Tensor | None = None) -> None:

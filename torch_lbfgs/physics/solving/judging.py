@@ -162,7 +162,7 @@ def _effects(
     """By output: the mean square of each move's effect and of rounding, and the solution's size."""
     subspace, like = fit.basis.subspace, fit.sampler.like
     u = as_rows(module(placed(points, like).requires_grad_()), len(points))
-    unknowns = subspace.chosen(fit.basis.read())
+    unknowns = fit.basis.magnitudes()
     effects = [
         torch.cat([(J @ moves).square(), J.square_() @ unknowns.square()[:, None]], 1)
         for _, J in subspace.bands(unweighted([u]))
