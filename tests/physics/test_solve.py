@@ -149,6 +149,20 @@ def test_patches_take_a_small_network_beyond_its_tangent():
     assert torch.equal(loaded(X), u(X))
 
 
+def test_a_sampler_may_give_its_points_in_order():
+    u = field(width=3)
+    equation = poisson(u, 6)["equation"][0], lambda count: torch.rand(count).sort().values
+    result = solve(u, poisson(u, 6) | {"equation": equation}, tolerance=1e-7)
+    assert any(each.count for each in u.correction.patches)
+    assert off(u(X), wave(X, 6)) / 3 < result.error <= 1e-7
+
+
+def test_a_solution_that_is_zero_goes_by_its_range():
+    u = field()
+    assert solve(u, poisson(u, 0), tolerance=1e-9).converged
+    assert u(X).abs().max() < 1e-9
+
+
 class Masked(nn.Module):
     """No Sequential, another activation, a residual connection, and both ends built in."""
 

@@ -11,12 +11,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from torch_lbfgs.physics.report import SOLVED
-from torch_lbfgs.physics.solving.correcting import (
-    MOST_ERROR,
-    Answer,
-    Corrector,
-    Outcome,
-)
+from torch_lbfgs.physics.solving.correcting import MOST_ERROR, Answer, Corrector, Outcome
 from torch_lbfgs.physics.solving.training import Training
 from torch_lbfgs.solver.result import Status
 
@@ -28,6 +23,7 @@ _GROWTH = 1.7  # of the basis
 _WORTH = 2  # a step or a round must gain so many times
 _GOOD = 4  # after an enlargement that gains less, the other kind of patch is tried
 _MOST_HOPE = 100  # for the gain of the next one
+# If rounding is this share of the error, large parts cancel: the network's features are too flat.
 _CANCELLING = 1e-5
 # A fit may take this share of the work that training has had, and as much again for each digit that
 # the last one gained. Newton's steps from far off may take the second share.
@@ -187,9 +183,9 @@ class Loop:
             progress.corrected = training.work
             for new, outcome in self._newton(None):
                 progress.last = outcome
-                if outcome.has_converged and new.error < progress.first:
+                is_blind = new.error < MOST_ERROR and not outcome.is_plausible
+                if outcome.has_converged and new.error < progress.first and not is_blind:
                     progress.line, progress.first, progress.gains = new, new.error, (math.inf,) * 2
-                    # Large parts that cancel show that the network's own features are too flat.
                     progress.with_waves = outcome.cancellation > _CANCELLING
                 yield
         while (line := progress.line) and line.outcome and self._is_worth_enlarging(line.outcome):
@@ -197,9 +193,8 @@ class Loop:
             size, gain = line.outcome.columns, 0.0
             more = min(int(self._growth(line.error) * size), self._most_columns) - size
             if self._corrector.enlarge(more, progress.with_waves, progress.fits):
-                for new, outcome in self._newton(
-                    line.outcome.magnification if line.error < MOST_ERROR else None
-                ):
+                known = line.outcome.magnification if line.error < MOST_ERROR else None
+                for new, outcome in self._newton(known):
                     if outcome.has_converged:
                         progress.line, gain = new, line.error / new.error
                     yield
@@ -226,7 +221,7 @@ class Loop:
         gain = min(max(self.progress.gains[1], 1), _MOST_HOPE)
         has_paid = max(self.progress.gains) >= _WORTH
         if outcome.error < MOST_ERROR and not outcome.is_bounded:
-            has_paid = outcome.is_plausible  # so a larger basis could confirm it
+            has_paid = outcome.is_plausible and any(self.progress.gains)  # a larger may confirm it
         if not (has_paid and self._may_fit and 1.2 * outcome.columns < self._most_columns):
             return False
         is_near = outcome.is_bounded and outcome.error < self._tolerance * gain

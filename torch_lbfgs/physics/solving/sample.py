@@ -167,8 +167,10 @@ class Sampler:
             return self._split(
                 term, term.region.draw(count, self.stream), (one / count).expand(count)
             )
-        even = int(_EVEN * count)
-        points = term.region.draw(even + _POOL * count, self.stream)
+        even = math.ceil(_EVEN * count)
+        # They are drawn apart, since a sampler may give its points in order, or have only so many.
+        counts = even, *[count] * _POOL
+        points = torch.cat([term.region.draw(each, self.stream) for each in counts])
         density = self._density(points) * (count - even)
         odds = (density / (_POOL * count)).clamp(max=1)
         # Systematic sampling: a point is taken each time that the odds add up to one more.
