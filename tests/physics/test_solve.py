@@ -17,6 +17,7 @@ from benchmarks.problems.verdicts import ILL_POSED, MARCHED, SENSITIVE, WELL_POS
 from tests.helpers import through_a_file
 from tests.pinns import network, slope
 from torch_lbfgs import Field, Status, collocation, derivatives, solve
+from torch_lbfgs.physics.correction import Correction
 from torch_lbfgs.physics.solving.triangle import Triangle
 
 F32, F64 = torch.float32, torch.float64
@@ -196,6 +197,18 @@ def test_a_layer_that_has_no_forward_derivative_serves_too(width, k):
     assert solve(u, poisson(u, k), tolerance=1e-7).converged
     with torch.inference_mode():
         assert off(u(X), wave(X, k)) < 3e-7
+
+
+@pytest.mark.parametrize("norm", [nn.LayerNorm(12), nn.GroupNorm(2, 12), nn.RMSNorm(12)])
+def test_the_correction_of_a_normalised_network_has_its_true_derivatives(norm):
+    net = network().insert(1, norm.double())
+    correction, x, h = Correction(net), X[::100].clone().requires_grad_(), 1e-4
+    assert_close(correction(net, x), net(x))
+    for move in correction.moves:
+        move.normal_()
+    low, middle, high = (correction(net, x + step) for step in (-h, 0, h))
+    assert_close(first := slope(middle, x), (high - low) / (2 * h), atol=1e-4, rtol=1e-5)
+    assert_close(slope(first, x), (high - 2 * middle + low) / h**2, atol=1e-3, rtol=1e-4)
 
 
 def test_several_fields_and_a_coefficient_in_its_own_units():

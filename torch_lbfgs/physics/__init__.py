@@ -2,6 +2,7 @@
 
 field        a network in the user's units
 correction   what ``solve`` adds to that network
+norms        layers whose higher derivatives torch gets wrong
 derivatives  by the points
 collocation  reading the user's terms
 closure      calling their loss, and adapting it

@@ -10,7 +10,7 @@ has learned, or else waves. All of it is linear in d, A and a, so least squares 
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from functools import cache
 from itertools import pairwise, product
 from typing import Any, cast
@@ -21,13 +21,15 @@ from torch.func import functional_call, jvp
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
+from torch_lbfgs.closures.eager import eagerly
 from torch_lbfgs.linalg.tensors import grad_with_graph
+from torch_lbfgs.physics.norms import PlainNorms
 
 _MOST_OUTPUTS = 8  # a layer that narrows to so few ends a network
 # Within a patch, so many of h span about the polynomials of degree 5 in two coordinates.
 _MOST_FEATURES, _WAVES = 20, 32
 # functional_call swaps a module's weights while it runs, and jvp's levels belong to the process.
-_swapping, _PLAIN = threading.RLock(), nullcontext()
+_swapping = threading.RLock()
 _HOOKS = "_forward_hooks", "_forward_pre_hooks"
 
 
@@ -60,7 +62,7 @@ class Correction(nn.Module):
 
         def call(weights: dict[str, Tensor], zero: Tensor) -> Tensor:
             # A factor of 0 with a tangent of 1 puts the patches in the tangent alone.
-            with Ends(patches, weights, lambda own, z, h: zero * own(z, h)) if patches else _PLAIN:
+            with PlainNorms(), Ends(patches, weights, lambda own, z, h: zero * own(z, h)):
                 return functional_call(net, weights, (x if self._has_jvp else x.clone(),))
 
         moves, zero = dict(zip(self._names, self.moves, strict=True)), x.new_zeros(())
@@ -68,7 +70,7 @@ class Correction(nn.Module):
             return torch.add(
                 *jvp(call, (dict(net.named_parameters()), zero), (moves, zero + 1))[:2]
             )
-        with _turn():
+        with _turn(), eagerly():
             weights: dict[str, Tensor] = dict(net.named_parameters())
             if self._has_jvp:
                 with suppress(RuntimeError):  # weight_norm and most custom functions have none

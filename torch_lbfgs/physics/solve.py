@@ -15,7 +15,7 @@ from torch_lbfgs.physics.collocation import parse_terms, seed_from_torch
 from torch_lbfgs.physics.estimate import domain_terms, takes_points
 from torch_lbfgs.physics.field import Field
 from torch_lbfgs.physics.marching.control import PASSING
-from torch_lbfgs.physics.marching.march import check_options
+from torch_lbfgs.physics.marching.march import check_arguments
 from torch_lbfgs.physics.marching.whole import WholeMarch
 from torch_lbfgs.physics.mistakes import Mistakes
 from torch_lbfgs.physics.solving.correcting import Corrector, Subject
@@ -85,7 +85,7 @@ def solve(
         0.367879441
     """
     fields = _fields(model, time)
-    check_options(tolerance, max_eval, callback)
+    check_arguments(fields, tolerance, max_eval, callback)
     with (
         new_bar("solve", max_eval or math.inf, "call") if progress else nullcontext() as bar,
         torch.inference_mode(False),
@@ -218,12 +218,6 @@ def _fields(model: Any, time: Any) -> list[Field]:
         )
     if not (fields := [f for f in fields if any(p.requires_grad for p in f.net.parameters())]):
         raise ValueError("No Field's network has a parameter that requires a gradient.")
-    weights = [each for field in fields for each in field.net.parameters()]
-    if dtypes := {each.dtype for each in weights} - {torch.float32, torch.float64}:
-        raise ValueError(
-            f"solve needs weights in float64 or float32, but found {dtypes.pop()}. Call "
-            "model.double(), and give a complex solution two real outputs."
-        )
     width = max(len(field.domain) for field in fields)
     if not (isinstance(time, Integral) and -width <= int(time) < width):
         raise ValueError(f"time must index one of {width} coordinate(s), not {time!r}.")

@@ -1,10 +1,12 @@
 """Solving an initial-value problem window by window."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from numbers import Integral, Real
 from typing import Any
+
+import torch
 
 from torch_lbfgs.frontend.options import NONE, whole_from
 from torch_lbfgs.physics.field import Field
@@ -66,7 +68,7 @@ def march(
         0.05
     """
     _check(field, time)
-    check_options(tolerance, max_eval, callback)
+    check_arguments([field], tolerance, max_eval, callback)
     told: set[Any] = set(PASSING)
     problem = Problem(field, terms, time % len(field.domain), told)
     tolerance = tolerance or default_tolerance(template(field.net.parameters()).dtype)
@@ -97,8 +99,18 @@ def _check(field: Any, time: Any) -> None:
         raise ValueError(f"This Field was marched along coordinate {last.time}. Pass that as time.")
 
 
-def check_options(tolerance: Any, max_eval: Any, callback: Any) -> None:
-    """Those that ``solve`` has too."""
+def check_arguments(fields: Sequence[Field], tolerance: Any, max_eval: Any, callback: Any) -> None:
+    """What ``solve`` needs too."""
+    if any(isinstance(field.net, torch.jit.ScriptModule) for field in fields):
+        raise TypeError(
+            "A TorchScript network cannot be corrected. Use the module that it came from."
+        )
+    weights = [each for field in fields for each in field.net.parameters()]
+    if dtypes := {each.dtype for each in weights} - {torch.float32, torch.float64}:
+        raise ValueError(
+            f"The weights must be in float64 or float32, but some are in {dtypes.pop()}. Call "
+            "model.double(), and give a complex solution two real outputs."
+        )
     if not (tolerance is None or (isinstance(tolerance, Real) and 0 < float(tolerance) < 1)):
         raise ValueError(f"tolerance must be None or between 0 and 1, but is {tolerance!r}.")
     (whole_from(CALLS_A_FIT) | NONE).check("max_eval", max_eval)

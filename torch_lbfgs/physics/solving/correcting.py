@@ -109,6 +109,7 @@ class Corrector:
         weights = {weight for each in subject.holders for weight in each.net.parameters()}
         self._coefficients = [each for each in subject.params if each not in weights]
         self._like = template(subject.params)
+        self._missed = 0.0  # a magnification that some basis could not show, and later ones must
         self.eps = torch.finfo(self._like.dtype).eps
 
     def fit(self, moves: int, seed: int, known: float | None) -> Outcome | None:
@@ -129,7 +130,9 @@ class Corrector:
         if known is None and error < MOST_ERROR:
             known = self._probe(sampler)
         seen = errors.magnification
-        most, is_confirmed = max(seen, known or 0), not known or seen < _AGREE * known
+        if known and known > _AGREE * seen:
+            self._missed = max(self._missed, known)
+        most, is_confirmed = max(seen, known or 0, self._missed), not known or seen < _AGREE * known
         limit = min(_AGREE * seen, subject.most_magnified, _MOST_SEEN / self.eps)
         is_plausible = error < MOST_ERROR and most < limit
         verdict = error, is_plausible, is_plausible and is_confirmed, most, errors

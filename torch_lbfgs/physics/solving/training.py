@@ -12,6 +12,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_lbfgs.closures.eager import eagerly
 from torch_lbfgs.optimizers.gauss_newton import GaussNewton
 from torch_lbfgs.optimizers.lbfgs import LBFGS
 from torch_lbfgs.physics.closure import Collocation
@@ -64,7 +65,8 @@ class Training:
     def prepare(self) -> None:
         """Check the terms, and give them their first weights."""
         if not self._is_prepared:
-            self.closure()
+            with eagerly():
+                self.closure()
             self._is_prepared = True
 
     def run(self, until: float, max_eval: float) -> None:
@@ -117,7 +119,10 @@ class Training:
             return self.work >= until
 
         budget = int(min(max_eval, 10**9))
-        result = self._optimizers[chosen].minimize(self.closure, max_eval=budget, callback=is_done)
+        with eagerly():  # a compiled network has no second derivatives
+            result = self._optimizers[chosen].minimize(
+                self.closure, max_eval=budget, callback=is_done
+            )
         is_done(result)
         return result
 
