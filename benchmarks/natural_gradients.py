@@ -105,12 +105,13 @@ def by_broyden(name: str, points: int) -> Iterator[Callable[[], float]]:
         yield problem.error
 
 
-ADAPTIVE = {"adaptive_matrix_regularization": True}
+ADAPTIVE: dict[str, Any] = {"adaptive_matrix_regularization": True}
 SETTINGS = {
     "energy": partial(by_natural_gradient, points=1000),
     "adaptive": partial(by_natural_gradient, points=1000, **ADAPTIVE),
     "adaptive, 3000 points": partial(by_natural_gradient, points=3000, **ADAPTIVE),
-    "ANaGRAM": partial(by_natural_gradient, points=1000, ng_algo="ANaGRAM"),
+    "energy, less damped": partial(by_natural_gradient, points=1000, matrix_regularization=1e-8),
+    "ANaGRAM": partial(by_natural_gradient, points=1000, ng_algo="ANaGRAM", svd_threshold=5e-2),
     "SSBroyden": partial(by_broyden, points=2048),
 }
 
