@@ -39,11 +39,18 @@ def test_it_starts_from_rest_and_finds_the_jumps_of_a_source(name, dtype):
     assert verdicts.true_error(MARCHED[name], u, dtype) < 1e-3
 
 
-@pytest.mark.parametrize(("name", "dtype"), [("dip", F64), ("late logistic", F32)])
-def test_errors_that_are_magnified_count(name, dtype):
-    u, _, terms = verdicts.build(MARCHED[name], 0, dtype)
+@pytest.mark.parametrize("name", ["dip", "late logistic"])
+def test_float64_follows_errors_that_are_magnified(name):
+    u, _, terms = verdicts.build(MARCHED[name], 0, F64)
     result = march(u, terms, tolerance=1e-3)
-    assert result.error > verdicts.true_error(MARCHED[name], u, dtype) / 10 > 1e-3
+    assert result.error > verdicts.true_error(MARCHED[name], u, F64) / 3
+
+
+@pytest.mark.parametrize("name", ["dip", "late logistic"])
+def test_errors_that_are_magnified_count(name):
+    u, _, terms = verdicts.build(MARCHED[name], 0, F32)
+    result = march(u, terms, tolerance=1e-3)
+    assert result.error > verdicts.true_error(MARCHED[name], u, F32) / 10 > 1e-3
     assert not result.converged
     assert "magnifies" in result.message
 

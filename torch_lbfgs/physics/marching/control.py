@@ -126,6 +126,7 @@ class Control:
             start, last = previous.end, Record.unpack(previous.notes)
             length, goal = last.length, max(goal, last.slack * goal)
             field.net.load_state_dict(previous.net.state_dict())
+        weights = copy.deepcopy(field.net.state_dict())
         limit = next(each for each in problem.breaks if each > start)
         end = limit if start + 1.2 * length > limit else start + length  # leave no short rest
         window, before = Window(field.net, field.domain, problem.time, start, end), math.inf
@@ -163,6 +164,9 @@ class Control:
                 return None
             # The network keeps its scale of time, and so all that it has learned. If that is far
             # off, only the initial state is worth keeping, and that is the same on any scale.
+            # After two such failures, training may have spoilt the network itself.
+            if halvings and before == added == math.inf:
+                field.net.load_state_dict(weights)
             before, window.end, window.correction = added, (start + window.end) / 2, None
             halvings, left = halvings + 1, None
             if before == math.inf:
