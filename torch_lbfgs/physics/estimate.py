@@ -18,9 +18,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_lbfgs.closures.randomness import Stream
-from torch_lbfgs.closures.source import Weighted
 from torch_lbfgs.linalg.tensors import real_view
-from torch_lbfgs.physics.linearised import BATCH, DRAWS, Batch, Subspace, fresh_batches
+from torch_lbfgs.physics.linearised import BATCH, DRAWS, Batch, Subspace, fresh_batches, unweighted
 from torch_lbfgs.physics.regions import faces
 from torch_lbfgs.physics.terms import Term, placed
 
@@ -109,8 +108,7 @@ def _effects(
     values, changes = [], []
     for points in domain_points(terms, count, stream):
         u = as_rows(solution(placed(points, like).requires_grad_()), len(points))
-        unweighted = Weighted([u], [u.numel() / 2])
-        effects = torch.cat([J @ moves for _, J in subspace.bands(unweighted)])
+        effects = torch.cat([J @ moves for _, J in subspace.bands(unweighted([u]))])
         changes.append(effects.view(*u.shape, -1).cpu())
         values.append(u.detach().cpu().double())
     return torch.cat(values), torch.cat(changes).square().mean(0)

@@ -163,6 +163,11 @@ class Subspace:
                 yield torch.cholesky_solve(right, factor), loose, fitted.clamp(min=1)
 
 
+def unweighted(tensors: Sequence[Tensor]) -> Weighted:
+    """With the weights under which ``Subspace`` leaves each row as it is."""
+    return Weighted(list(tensors), [each.numel() / 2 for each in tensors])
+
+
 def fresh_batches(
     terms: Sequence[Term], rows: float, like: Tensor, stream: Stream
 ) -> Iterator[Batch]:

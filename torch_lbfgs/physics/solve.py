@@ -186,21 +186,24 @@ class _Run:
             self._corrector.restore(held)
             self._march.show(self._march.latest)
 
+    @property
+    def _march_is_best(self) -> bool:
+        """One that is under way counts as better than no answer."""
+        return self._march.has_begun and self._march.error <= self._loop.progress.best.error
+
     def _keep_best(self) -> None:
-        """A march that is under way counts as better than no answer."""
-        march, best = self._march, self._loop.progress.best
-        if march.has_begun and march.error <= best.error:
-            march.show(march.best or march.latest)
+        if self._march_is_best:
+            self._march.show(self._march.best or self._march.latest)
         else:
-            march.show(None)
-            self._corrector.restore(best)
+            self._march.show(None)
+            self._corrector.restore(self._loop.progress.best)
 
     @property
     def _error(self) -> float:
         return min(self._loop.progress.best.error, self._march.error)
 
     def _limit(self) -> tuple[Status, str]:
-        if self._march.has_begun and self._march.error <= self._loop.progress.best.error:
+        if self._march_is_best:
             return self._march.limit
         return limit_of(self._loop, self._dtype)
 

@@ -4,6 +4,7 @@ A window starts from the last one's end, and so inherits its error. Each keeps a
 and the next solves for their effect with the factorisation that it has anyway.
 """
 
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -68,7 +69,7 @@ class Attempt:
         """How far each output has varied so far."""
         if self._last is None:
             return errors.sizes(eps)
-        first = self._at_first()
+        first = self._at_first
         variance = (errors.variance + first.var(0)) / 2 + (errors.mean - first.mean(0)) ** 2 / 4
         return errors._replace(variance=variance).sizes(eps).maximum(self._last.sizes)
 
@@ -77,6 +78,7 @@ class Attempt:
             return None
         return part.term.function.changes(placed(part.points, self._like), self._last.draws)
 
+    @cached_property
     def _at_first(self) -> Tensor:
         stream, first = Stream(self._seed, self._like.device), self._field.solved_windows[0]
         points = torch.cat(domain_points(self._terms, _POINTS_AT_FIRST, stream))

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_MARK = (
-    -3.0
-)  # begins the notes of format 3. Earlier ones begin with an error, which is not negative
+# It begins the notes of format 3. Earlier ones begin with an error, which is not negative.
+_MARK = -3.0
 _OLD_NUMBERS = 6
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lbfgs.closures.source import Weighted
+from torch_lbfgs.physics.linearised import unweighted
 from torch_lbfgs.physics.solving.basis import Basis
 from torch_lbfgs.physics.solving.sample import Part, Sampler
 from torch_lbfgs.physics.solving.triangle import Triangle
@@ -166,8 +166,3 @@ class Fit:
             rows._replace(r=self.weighted(rows, residuals))
             for rows, (_, residuals) in zip(self.fitted, found, strict=True)
         ]
-
-
-def unweighted(tensors: Sequence[Tensor]) -> Weighted:
-    """With the weights under which ``Subspace`` leaves each row as it is."""
-    return Weighted(list(tensors), [each.numel() / 2 for each in tensors])

@@ -18,7 +18,8 @@ from torch import Tensor, nn
 from torch_lbfgs.linalg.tensors import on_host_as
 from torch_lbfgs.physics.estimate import as_rows, domain_terms
 from torch_lbfgs.physics.field import Field
-from torch_lbfgs.physics.solving.fitting import Fit, unweighted
+from torch_lbfgs.physics.linearised import unweighted
+from torch_lbfgs.physics.solving.fitting import Fit
 from torch_lbfgs.physics.solving.sample import Part
 from torch_lbfgs.physics.terms import Term, placed
 
