@@ -184,3 +184,16 @@ def test_an_iteration_of_gauss_newton_waits_ten_times_at_most(problem, width, de
     )
     print(f"{problem.__name__}, width {width}: {launches:.0f} launches, {waits:.1f} waits")
     assert waits <= 10
+
+
+@pytest.mark.parametrize("width", [8, 24])
+@pytest.mark.parametrize("problem", [regression_residuals, equation_residuals])
+def test_bounds_keep_to_ten_waits_beside_the_reading_of_each_loss(problem, width, device):
+    net = pinns.network(2, 1, width).to(device)
+    optimizer, closure = GaussNewton(net.parameters(), bounds=(-3, 3)), problem(net, device)
+    optimizer.minimize(closure, max_iter=1)
+    stand_in.Costs.waits.clear()
+    with stand_in.counting():
+        result = optimizer.minimize(closure, max_iter=12)
+    assert result.n_iter == 12
+    assert stand_in.Costs.waits.total() - result.n_eval <= 10 * 12

@@ -107,12 +107,12 @@ class LevenbergMarquardt(Search):
 
 def _damped_step(objective: Objective, model: NormalEquations, damping: float) -> Tensor:
     """A variable that would pass a bound stops on it, and the step is found again for the rest."""
-    if not (box := objective.box):
+    if not (box := objective.box) or (held := model.at_bound) is None:
         model.factorise(damping)
         return model.solve(model.r, with_decay=True)
     small, point = objective.space.to_small, objective.point
     down, up = small(box.lower) - small(point.x), small(box.upper) - small(point.x)
-    held, fixed = small(point.to_bound) == 0, torch.zeros_like(down)
+    fixed = torch.zeros_like(down)
     while True:
         model.factorise(damping, held)
         step = fixed + model.solve(model.r + model.jacobian.times(fixed), with_decay=True)
@@ -121,7 +121,7 @@ def _damped_step(objective: Objective, model: NormalEquations, damping: float) -
             return step
         # A little past the bound, so that the projection lands on it whatever the rounding.
         fixed = (step.clamp(down, up) * (1 + 4 * objective.eps)).where(crossing, fixed)
-        held |= crossing
+        held = held | crossing
 
 
 def _try_step(objective: Objective, model: NormalEquations, damping: float) -> _Tried | None:

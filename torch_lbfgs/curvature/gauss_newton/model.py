@@ -45,6 +45,7 @@ class NormalEquations(Model):
     Attributes:
         jacobian: The last J. It outlasts the run, for the sake of ``inverse_hessian``.
         r: The weighted residuals at the accepted point.
+        at_bound: Which variables the gradient presses against a bound there, if there are bounds.
         largest: The largest diagonal entry of the last matrix for which it was ``read``.
     """
 
@@ -81,7 +82,9 @@ class NormalEquations(Model):
         self._residuals.release()
         self._by_qr = not self._is_dual and 0 < damping < _NEEDS_QR * self.largest
         self._free = self._stretch = torch.ones_like(self._units)
-        self._unread = None
+        self._unread: Tensor | None = None
+        self._held: Tensor | None = None
+        self.at_bound = space.to_small(objective.point.to_bound) == 0 if objective.box else None
         if not self._by_qr:
             self._matrix = self._dual_matrix(True) if self._is_dual else self._primal_matrix()
             self._unread = self._matrix.diagonal().max()
@@ -118,8 +121,10 @@ class NormalEquations(Model):
             return
         if self._is_dual:  # it has room for one shift, so stretch the variables until that serves
             stretch = self._free * (self._shift.min() / self._shift).sqrt()
-            may_differ = held is not None or self.objective.decay  # comparing them takes a wait
-            if may_differ and not stretch.equal(self._stretch):
+            # Comparing stretches takes a wait. Only the first variables to be held may be none.
+            is_new, is_first, self._held = held is not self._held, self._held is None, held
+            may_differ = is_new or self.objective.decay
+            if (is_new and not is_first) or (may_differ and not stretch.equal(self._stretch)):
                 self._stretch, self._matrix = stretch, self.space.small_zeros(0)
                 self._matrix = self._dual_matrix(held is None)
             self._shift = self._shift.min()
