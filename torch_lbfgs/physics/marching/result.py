@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_lbfgs.physics.estimate import MOST_LINEAR
 from torch_lbfgs.physics.field import Field
 from torch_lbfgs.physics.marching.record import Record
+from torch_lbfgs.physics.solving.judging import MARGIN
 from torch_lbfgs.physics.solving.result import NEAR_ROUNDING
 from torch_lbfgs.physics.terms import template
 from torch_lbfgs.solver.result import MESSAGES, Status
@@ -103,7 +104,8 @@ def worst_error(field: Field, start: float) -> float:
     low, high = variance.new_tensor(field.outputs or [(-1, 1)]).T
     ranges = (high - low) / 2 if len(low) == len(variance) else 1
     sizes = variance.sqrt().where(records[-1].sizes > 0, ranges)
-    error = math.hypot(float((square_error.sqrt() / sizes).max()), _timing(edges, _eps(field)))
+    worst = MARGIN * float((square_error.sqrt() / sizes).max())
+    error = math.hypot(worst, _timing(edges, _eps(field)))
     return error if error < _MOST_PROPAGATED else math.inf
 
 

@@ -1,10 +1,10 @@
 """The error that a correction leaves.
 
 Its residual is what the basis could not cancel, so solving for that again would give nothing. But
-the factorisation does give the answer to a random residual of the same size, which is about as
-large as the error. Two kinds are tried, and the larger answer counts: white noise, and the residual
-itself with random signs (a wild bootstrap), which sees an outlier. To that are added what one more
-Newton step would change, and the rounding of the correction, whose parts may be large and cancel.
+the factorisation also holds the answer of every smaller basis, as an embedded Runge-Kutta pair
+does. Each such answer has a known error and a known residual, and their ratio carries over. To that
+are added the effect of the outliers that the fit has discounted, what one more Newton step would
+change, and the rounding of the correction, whose parts may be large and cancel.
 """
 
 import math
@@ -24,9 +24,7 @@ from torch_lbfgs.physics.solving.sample import Part
 from torch_lbfgs.physics.terms import Term, placed
 
 DRAWS, _LOOSE_DRAWS = 8, 32
-_MARGIN = 2.5  # an estimate that is too low does more harm than one that is too high
-# A residual that leaves an error this large is not like noise, and may have far more effect.
-_COHERENT, _MOST_DOUBT = 5e-3, 3
+MARGIN = 1.5  # in a verdict, where an estimate that is too low does more harm than one too high
 _POINTS = 1024
 # An output is constant if it varies by less than so many times its error, and that is this small.
 _VARIES, _SMALL, _EPSILONS = 10, 1e-6, 100
@@ -62,8 +60,7 @@ class Errors(NamedTuple):
 
     def relative(self, sizes: Tensor) -> float:
         shares = self.own.sqrt() / sizes.where(sizes > 0, self.radii)
-        error = float(shares.nan_to_num(math.inf, math.inf).max())
-        return error * (1 + min(error / _COHERENT, _MOST_DOUBT))
+        return MARGIN * float(shares.nan_to_num(math.inf, math.inf).max())
 
 
 def judge(
@@ -77,15 +74,18 @@ def judge(
     moves = _moves(fit, inherited)
     found = [_effects(fit, moves, *each) for each in _places(fit, terms, judged)]
     squares, rounding, mean, variance, radii = map(torch.cat, zip(*found, strict=True))
-    signed, carried, white = squares[:, 1:].unflatten(1, (-1, DRAWS)).mean(2).T
-    gain, size = _magnification(white, variance, radii), _MARGIN * fit.size * fit.excess
-    own = (size**2 * white).maximum(signed) + squares[:, 0] + rounding
+    coarse, outlying, carried, white = squares[:, 1:].unflatten(1, (-1, DRAWS)).unbind(1)
+    white, carried, size = white.mean(1), carried.mean(1), fit.size * fit.excess
+    gain = _magnification(white, variance, radii)
+    own = coarse.quantile(0.5, 1) + outlying.mean(1) + squares[:, 0] + rounding
+    # If the fit has cancelled little, what is left may be as harmful as any residual can be.
+    share = 1 / (1 + (fit.triangle.length(fit.basis.damped()) / (size or 1)) ** 2)
+    own += share**4 * size**2 * white * len(moves)
     draws = own[:0]
     if inherited:
-        # The signed answers lie where the residual does, which may be where errors grow most.
-        signed_moves, carried_moves, _ = moves[:, 1:].split(DRAWS, 1)
-        scale = float((own.sum() / signed.sum()).nan_to_num(0, 0).sqrt())
-        likely = carried_moves + scale * signed_moves
+        coarse_moves, outlying_moves, carried_moves, _ = moves[:, 1:].split(DRAWS, 1)
+        scales = (own.sum() / (coarse + outlying).sum(0)).nan_to_num(0, 0).sqrt().to(moves.device)
+        likely = carried_moves + scales * (coarse_moves + outlying_moves)
         draws = torch.stack([torch.cat(fit.basis.subspace.spread(each)).cpu() for each in likely.T])
     return Errors(own, rounding, carried, mean, variance, radii, draws, gain)
 
@@ -103,19 +103,22 @@ def _magnification(squares: Tensor, variance: Tensor, radii: Tensor) -> float:
 
 
 def _moves(fit: Fit, inherited: Inherited | None) -> Tensor:
-    """As columns: Newton's step, and ``DRAWS`` each of the signed, inherited and white."""
+    """As columns: Newton's step, and ``DRAWS`` each of coarse, outlying, inherited and white."""
     subspace, stream, triangle = fit.basis.subspace, fit.sampler.stream, fit.triangle
     right = subspace.space.small_zeros(subspace.size, 2 * DRAWS)
     for rows in fit.fitted:
         sides = rows.r.new_zeros(len(rows.r), 2 * DRAWS)
         # An outlier hardly moves the fit, though it moves the true solution.
         signs = stream.normal(sides[:, :DRAWS]).sign()
-        sides[:, :DRAWS] = signs * (rows.r / rows.discounts)[:, None]
+        sides[:, :DRAWS] = signs * (rows.r / rows.discounts - rows.r)[:, None]
         for at, changes in enumerate((inherited and inherited(rows.part)) or (), DRAWS):
             sides[:, at] = fit.weighted(rows, changes)
         right.addmm_(rows.J.T, sides)
     white = triangle.inverse_root_times(stream.normal(right[:, :DRAWS])) / len(right) ** 0.5
-    return torch.cat([fit.next_step()[:, None], triangle.inverse_times(right), white], 1)
+    coarse = triangle.truncations(fit.basis.damped(), [fit.size * 2**k / 2 for k in range(DRAWS)])
+    lost = torch.cat([rows.J @ coarse for rows in fit.fitted]).norm(dim=0)
+    coarse *= (fit.size * fit.excess / lost).nan_to_num(0, 0)
+    return torch.cat([fit.next_step()[:, None], coarse, triangle.inverse_times(right), white], 1)
 
 
 def _places(
@@ -172,7 +175,7 @@ def _effects(
     squares = torch.tensordot(shares, torch.cat(effects).view(*u.shape, -1).cpu(), 1)
     mean = shares @ values
     eps, variance = torch.finfo(like.dtype).eps, shares @ (values - mean).square()
-    rounding = eps**2 * (squares[:, -1] + shares @ values.square())
+    rounding = eps**2 / 2 * (squares[:, -1] + shares @ values.square())
     fields = [each for each in module.modules() if isinstance(each, Field)]
     radii = torch.cat(
         [mean.new_tensor(each.outputs or [(-1, 1)]).diff()[:, 0] / 2 for each in fields]

@@ -5,8 +5,11 @@ those. The reflections are in the compact form of Joffrain and others, "Accumula
 transformations, revisited", ACM Transactions on Mathematical Software 32 (2006).
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 _BLOCK = 96  # columns that are reflected at once, so that most of the work is in matrix products
 _ROWS = 2048  # that are gathered before they are taken in
@@ -42,6 +45,16 @@ class Triangle:
         """This gives white noise the inverse of the damped J'J as its covariance."""
         self._take_in()
         return self._solve(columns, upper=True)
+
+    def length(self, d: Tensor) -> float:
+        """The root of |J d|^2 + |floor d|^2."""
+        return float((self._R[:-1, :-1] @ d).norm())
+
+    def truncations(self, d: Tensor, lengths: Sequence[float]) -> Tensor:
+        """As columns: how d changes if it loses enough of its last entries for each length."""
+        z = self._R[:-1, :-1] @ d
+        later = functional.pad(z[1:], (0, 1)).square().flip(0).cumsum(0).flip(0).sqrt()
+        return self._solve(z[:, None] * (later[:, None] < z.new_tensor(lengths)), upper=True)
 
     def _solve(self, right: Tensor, upper: bool) -> Tensor:
         """A slice of R would be copied, so r's column stays, with a 0 for its unknown."""
