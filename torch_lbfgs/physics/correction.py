@@ -31,10 +31,17 @@ _MOST_FEATURES, _WAVES = 20, 32
 # functional_call swaps a module's weights while it runs, and jvp's levels belong to the process.
 _swapping = threading.RLock()
 _HOOKS = "_forward_hooks", "_forward_pre_hooks"
+TAP = "torch_lbfgs.tap"
 
 
 class Correction(nn.Module):
-    """It holds buffers alone, and is handed its network at each call. At first it adds nothing."""
+    """It holds buffers alone, and is handed its network at each call. At first it adds nothing.
+
+    Attributes:
+        is_tapped: Whether its buffers show in autograd's graph, as ``standard_error`` needs.
+    """
+
+    is_tapped = False
 
     def __init__(self, net: nn.Module) -> None:
         super().__init__()
@@ -55,17 +62,20 @@ class Correction(nn.Module):
         return cast(list[Patches], list(self.patches))
 
     def forward(self, net: nn.Module, x: Tensor) -> Tensor:
-        patches = [each for each in self.all_patches if each.count]
+        tap = _tap(net) if self.is_tapped else lambda buffer: buffer
+        patches = {each: tap(each.heights) for each in self.all_patches if each.count}
+        tangents = list(map(tap, self.moves))
         # Only a call of the network runs its hooks, and torch has no public way to ask for them.
         if self._is_chain and not any(getattr(net, name, True) for name in _HOOKS):
-            return self._along_chain(cast(nn.Sequential, net), x, patches)
+            return _along_chain(cast(nn.Sequential, net), x, tangents, patches)
 
         def call(weights: dict[str, Tensor], zero: Tensor) -> Tensor:
             # A factor of 0 with a tangent of 1 puts the patches in the tangent alone.
-            with PlainNorms(), Ends(patches, weights, lambda own, z, h: zero * own(z, h)):
+            ends = Ends([*patches], weights, lambda own, z, h: zero * own(z, h, patches[own]))
+            with PlainNorms(), ends:
                 return functional_call(net, weights, (x if self._has_jvp else x.clone(),))
 
-        moves, zero = dict(zip(self._names, self.moves, strict=True)), x.new_zeros(())
+        moves, zero = dict(zip(self._names, tangents, strict=True)), x.new_zeros(())
         if torch.compiler.is_compiling():
             return torch.add(
                 *jvp(call, (dict(net.named_parameters()), zero), (moves, zero + 1))[:2]
@@ -81,22 +91,6 @@ class Correction(nn.Module):
             except RuntimeError:  # so the fault lay elsewhere, as in the points
                 self._has_jvp = had
                 raise
-
-    def _along_chain(self, net: nn.Sequential, x: Tensor, patches: list["Patches"]) -> Tensor:
-        """The same by hand for the commonest network, since a call of jvp costs ten small ones."""
-        moves, tangent, z = iter(self.moves), None, x
-        for layer in net:
-            h, x = x, layer(x)
-            if type(layer) is nn.Linear:
-                own = functional.linear(h, next(moves), None if layer.bias is None else next(moves))
-                if tangent is None:
-                    z, tangent = h, own
-                else:
-                    tangent = own + functional.linear(tangent, layer.weight)
-            elif tangent is not None:
-                tangent = torch.ops.aten.tanh_backward(tangent, x)
-        assert tangent is not None
-        return x + sum((each(z, h) for each in patches), tangent)
 
 
 class Patches(nn.Module):
@@ -141,11 +135,11 @@ class Patches(nn.Module):
         factors, offsets = torch.cat([-self.sharpness, 2 * pull], 1), -(pull * self.centres).sum(1)
         return functional.linear(torch.cat([z * z, z], -1), factors, offsets)
 
-    def forward(self, z: Tensor, h: Tensor) -> Tensor:
+    def forward(self, z: Tensor, h: Tensor, heights: Tensor) -> Tensor:
         if self.has_waves:
             h = functional.linear(z, self.waves[:, :-1], self.waves[:, -1]).cos()
         features = functional.pad(h[..., None, : self._shape[1] - 1], (0, 1), value=1.0)
-        local = (self.exponents(z).exp() @ self.heights).unflatten(-1, self._shape)
+        local = (self.exponents(z).exp() @ heights).unflatten(-1, self._shape)
         return (local * features).sum(-1)
 
     def _load_from_state_dict(
@@ -204,6 +198,40 @@ def perceptrons(net: nn.Module) -> Iterator[tuple[str, str]]:
             if narrows and first < at and not layer.weight.is_complex():
                 yield layers[first][0], name
             first = at + 1
+
+
+def _along_chain(
+    net: nn.Sequential, x: Tensor, tangents: list[Tensor], patches: dict[Patches, Tensor]
+) -> Tensor:
+    """The correction by hand for the commonest network. A call of jvp costs ten small ones."""
+    moves, tangent, z = iter(tangents), None, x
+    for layer in net:
+        h, x = x, layer(x)
+        if type(layer) is nn.Linear:
+            own = functional.linear(h, next(moves), None if layer.bias is None else next(moves))
+            if tangent is None:
+                z, tangent = h, own
+            else:
+                tangent = own + functional.linear(tangent, layer.weight)
+        elif tangent is not None:
+            tangent = torch.ops.aten.tanh_backward(tangent, x)
+    assert tangent is not None
+    return x + sum((each(z, h, heights) for each, heights in patches.items()), tangent)
+
+
+def _tap(net: nn.Module) -> Callable[[Tensor], Tensor]:
+    """Give a buffer a marked node in the graph. It hangs on a weight, so it adds no leaf."""
+    weight = next((each for each in net.parameters() if each.requires_grad), None)
+    if weight is None or torch.compiler.is_compiling() or not torch.is_grad_enabled():
+        return lambda buffer: buffer
+    zero = 0 * weight.flatten()[0].real
+
+    def tap(buffer: Tensor) -> Tensor:
+        if node := (tapped := buffer + zero).grad_fn:
+            node.metadata[TAP] = buffer  # type: ignore[index]
+        return tapped
+
+    return tap
 
 
 def _by_backward_passes(

@@ -17,7 +17,7 @@ from torch_lbfgs.linalg.tensors import on_host_as
 from torch_lbfgs.physics.correction import perceptrons
 from torch_lbfgs.physics.terms import placed
 
-_FEATURES = 192
+_FEATURES, _AT_EDGES = 192, 48
 _STEEPEST = 100.0  # over half the range of the inputs
 _MOST_ROWS = 8192  # in one call. The features of more would take too much memory
 
@@ -53,6 +53,8 @@ class _Features:
         steepness, centres = _STEEPEST ** (0.3 + 0.7 * draws[0]), x[(draws[1] * len(x)).long()]
         ways = nn.functional.normalize(stream.normal(centres)) * steepness[:, None]
         ways = (2 * ways / (x.amax(0) - x.amin(0))).nan_to_num(0, 0, 0)
+        # What grows without bound is largest at an edge, where tanh's tails are exponentials.
+        centres[:_AT_EDGES] = x[(x @ ways[:_AT_EDGES].T).argmax(0)]
         c = like.new_zeros(_FEATURES, len(like)).requires_grad_()
         fixed = ways.T, (centres * ways).sum(1), 1 / steepness
         self._parts = [*(placed(each, like) for each in fixed), c]

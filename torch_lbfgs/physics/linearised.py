@@ -111,6 +111,12 @@ class Subspace:
         """The chosen entries of tensors that are shaped like the trained ones."""
         return self.space.to_small(torch.cat([each.flatten() for each in tensors]))[self._places]
 
+    def gradient(self, loss: Tensor) -> Tensor:
+        """By the chosen weights, in their units."""
+        parts = torch.autograd.grad(loss, self._trained, retain_graph=True, materialize_grads=True)
+        whole = self.space.to_small(torch.cat([each.flatten() for each in parts]))
+        return self.space.metric.times_units(whole)[self._places]
+
     def solve(
         self, draw: Callable[[float], Iterator[Batch]], sides: Callable[[Batch, Tensor], Tensor]
     ) -> Solution | None:

@@ -19,11 +19,14 @@ from torch_lbfgs.physics.marching.march import check_arguments
 from torch_lbfgs.physics.marching.whole import WholeMarch
 from torch_lbfgs.physics.mistakes import Mistakes
 from torch_lbfgs.physics.solving.correcting import Corrector, Subject
+from torch_lbfgs.physics.solving.gauge import GAUGE, gauge
 from torch_lbfgs.physics.solving.loop import Loop
+from torch_lbfgs.physics.solving.readings import sensors_of
 from torch_lbfgs.physics.solving.result import (
     SolveResult,
     default_tolerance,
     limit_of,
+    limit_of_readings,
     rounding_limit,
 )
 from torch_lbfgs.physics.solving.training import Training
@@ -33,6 +36,7 @@ from torch_lbfgs.solver.result import Status
 from torch_lbfgs.solver.watching import asks_to_stop
 
 _FIRST_WORK = 300  # of training, which is enough for an easy problem
+_MANY_READINGS = 25_000  # beyond which a call costs so much that a fit is tried sooner
 _MOST_WORK = 200 * _FIRST_WORK
 _TRIAL_WORK = 5 * _FIRST_WORK  # that one network gets before it may be said not to span the time
 _EPSILONS = 300  # below which a march could gain nothing
@@ -46,6 +50,7 @@ def solve(
     terms: Mapping[str, Any],
     *,
     tolerance: float | None = None,
+    noise: Mapping[str, Any] | None = None,
     time: int = -1,
     max_eval: int | None = None,
     callback: Callable[[SolveResult], bool | None] | None = None,
@@ -66,7 +71,9 @@ def solve(
         terms: As for ``collocation``.
         tolerance: For the root mean square error of ``model(points)``, or of each ``Field`` if the
             model cannot be called. It is relative to how far an output varies, and the worst output
-            counts. The default is 1e-6, or 1.2e-5 in float32.
+            counts. The default is 1e-6, or 1.2e-5 in float32, or what the readings' noise allows.
+        noise: By term of no arguments, the standard deviation of its readings: a number, or a
+            tensor that broadcasts to them. 0 means exact. Where it is not given, it is estimated.
         time: Which coordinate is the time, if there is one.
         max_eval: A budget of closure calls.
         callback: Gets the result after each estimate, and stops the solve by returning True.
@@ -97,7 +104,8 @@ def solve(
                 bar.update(result.n_eval - bar.n)
             return bool(callback and asks_to_stop(callback, result))
 
-        return _Run(model, fields, terms, tolerance, time, max_eval or math.inf, stops).run()
+        budget = max_eval or math.inf
+        return _Run(model, fields, terms, tolerance, noise, time, budget, stops).run()
 
 
 class _Run:
@@ -109,6 +117,7 @@ class _Run:
         fields: list[Field],
         terms: Mapping[str, Any],
         tolerance: float | None,
+        noise: Any,
         time: int,
         max_eval: float,
         stops: Callable[[SolveResult], bool],
@@ -118,17 +127,24 @@ class _Run:
         params = [each for each in model.parameters() if each.requires_grad and each not in copies]
         like, told = template(params), set[Any](PASSING)
         self._dtype, self._tolerance = like.dtype, tolerance or default_tolerance(like.dtype)
+        self._model, self._params, self._is_default = model, params, tolerance is None
         parsed = parse_terms(terms, max_points=_MOST_POINTS)
         closure = Collocation([*params], parsed, True, None, seed_from_torch(), Mistakes(told))
         domain_terms(parsed)  # which refuses fixed data alone
         with closure.looking():
             is_callable = takes_points(model, parsed, like, Stream(0, like.device))
-        judged: list[nn.Module] = [model] if is_callable else [*fields]
-        self._corrector = Corrector(Subject(params, fields, fields, judged), closure)
-        self._loop = Loop(
-            Training(closure, params, told), self._corrector, _FIRST_WORK, _MOST_COLUMNS
-        )
-        self._march = WholeMarch(fields, judged[0], params, terms, time, told)
+            subject = Subject(params, fields, fields, [model] if is_callable else fields)
+            sensors = sensors_of(parsed, noise, like)
+            if held := gauge(parsed, subject.weights, subject.coefficients, like):
+                closure.terms = [*parsed, term := parse_terms({GAUGE: held})[0]]
+                sensors += sensors_of([term], {GAUGE: 0}, like)
+        subject = subject._replace(sensors=sensors)
+        self._corrector = Corrector(subject, closure)
+        readings = sum(each.rows for each in sensors)
+        first_work = _FIRST_WORK * min(max(_MANY_READINGS / (readings or 1), 1 / 4), 1)
+        training = Training(closure, params, told, readings)
+        self._loop = Loop(training, self._corrector, first_work, _MOST_COLUMNS)
+        self._march = WholeMarch(fields, subject.judged[0], params, terms, time, told)
         if saved := self._field.progress:
             self._march.load(saved["march"])
             with self._march.set_aside():
@@ -142,9 +158,16 @@ class _Run:
             self._keep_best()
             loop = self._loop.state(with_optimizers=status in _CUT_SHORT)
             self._field.progress = {"loop": loop, "march": self._march.state()}
+        best = self._loop.progress.best.outcome
+        is_best = status in (Status.FINISHED, Status.NOT_SOLVED) and not self._march_is_best
+        if is_best and best and best.is_within(self._tolerance):
+            status = Status.FINISHED
+            if not self._result(status).converged:
+                return self._result(Status.NOT_SOLVED, limit_of_readings(best, self._tolerance))
         if status is Status.NOT_SOLVED:
             return self._result(*self._limit())
         is_coarse = status is Status.FINISHED and self._dtype is not torch.float64
+        is_coarse = is_coarse and not (best and best.noise > best.error)
         return self._result(status, rounding_limit(self._dtype) * is_coarse)
 
     def _solve(self) -> Status:
@@ -208,8 +231,17 @@ class _Run:
         return limit_of(self._loop, self._dtype)
 
     def _result(self, status: Status, limit: str = "") -> SolveResult:
-        calls = self._loop.calls + self._march.calls
-        return SolveResult(self._error, self._tolerance, calls, status, limit)
+        calls, error, tolerance = self._loop.calls + self._march.calls, self._error, self._tolerance
+        best, noise = self._loop.progress.best.outcome, {}
+        if best and best.readings:
+            error = math.inf if best.conflicts(tolerance) else math.hypot(error, best.noise)
+            if self._is_default and best.is_within(tolerance) and error < math.inf:
+                tolerance = max(tolerance, error)
+            noise = {each.name: each.misfit for each in best.readings if each.stated is None}
+        known = self._corrector.uncertainty(best)
+        guesses = dict[Any, Any](zip(self._params, self._loop.progress.guess, strict=True))
+        found = known.by_name(self._model, guesses) if known else ({}, ())
+        return SolveResult(error, tolerance, calls, status, limit, *found, noise, known)
 
 
 def _fields(model: Any, time: Any) -> list[Field]:

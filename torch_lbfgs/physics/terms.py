@@ -20,6 +20,10 @@ _BROADCAST_DATA = (
     "The term {!r} returned the shape {}: an (n, 1) tensor has been broadcast against an (n,) one, "
     "so every prediction meets every reading. Make the readings a column, as in readings[:, None]."
 )
+_NOT_FINITE = (
+    "The term {!r} is NaN or infinite in {} of its {} rows, such as row {}. Leave out any missing "
+    "readings, and look for a log, sqrt or division. The parameters have not changed."
+)
 _NO_MEMORY = (
     "The term {!r} has {} points. To use fewer, build the closure with a lower points or "
     "max_points, and load its state_dict into that."
@@ -132,7 +136,9 @@ class Term:
         for r in self._counted(reading):
             if len(bad := r.isfinite().all(1).logical_not().nonzero()):
                 row = int(bad[0])
-                place = f"row {row}" if points is None else f"the point {points[row].tolist()}"
+                if points is None:
+                    raise ValueError(_NOT_FINITE.format(self.name, len(bad), len(r), row))
+                place = f"the point {points[row].tolist()}"
                 raise ValueError(
                     f"The term {self.name!r} is NaN or infinite at {len(bad)} of {len(r)} training "
                     f"points, such as {place}. Look for a log, sqrt or division there, and keep "

@@ -43,6 +43,7 @@ class Basis:
         moves, heights = linear_unknowns(holders)
         heights = [] if more else heights
         self._linear, self.tensors = [*moves, *heights], [*moves, *coefficients, *heights, *more]
+        self._coefficients = set(coefficients)
         stream = Stream(0, moves[0].device)  # so that the same entries are chosen each time
         self.subspace = Subspace([*moves, *coefficients], units, columns, stream, [*heights, *more])
 
@@ -64,6 +65,12 @@ class Basis:
         """The vector, with 0 for the coefficients. Damping keeps it small, and so its rounding."""
         linear = set(self._linear)
         return self.subspace.chosen([each.detach() * (each in linear) for each in self.tensors])
+
+    def coefficient_rows(self) -> Tensor:
+        """Those rows of the identity that pick the coefficients from the vector."""
+        own = [torch.full_like(each, each in self._coefficients) for each in self.tensors]
+        marks = self.subspace.chosen(own)
+        return (marks.nonzero() == torch.arange(len(marks), device=marks.device)).to(marks)
 
     def magnitudes(self) -> Tensor:
         """Of the vector's entries, each with that of its weight. They set the rounding."""

@@ -16,10 +16,14 @@ from torch_lbfgs.physics.closure import Collocation
 from torch_lbfgs.physics.correction import Correction
 from torch_lbfgs.physics.enrichment import enriched
 from torch_lbfgs.physics.field import Corrected, Field
-from torch_lbfgs.physics.solving.basis import Basis, enlarge
+from torch_lbfgs.physics.solving.basis import Basis, enlarge, linear_unknowns
 from torch_lbfgs.physics.solving.fitting import Fit
-from torch_lbfgs.physics.solving.judging import Errors, Inherited, judge, magnification
+from torch_lbfgs.physics.solving.gauge import GAUGE
+from torch_lbfgs.physics.solving.judging import MARGIN, Errors, Inherited, judge, magnification
+from torch_lbfgs.physics.solving.modes import go_to_nearest, size_term
+from torch_lbfgs.physics.solving.readings import Finding, Sensors
 from torch_lbfgs.physics.solving.sample import Sampler
+from torch_lbfgs.physics.solving.spread import Uncertainty
 from torch_lbfgs.physics.terms import template
 
 _SURVEY = 8192  # rows, which show where patches are needed
@@ -30,6 +34,8 @@ MOST_ERROR = 0.1  # a larger estimate cannot be relied on, since it comes from a
 # grows again, a better basis keeps showing more. So two must agree within this factor.
 _AGREE = 5
 _MOST_SEEN = 3e-5  # over epsilon. Near that, the damping hides any larger magnification
+# Shares of the error that noise causes. The second is for an unknown field, whose prior is rough.
+_NEGLIGIBLE = 0.05, 0.2
 
 
 class Subject(NamedTuple):
@@ -40,6 +46,7 @@ class Subject(NamedTuple):
         holders: Those that get corrections: the ``fields``, or the window of one.
         judged: The modules whose error counts.
         sizes: Gives what each output's error is relative to, or 0 for its range.
+        sensors: The readings.
         inherited: See ``judge``.
         most_magnified: Beyond this, two bases may agree only in being too poor to show more.
     """
@@ -51,18 +58,30 @@ class Subject(NamedTuple):
     sizes: Callable[[Errors, float], Tensor] = Errors.sizes
     inherited: Inherited | None = None
     most_magnified: float = 3e3
+    sensors: Sequence[Sensors] = ()
+
+    @property
+    def weights(self) -> list[Tensor]:
+        return [weight for each in self.holders for weight in each.net.parameters()]
+
+    @property
+    def coefficients(self) -> list[Tensor]:
+        weights = set(self.weights)
+        return [each for each in self.params if each not in weights]
 
 
 class Outcome(NamedTuple):
     """Of one fit.
 
     Attributes:
-        error: The relative error of the worst output.
+        error: The relative error of the worst output, but for what ``noise`` in readings adds.
         is_plausible, is_bounded: Whether that might be relied on, and whether it can be.
         magnification: The most that this basis or an earlier one has shown. See ``Errors``.
         residual, gain: The root of the loss, and how many times it has fallen.
         columns, operations, rows: The size of the basis, its arithmetic, and the residuals read.
         worst: The term that has most of the loss, and the point at which it is largest.
+        negligible: An error that would not show beside that.
+        readings: What the fit has shown of them.
         signature: Of the model and the terms, by which any change in either shows.
     """
 
@@ -78,7 +97,20 @@ class Outcome(NamedTuple):
     operations: float
     rows: int
     worst: tuple[str, list[float] | None]
+    noise: float
+    negligible: float
+    readings: list[Finding]
     signature: list[float]
+
+    def conflicts(self, tolerance: float) -> list[Finding]:
+        """Those readings that the answer contradicts, unless it is by too little to matter."""
+        misfit = self.noise * sum(each.rows for each in self.readings) ** 0.5
+        found = (each for each in self.readings if each.expected is not None)
+        return [each for each in found if each.stated or misfit > tolerance]
+
+    def is_within(self, tolerance: float) -> bool:
+        """Or else so far below the noise that less would change nothing."""
+        return math.hypot(self.error, self.noise) <= tolerance or self.error <= self.negligible
 
     @property
     def cancellation(self) -> float:
@@ -106,9 +138,7 @@ class Corrector:
 
     def __init__(self, subject: Subject, closure: Collocation) -> None:
         self._subject, self._closure = subject, closure
-        weights = {weight for each in subject.holders for weight in each.net.parameters()}
-        self._coefficients = [each for each in subject.params if each not in weights]
-        self._like = template(subject.params)
+        self._coefficients, self._like = subject.coefficients, template(subject.params)
         self._missed = 0.0  # a magnification that some basis could not show, and later ones must
         self.eps = torch.finfo(self._like.dtype).eps
 
@@ -122,23 +152,53 @@ class Corrector:
         subject, closure, sampler = self._subject, self._closure, self._sampler(seed)
         basis = Basis(subject.holders, self._coefficients, closure.known_units, moves)
         with basis.varying(), closure.looking():
-            if not (fit := Fit(basis, sampler)).run():
+            if not (fit := Fit(basis, sampler, subject.sensors)).run():
                 return None
             errors = judge(fit, closure.terms, subject.judged, subject.inherited)
             worst = sampler.worst(fit.fresh)
-        error, columns = errors.relative(subject.sizes(errors, self.eps)), basis.subspace.size
-        if known is None and error < MOST_ERROR:
+        sizes, columns = subject.sizes(errors, self.eps), basis.subspace.size
+        error, noise = (
+            MARGIN * errors.relative(errors.own, sizes),
+            errors.relative(errors.noise, sizes),
+        )
+        for each in subject.holders:
+            if each.correction:
+                each.correction.is_tapped = errors.spread is not None
+        if fit.data.is_soft:  # a poor basis could not show how little such readings leave free
+            known, self._missed = 0.0, 0.0
+        elif known is None and error < MOST_ERROR:
             known = self._probe(sampler)
         seen = errors.magnification
         if known and known > _AGREE * seen:
             self._missed = max(self._missed, known)
         most, is_confirmed = max(seen, known or 0, self._missed), not known or seen < _AGREE * known
         limit = min(_AGREE * seen, subject.most_magnified, _MOST_SEEN / self.eps)
-        is_plausible = error < MOST_ERROR and most < limit
+        is_plausible = error < MOST_ERROR and most <= limit
         verdict = error, is_plausible, is_plausible and is_confirmed, most, errors
-        progress = fit.has_converged, fit.size, fit.before / (fit.size or 1)
+        progress = fit.has_converged, fit.size, fit.gain
         cost = columns, 4 * columns**2 * sum(len(rows.r) for rows in fit.fitted), sampler.rows
-        return Outcome(*verdict, *progress, *cost, worst, self.signature())
+        data = noise, noise * _NEGLIGIBLE[fit.data.has_unknown_field], fit.data.findings
+        return Outcome(*verdict, *progress, *cost, worst, *data, self.signature())
+
+    def go_to_mode(self, weights: Sequence[Tensor], moves: int, seed: int) -> None:
+        """If the terms are an eigenvalue problem, start from the mode nearest to these weights'."""
+        subject, closure = self._subject, self._closure
+        with closure.looking():
+            has_one = sum(map(Tensor.numel, self._coefficients)) == 1
+            if size := has_one and size_term(closure.terms, subject.fields, self._like):
+                (eigenvalue,) = self._coefficients
+                guess = dict(zip(subject.params, weights, strict=True))[eigenvalue]
+                basis = Basis(subject.holders, self._coefficients, closure.known_units, moves)
+                with basis.varying():
+                    go_to_nearest(basis, self._sampler(seed), size, eigenvalue, float(guess))
+
+    def uncertainty(self, outcome: Outcome | None) -> Uncertainty | None:
+        """Of the answer that the model holds, or None if it has no readings and no coefficients."""
+        subject, spread = self._subject, outcome and outcome.errors.spread
+        if not (subject.sensors or self._coefficients):
+            return None
+        moves, heights = linear_unknowns(subject.holders) if spread else ([], [])
+        return Uncertainty(spread or None, [*moves, *self._coefficients, *heights], subject.weights)
 
     def _probe(self, sampler: Sampler) -> float:
         """The magnification that steep features show, or 0 if there is no place for them."""
@@ -160,9 +220,8 @@ class Corrector:
                 return 0.0
             basis = Basis(subject.holders, self._coefficients, closure.known_units, _PROBED, more)
             with basis.varying():
-                return magnification(
-                    Fit(basis, sampler, only_looks=True), closure.terms, subject.judged
-                )
+                fit = Fit(basis, sampler, subject.sensors, only_looks=True)
+                return magnification(fit, closure.terms, subject.judged)
 
     def enlarge(self, columns: int, with_waves: bool, seed: int) -> bool:
         """Add about so many columns, and return whether there was any place for them."""
@@ -182,8 +241,10 @@ class Corrector:
             readings = [
                 term.read(self._like, term.region.draw(_FEW, stream) if term.region else None)
                 for term in self._closure.terms
+                if term.name != GAUGE
             ]
-        return [size for reading in readings for size in reading.rms()]
+        noises = [each.summary for each in self._subject.sensors]
+        return [*noises, *(size for reading in readings for size in reading.rms())]
 
     def holds(self, answer: Answer) -> bool:
         """Whether the model is still this answer, and if that was fitted, to the same terms."""

@@ -13,27 +13,28 @@ from torch import Tensor
 
 from torch_lbfgs.physics.linearised import unweighted
 from torch_lbfgs.physics.solving.basis import Basis
+from torch_lbfgs.physics.solving.data import Data
+from torch_lbfgs.physics.solving.readings import Sensors
 from torch_lbfgs.physics.solving.sample import Part, Sampler
-from torch_lbfgs.physics.solving.triangle import Triangle
+from torch_lbfgs.physics.solving.triangle import Triangle, floor_for
 
 # For each column: the rows that a fit starts with, that check it, and that one check may add.
 _FITTED, _CHECKED, _ADDED = 2, 3, 0.3
 _FEWEST_ROWS = 256
 _MOST_CHECKS = 6
 _NEARLY = 1.5  # two residuals are as good as each other within this factor
-# The root of the damping, as a share of the largest column, and at least so many epsilons.
-_FLOOR, _EPSILONS = 3e-14, 10
 _HALVINGS = 2
+_PULL = 3e-3  # standard deviations, by which the readings may still want to move the answer
+_STRAYING = 0.2  # of a step's change in the readings, by which it may leave the equation for now
 
 
 class Rows(NamedTuple):
-    """A part's J and r, both times the ``scales``, of which the ``discounts`` are a factor."""
+    """A part's J and r, both times the ``scales``."""
 
     part: Part
     J: Tensor
     r: Tensor
     scales: Tensor
-    discounts: Tensor
 
 
 class Fit:
@@ -43,24 +44,28 @@ class Fit:
         only_looks: It will take no step, so it needs less damping against the model's rounding.
 
     Attributes:
-        fitted: The rows, with J as it was at first and r as it is now.
+        fitted: The rows of the terms that have regions, with J as it was at first and r as it is.
         fresh: Points that it has never fitted.
         before, size: The root of the loss on the fitted rows, at first and now.
         least: What the linearised terms promise for that.
         excess: How many times worse the fresh points were.
+        step: All that it has moved.
     """
 
-    def __init__(self, basis: Basis, sampler: Sampler, only_looks: bool = False) -> None:
+    def __init__(
+        self, basis: Basis, sampler: Sampler, sensors: Sequence[Sensors], only_looks: bool = False
+    ) -> None:
         self.basis, self.sampler, self._origin = basis, sampler, basis.read()
-        self._unit = max(basis.subspace.size, _FEWEST_ROWS)
+        self._unit, self._damped = max(basis.subspace.size, _FEWEST_ROWS), basis.damped()
         first = sampler.draw(_FITTED * self._unit)
-        self.fitted = list(self._linearised(sampler.discounted([*first, *sampler.grown(first)])))
-        squares = torch.stack([rows.J.norm(dim=0) for rows in self.fitted]).norm(dim=0)
-        share = max(_FLOOR, (1 if only_looks else _EPSILONS) * basis.subspace.space.eps)
-        floor = share * squares.nan_to_num(0, 0).max().clamp(min=1e-100)
-        self.triangle, self.before = Triangle(floor.expand_as(squares), basis.damped()), self.size
+        self.fitted = self._linearised(sampler.discounted([*first, *sampler.grown(first)]))
+        eps = basis.subspace.space.eps / (10 if only_looks else 1)
+        equation = Triangle(floor_for([rows.J for rows in self.fitted], eps), self._damped)
         for rows in self.fitted:
-            self.triangle.add(rows.J, rows.r)
+            equation.add(rows.J, rows.r)
+        self.data = Data(sensors, basis, sampler, equation, self.loose_moves, only_looks)
+        self.triangle, self.before = self.data.triangle, self.size
+        self.step, self._pull, self._gap = 0 * self._damped, 0 * self._damped, math.inf
 
     @property
     def size(self) -> float:
@@ -69,40 +74,47 @@ class Fit:
     @property
     def has_converged(self) -> bool:
         """Whether linearising again would gain nothing."""
-        return self.size <= _NEARLY * self.least
+        return self._gap <= _NEARLY * self.least and self.data.has_settled(self.step)
+
+    @property
+    def gain(self) -> float:
+        """How many times the residual has fallen. A move toward the readings is a gain too."""
+        return self.before / (self.size or 1) if self.data.has_settled(self.step) else math.inf
 
     def run(self) -> bool:
         """Return False if it has found nothing better. The correction is then as it was."""
         step = self._checked_step()
-        bound = _NEARLY * max(self.before, self.least)
-        for halvings in range(1, _HALVINGS + 1):
-            if not self.size <= bound:
-                self._go(self._origin, step / 2**halvings)
-        while not self.has_converged and self._chord_step():
-            pass
-        if not (is_better := self.size <= bound < math.inf):
-            self.basis.write(self._origin)
-        return is_better
+        bound = _NEARLY * max(self.before, self.least, _STRAYING * self.data.change(step))
+        for halvings in range(_HALVINGS + 1):
+            if halvings:
+                self._go(step / 2**halvings)
+            while self._gap > _NEARLY * self.least and self._chord_step():
+                pass
+            if self.size <= bound < math.inf:
+                return True
+        self.basis.write(self._origin)
+        return False
 
     def next_step(self) -> Tensor:
-        """Newton's, with the old Jacobian."""
-        gradient = sum(rows.r @ rows.J for rows in self.fitted)
+        """Newton's, with the equation's old Jacobian."""
+        gradient = sum(rows.r @ rows.J for rows in self.fitted) + self._pull
         gradient = gradient + self.triangle.floor**2 * self.basis.damped()
         return self.triangle.inverse_times(gradient[:, None])[:, 0]
 
-    def loose_moves(self, count: int) -> Tensor:
-        """Take no step, and return random moves that change the loss's root by 1, as columns.
+    def loose_moves(self, triangle: Triangle, others: Tensor, count: int) -> Tensor:
+        """Return random moves that change the loss's root by 1, as columns.
 
         They are long in the directions that the terms hardly fix. One that fresh points see and the
         fitted ones did not has only slipped between them, so fresh points measure them.
+
+        Args:
+            others: The triangle's rows that are not the equation's.
         """
-        floor = self.triangle.floor[:, None]
-        moves = self.triangle.inverse_root_times(
-            self.sampler.stream.normal(floor.expand(-1, count))
-        )
+        floor = triangle.floor[:, None]
+        moves = triangle.inverse_root_times(self.sampler.stream.normal(floor.expand(-1, count)))
         effects = [rows.J @ moves for rows in self._linearised(self.sampler.draw(self._unit))]
         # Making their effects orthogonal keeps a few such moves from swamping the rest.
-        factor = torch.linalg.qr(torch.cat([*effects, floor * moves]), mode="r").R
+        factor = torch.linalg.qr(torch.cat([*effects, others @ moves, floor * moves]), mode="r").R
         return torch.linalg.solve_triangular(factor, moves, upper=True, left=False)
 
     def weighted(self, rows: Rows, residuals: Sequence[Tensor]) -> Tensor:
@@ -110,21 +122,16 @@ class Fit:
         counted = self.sampler.counted(rows.part, residuals)
         return self.basis.subspace.flat(unweighted(counted)) * rows.scales
 
-    def _linearised(self, sample: Sequence[Part]) -> Iterator[Rows]:
-        subspace = self.basis.subspace
-        for part, residuals in self.sampler.evaluate(sample):
-            plain = unweighted(self.sampler.counted(part, residuals))
-            r = subspace.flat(plain)
-            scales, discounts = self.sampler.scales(part, residuals).to(r.device)
-            bands = [band for _, band in subspace.bands(plain)]
-            J = bands[0] if len(bands) == 1 else torch.cat(bands)
-            yield Rows(part, J.mul_(scales[:, None]), r * scales, scales, discounts)
+    def _linearised(self, sample: Sequence[Part]) -> list[Rows]:
+        return list(linearised(self.basis, self.sampler, sample))
 
     def _checked_step(self) -> Tensor:
         """Take the step of least squares, with more rows for as long as fresh points need them."""
-        sampler, last = self.sampler, math.inf
+        sampler, last, linear = self.sampler, math.inf, [*self.fitted]
         for checks_left in reversed(range(_MOST_CHECKS)):
-            step, self.least = self.triangle.solution()
+            step, floor = self.triangle.solution()[0], self.triangle.floor
+            left = [floor * (step - self._damped), *(rows.r - rows.J @ step for rows in linear)]
+            self.least = float(torch.cat(left).norm())
             self.basis.write(self._origin, step)
             self.fresh = sampler.draw(_CHECKED * self._unit)
             losses = sampler.losses(self.fresh)
@@ -139,30 +146,46 @@ class Fit:
             # A step that is wild between the points spoils a nonlinear term on them too, so a
             # residual above the promise is taken as the equation's own only once it stops falling.
             if is_last or fresh <= _NEARLY * self.least or last / _NEARLY < fresh:
-                self._go(self._origin, step)
+                self._go(step)
                 self.excess = max(fresh / self.size, 1) if self.size else 1
                 if is_last or self.excess <= _NEARLY:
                     break
                 self.basis.write(self._origin)
             for rows in self._linearised(worst):
                 self.fitted.append(rows)
+                linear.append(rows)
                 self.triangle.add(rows.J, rows.r)
             last = fresh
         return step
 
     def _chord_step(self) -> bool:
         """Return whether another is worth it."""
-        here, fitted, before = self.basis.read(), self.fitted, self.size
-        self._go(here, self.next_step())
-        if not self.size < before:
-            self.basis.write(here)
-            self.fitted = fitted
-        return self.size < before / _NEARLY
+        before, held = self._gap, (self.step, self.fitted, self._pull)
+        self._go(self.step + self.next_step())
+        if not self._gap < before:
+            (self.step, self.fitted, self._pull), self._gap = held, before
+            self.basis.write(self._origin, self.step)
+        return self._gap < before / _NEARLY
 
-    def _go(self, origin: Sequence[Tensor], step: Tensor) -> None:
-        self.basis.write(origin, step)
+    def _go(self, step: Tensor) -> None:
+        """Also find the gap: the residual, or if readings pull harder, their like of it."""
+        self.basis.write(self._origin, step)
         found = self.sampler.evaluate([rows.part for rows in self.fitted])
         self.fitted = [
             rows._replace(r=self.weighted(rows, residuals))
             for rows, (_, residuals) in zip(self.fitted, found, strict=True)
         ]
+        self.step, self._pull, self._gap = step, self.data.gradient(step), self.size
+        if self.data.blocks:
+            pull = self.triangle.length(self.next_step())
+            self._gap = max(self._gap, pull * min(self.least / (_PULL * self.data.level), 1))
+
+
+def linearised(basis: Basis, sampler: Sampler, sample: Sequence[Part]) -> Iterator[Rows]:
+    for part, residuals in sampler.evaluate(sample):
+        plain = unweighted(sampler.counted(part, residuals))
+        r = basis.subspace.flat(plain)
+        scales = sampler.scales(part, residuals).to(r.device)
+        bands = [band for _, band in basis.subspace.bands(plain)]
+        J = bands[0] if len(bands) == 1 else torch.cat(bands)
+        yield Rows(part, J.mul_(scales[:, None]), r * scales, scales)

@@ -3,8 +3,8 @@
 Its residual is what the basis could not cancel, so solving for that again would give nothing. But
 the factorisation also holds the answer of every smaller basis, as an embedded Runge-Kutta pair
 does. Each such answer has a known error and a known residual, and their ratio carries over. To that
-are added the effect of the outliers that the fit has discounted, what one more Newton step would
-change, and the rounding of the correction, whose parts may be large and cancel.
+are added what one more Newton step would change, and the rounding of the correction, whose parts
+may be large and cancel.
 """
 
 import math
@@ -21,6 +21,7 @@ from torch_lbfgs.physics.field import Field
 from torch_lbfgs.physics.linearised import unweighted
 from torch_lbfgs.physics.solving.fitting import Fit
 from torch_lbfgs.physics.solving.sample import Part
+from torch_lbfgs.physics.solving.spread import Spread
 from torch_lbfgs.physics.terms import Term, placed
 
 DRAWS, _LOOSE_DRAWS = 8, 32
@@ -37,19 +38,23 @@ class Errors(NamedTuple):
     Attributes:
         own, rounding: Mean squares of the error, and of that part of it.
         inherited: That of the answer to the caller's other right-hand sides.
+        noise: That which noise in the readings causes, and that which they leave open.
         mean, variance: Of the solution.
         radii: Half of its ranges in ``outputs``.
         draws: Likely errors, inherited ones included, a row for each, as moves of the correction.
+        spread: For standard errors, if there are readings or coefficients.
         magnification: The relative change in the solution for each unit of a random residual.
     """
 
     own: Tensor
     rounding: Tensor
     inherited: Tensor
+    noise: Tensor
     mean: Tensor
     variance: Tensor
     radii: Tensor
     draws: Tensor
+    spread: Spread | None
     magnification: float
 
     def sizes(self, eps: float) -> Tensor:
@@ -58,9 +63,24 @@ class Errors(NamedTuple):
         is_small = error < max(_SMALL, _EPSILONS * eps) * self.radii.maximum(self.mean.abs())
         return spread.masked_fill(is_small & (spread < _VARIES * error), 0)
 
-    def relative(self, sizes: Tensor) -> float:
-        shares = self.own.sqrt() / sizes.where(sizes > 0, self.radii)
-        return MARGIN * float(shares.nan_to_num(math.inf, math.inf).max())
+    def relative(self, squares: Tensor, sizes: Tensor) -> float:
+        shares = squares.sqrt() / sizes.where(sizes > 0, self.radii)
+        return float(shares.nan_to_num(math.inf, math.inf).max())
+
+
+class _Moves(NamedTuple):
+    """Each as columns. All but the first and the last have ``DRAWS``.
+
+    Attributes:
+        coarse: The errors of smaller bases, scaled to the residual that is left.
+        white: The answers to random residuals of unit size.
+    """
+
+    newton: Tensor
+    coarse: Tensor
+    inherited: Tensor
+    white: Tensor
+    noise: Tensor
 
 
 def judge(
@@ -71,28 +91,36 @@ def judge(
     Args:
         inherited: Gives ``DRAWS`` changes in a part's residuals, or None if it has none.
     """
-    moves = _moves(fit, inherited)
-    found = [_effects(fit, moves, *each) for each in _places(fit, terms, judged)]
+    moves, data, columns = _moves(fit, inherited), fit.data, fit.basis.subspace.size
+    found = [_effects(fit, torch.cat(moves, 1), *each) for each in _places(fit, terms, judged)]
     squares, rounding, mean, variance, radii = map(torch.cat, zip(*found, strict=True))
-    coarse, outlying, carried, white = squares[:, 1:].unflatten(1, (-1, DRAWS)).unbind(1)
-    white, carried, size = white.mean(1), carried.mean(1), fit.size * fit.excess
-    gain = _magnification(white, variance, radii)
-    own = coarse.quantile(0.5, 1) + outlying.mean(1) + squares[:, 0] + rounding
+    effects = _Moves(*squares.split([each.shape[1] for each in moves], 1))
+    white, noise, size = effects.white.mean(1), effects.noise.sum(1), fit.size * fit.excess
+    own = effects.coarse.quantile(0.5, 1) + effects.newton[:, 0] + rounding
     # If the fit has cancelled little, what is left may be as harmful as any residual can be.
     share = 1 / (1 + (fit.triangle.length(fit.basis.damped()) / (size or 1)) ** 2)
-    own += share**4 * size**2 * white * len(moves)
-    draws = own[:0]
+    own += share**4 * size**2 * white * columns
+    # The equation gives way a little, which adds to the variance and hardly to the bias.
+    bending = data.level**2 * white * columns
+    own += noise.minimum(bending / 100)
+    own += noise * (not data.has_settled(fit.step))
+    scales = (own.sum() / effects.coarse.sum(0)).nan_to_num(0, 0).sqrt()
+    likely, draws, spread = moves.inherited + scales.to(moves.coarse) * moves.coarse, own[:0], None
     if inherited:
-        coarse_moves, outlying_moves, carried_moves, _ = moves[:, 1:].split(DRAWS, 1)
-        scales = (own.sum() / (coarse + outlying).sum(0)).nan_to_num(0, 0).sqrt().to(moves.device)
-        likely = carried_moves + scales * (coarse_moves + outlying_moves)
         draws = torch.stack([torch.cat(fit.basis.subspace.spread(each)).cpu() for each in likely.T])
-    return Errors(own, rounding, carried, mean, variance, radii, draws, gain)
+    if len(data.rows):
+        numerical = likely + data.is_soft * data.level * columns**0.5 * moves.white
+        independent = torch.cat([numerical / DRAWS**0.5, moves.noise], 1)
+        spread = Spread(fit.basis.subspace, independent, data.guesses())
+    # What hides within the noise does no harm, however far it is magnified.
+    gain = _magnification(white * (bending >= noise), variance, radii)
+    carried = effects.inherited.mean(1)
+    return Errors(own, rounding, carried, noise, mean, variance, radii, draws, spread, gain)
 
 
 def magnification(fit: Fit, terms: Sequence[Term], judged: Sequence[nn.Module]) -> float:
     """The same as that of ``Errors``, from a fit that has not been run."""
-    moves = fit.loose_moves(_LOOSE_DRAWS)
+    moves = fit.loose_moves(fit.triangle, fit.data.rows, _LOOSE_DRAWS)
     found = [_effects(fit, moves, *each) for each in _places(fit, terms, judged)]
     squares, _, _, variance, radii = map(torch.cat, zip(*found, strict=True))
     return _magnification(squares.mean(1), variance, radii)
@@ -102,23 +130,18 @@ def _magnification(squares: Tensor, variance: Tensor, radii: Tensor) -> float:
     return math.sqrt(float((squares / variance.maximum(radii**2)).max()))
 
 
-def _moves(fit: Fit, inherited: Inherited | None) -> Tensor:
-    """As columns: Newton's step, and ``DRAWS`` each of coarse, outlying, inherited and white."""
+def _moves(fit: Fit, inherited: Inherited | None) -> _Moves:
     subspace, stream, triangle = fit.basis.subspace, fit.sampler.stream, fit.triangle
-    right = subspace.space.small_zeros(subspace.size, 2 * DRAWS)
+    right = subspace.space.small_zeros(subspace.size, DRAWS)
     for rows in fit.fitted:
-        sides = rows.r.new_zeros(len(rows.r), 2 * DRAWS)
-        # An outlier hardly moves the fit, though it moves the true solution.
-        signs = stream.normal(sides[:, :DRAWS]).sign()
-        sides[:, :DRAWS] = signs * (rows.r / rows.discounts - rows.r)[:, None]
-        for at, changes in enumerate((inherited and inherited(rows.part)) or (), DRAWS):
-            sides[:, at] = fit.weighted(rows, changes)
-        right.addmm_(rows.J.T, sides)
-    white = triangle.inverse_root_times(stream.normal(right[:, :DRAWS])) / len(right) ** 0.5
+        if changes := inherited and inherited(rows.part):
+            right.addmm_(rows.J.T, torch.stack([fit.weighted(rows, each) for each in changes], 1))
+    white = triangle.inverse_root_times(stream.normal(right)) / len(right) ** 0.5
     coarse = triangle.truncations(fit.basis.damped(), [fit.size * 2**k / 2 for k in range(DRAWS)])
-    lost = torch.cat([rows.J @ coarse for rows in fit.fitted]).norm(dim=0)
-    coarse *= (fit.size * fit.excess / lost).nan_to_num(0, 0)
-    return torch.cat([fit.next_step()[:, None], coarse, triangle.inverse_times(right), white], 1)
+    lost = torch.cat([J @ coarse for J in (fit.data.rows, *(rows.J for rows in fit.fitted))])
+    coarse *= (fit.size * fit.excess / lost.norm(dim=0)).nan_to_num(0, 0)
+    others = triangle.inverse_times(right), fit.data.without_noise(white), fit.data.spread()
+    return _Moves(fit.next_step()[:, None], coarse, *others)
 
 
 def _places(

@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+from torch import Tensor
+
 from torch_lbfgs.physics.report import SOLVED
 from torch_lbfgs.physics.solving.correcting import MOST_ERROR, Answer, Corrector, Outcome
 from torch_lbfgs.physics.solving.training import Training
@@ -24,10 +26,11 @@ _WORTH = 2  # a step or a round must gain so many times
 _GOOD = 4  # after an enlargement that gains less, the other kind of patch is tried
 _MOST_HOPE = 100  # for the gain of the next one
 # If rounding is this share of the error, large parts cancel: the network's features are too flat.
-_CANCELLING = 1e-5
+_CANCELLING = 1e-6
 # A fit may take this share of the work that training has had, and as much again for each digit that
 # the last one gained. Newton's steps from far off may take the second share.
 _ENLARGING, _FAR_STEPS = 1.5, 0.2
+_MOST_STEPS = 12  # of Newton's method on one basis
 _LEARNING = 3  # times by which a round lowers the root of the loss, on the way to a solution
 _STALLS = 2  # rounds in a row that gain too little, after which a run ends
 _PATIENCE = 16  # times the first round's work, before a run may end for slow progress
@@ -40,6 +43,7 @@ class Progress:
 
     Attributes:
         until: The work at which this round's training ends.
+        guess: The parameters as they were at first.
         trained: The model as training left it.
         best: The answer to keep. Until one has a bounded error, it is the trained model.
         line: The latest enlargement of the best tangent.
@@ -52,6 +56,7 @@ class Progress:
     """
 
     until: float
+    guess: list[Tensor]
     trained: Answer
     best: Answer
     line: Answer | None = None
@@ -81,7 +86,7 @@ class Loop:
     ) -> None:
         self._most_columns = most_columns
         self._training, self._corrector, self._first_work = training, corrector, first_work
-        self.progress = Progress(first_work, corrector.copy(), corrector.copy())
+        self.progress = Progress(first_work, (first := corrector.copy()).weights, first, first)
         self._fit_calls, self._fit_work = 0, 0.0
 
     @property
@@ -124,15 +129,15 @@ class Loop:
         """
         progress, self._tolerance, self._max_eval = self.progress, tolerance, max_eval
         try:
-            while progress.best.error > tolerance:
+            while not self._is_done:
                 if progress.until > most_work:
                     return Status.RUNNING
                 is_whole = self._train()
                 for _ in self._correct():
                     self._corrector.restore(progress.best)
-                    if stops() and progress.best.error > tolerance:
+                    if stops() and not self._is_done:
                         return Status.CALLBACK
-                    if progress.best.error <= tolerance:
+                    if self._is_done:
                         return Status.FINISHED
                 if not (is_whole and self._may_fit):
                     return Status.MAX_EVAL
@@ -154,6 +159,24 @@ class Loop:
             self.progress = replace(saved, marks=())
             if not saved.best.outcome:  # so nothing has shown that the terms are the same
                 self.progress.line, self.progress.first = None, math.inf
+
+    @property
+    def _is_done(self) -> bool:
+        """Readings that disagree may only show a local minimum, so they get a few more rounds."""
+        return self._is_within and (
+            not self._conflicts(self.progress.best) or len(self.progress.marks) >= _STALLS
+        )
+
+    @property
+    def _is_within(self) -> bool:
+        outcome = self.progress.best.outcome
+        return outcome is not None and outcome.is_within(self._tolerance)
+
+    def _conflicts(self, answer: Answer) -> bool:
+        return bool(answer.outcome and answer.outcome.conflicts(self._tolerance))
+
+    def _rank(self, answer: Answer) -> tuple[bool, bool, float]:
+        return answer.outcome is None, self._conflicts(answer), answer.error
 
     @property
     def _may_fit(self) -> bool:
@@ -181,6 +204,7 @@ class Loop:
         progress.moves = progress.moves or min(int(_MOVES_A_ROW * training.rows), _MOST_MOVES)
         if progress.corrected < training.work and self._may_fit:
             progress.corrected = training.work
+            self._corrector.go_to_mode(progress.guess, progress.moves, progress.fits)
             for new, outcome in self._newton(None):
                 progress.last = outcome
                 is_blind = new.error < MOST_ERROR and not outcome.is_plausible
@@ -196,7 +220,7 @@ class Loop:
                 known = line.outcome.magnification if line.error < MOST_ERROR else None
                 for new, outcome in self._newton(known):
                     if outcome.has_converged:
-                        progress.line, gain = new, line.error / new.error
+                        progress.line, gain = new, _gain(line.outcome, outcome)
                     yield
             progress.gains = progress.gains[1], gain
             progress.with_waves ^= gain < _GOOD
@@ -204,20 +228,26 @@ class Loop:
     def _newton(self, known: float | None) -> Iterator[tuple[Answer, Outcome]]:
         """Fit the correction until linearising again would gain nothing, or leads nowhere."""
         progress, limit = self.progress, self._fit_work + _FAR_STEPS * self._training.work
-        while self._may_fit:
+        for _ in range(_MOST_STEPS):
+            if not self._may_fit:
+                return
             self._fit_calls, progress.fits = self._fit_calls + CALLS_A_FIT, progress.fits + 1
             if not (outcome := self._corrector.fit(progress.moves, progress.fits, known)):
                 return
             self._fit_work += self._work(outcome)
             new = self._corrector.copy(outcome)
-            if outcome.is_bounded and new.error < progress.best.error:
+            if outcome.is_bounded and self._rank(new) < self._rank(progress.best):
                 progress.best = new
+            elif not progress.best.outcome and outcome.residual < self._corrector.eps**0.5:
+                progress.best = new._replace(outcome=None)  # one of many solutions
             yield new, outcome
             if outcome.has_converged or (outcome.gain < _WORTH and self._fit_work > limit):
                 return
             self._corrector.restore(new)
 
     def _is_worth_enlarging(self, outcome: Outcome) -> bool:
+        if outcome.is_bounded and outcome.is_within(self._tolerance):
+            return False
         gain = min(max(self.progress.gains[1], 1), _MOST_HOPE)
         has_paid = max(self.progress.gains) >= _WORTH
         if outcome.error < MOST_ERROR and not outcome.is_bounded:
@@ -255,3 +285,8 @@ class Loop:
             return True
         now, then = (error, earlier[-1][0]) if error < math.inf else (loss, earlier[-1][1])
         return self._training.work >= _PATIENCE * self._first_work and not now < then / _WORTH
+
+
+def _gain(old: Outcome, new: Outcome) -> float:
+    """Far from a solution, the estimate says less than the residual does."""
+    return old.error / new.error if new.error < MOST_ERROR else old.residual / new.residual

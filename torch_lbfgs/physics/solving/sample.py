@@ -53,12 +53,12 @@ class Sampler:
         like: Tensor,
         stream: Stream,
     ) -> None:
-        self._fields, self._holders, self.like, self.stream = fields, holders, like, stream
+        self.fields, self._holders, self.like, self.stream = fields, holders, like, stream
         on_faces = faces([term.region for term in terms], [term.points for term in terms])
         self._weights = {
             term: [w * (_ON_FACE if on_face else 1) for w in term.weights_for(term.tensors)]
             for term, on_face in zip(terms, on_faces, strict=True)
-            if any(term.weights)
+            if term.region and any(term.weights)
         }
         self._usual: dict[Term, float] = {}
         self.rows, self._batch = 0, _BATCH // (4 if like.numel() > _WIDE else 1)
@@ -66,7 +66,7 @@ class Sampler:
     def draw(self, rows: float, terms: Sequence[Term] | None = None) -> list[Part]:
         """About so many rows, in the proportions that the terms began with."""
         terms = list(self._weights) if terms is None else terms
-        times = rows / sum(term.counts.first * term.width for term in terms if term.region)
+        times = rows / sum(term.counts.first * term.width for term in terms)
         return [part for term in terms for part in self._draw(term, times * term.counts.first)]
 
     def grown(self, beside: Sequence[Part]) -> list[Part]:
@@ -99,7 +99,7 @@ class Sampler:
             yield part, residuals
 
     def squares(self, sample: Sequence[Part]) -> list[Tensor]:
-        """The loss at each point, before its share. Fixed data count as one point."""
+        """The loss at each point, before its share."""
         found = []
         for part, residuals in self.evaluate(sample):
             pairs = zip(on_host(residuals), self._weights[part.term], strict=True)
@@ -112,13 +112,13 @@ class Sampler:
         return [squares * part.shares * part.discounts for part, squares in pairs]
 
     def scales(self, part: Part, residuals: Sequence[Tensor]) -> Tensor:
-        """Each row's factor, for which the squares add up to the loss, and its discount's."""
+        """Each row's factor, for which the squares add up to the loss."""
         found = []
         for r, weight in zip(residuals, self._weights[part.term], strict=True):
             width = r.numel() * (1 + r.is_complex()) // len(part.shares)
-            both = torch.stack([part.shares * part.discounts * weight / width, part.discounts])
-            found += [both.sqrt().repeat_interleave(width, 1)] * bool(weight)
-        return torch.cat(found, 1)
+            each = (part.shares * part.discounts * weight / width).sqrt()
+            found += [each.repeat_interleave(width)] * bool(weight)
+        return torch.cat(found)
 
     def worst(self, sample: Sequence[Part]) -> tuple[str, list[float] | None]:
         """The term that has most of the loss, and the point at which it is largest."""
@@ -138,7 +138,7 @@ class Sampler:
     ) -> tuple[list[Part], list[Tensor], float]:
         """That share of the points which has the largest losses, those, and the sum of the rest.
 
-        Fixed data and single points are among the rest.
+        Single points are among the rest.
         """
         every = torch.cat(list(losses))
         least, rest = every.topk(math.ceil(share * len(every))).values[-1], 0.0
@@ -160,7 +160,8 @@ class Sampler:
 
     def _draw(self, term: Term, count: float) -> list[Part]:
         one = torch.ones(1, dtype=torch.float64, device="cpu")
-        if term.region is None or term.region.is_point:
+        assert term.region is not None
+        if term.region.is_point:
             return [Part(term, term.points, one, one)]
         count = math.ceil(count)
         if not any(each.count for each in all_patches(self._holders)):
@@ -183,7 +184,7 @@ class Sampler:
     def _density(self, points: Tensor) -> Tensor:
         """With a mean of 1. Each patch that reaches the region has an equal part of it."""
         total = torch.zeros_like(points[:, 0])
-        for field in (each for each in self._fields if len(each.domain) == points.shape[1]):
+        for field in (each for each in self.fields if len(each.domain) == points.shape[1]):
             batches = placed(points, self.like).split(8 * self._batch)
             seen = [e[:2] for p in batches for e in layers_seen(self._holders, partial(field, p))]
             for patches in {each: None for each, _ in seen if each.count}:

@@ -31,6 +31,7 @@ class Training:
 
     Args:
         told: The warnings that the optimizers need not give, to which they add.
+        readings: How many rows the terms of no arguments have.
         is_warm: Whether the weights are near a solution, so that ``GaussNewton`` goes first.
 
     Attributes:
@@ -40,8 +41,14 @@ class Training:
     """
 
     def __init__(
-        self, closure: Collocation, params: Sequence[Tensor], told: set[Any], is_warm: bool = False
+        self,
+        closure: Collocation,
+        params: Sequence[Tensor],
+        told: set[Any],
+        readings: int = 0,
+        is_warm: bool = False,
     ) -> None:
+        self._readings = readings
         self.closure, self._weights = closure, sum(map(Tensor.numel, params))
         self._optimizers = [LBFGS(params), GaussNewton(params, _BOLDNESS ** (1 + is_warm))]
         for optimizer in self._optimizers:
@@ -60,7 +67,7 @@ class Training:
         return sum(term.rows for term in self.closure.terms)
 
     def as_work(self, operations: float) -> float:
-        return operations / (_A_CALL + _A_PAIR * self.rows * self._weights)
+        return operations / (_A_CALL + _A_PAIR * (self.rows + self._readings) * self._weights)
 
     def prepare(self) -> None:
         """Check the terms, and give them their first weights."""
@@ -110,7 +117,7 @@ class Training:
             self.calls += result.n_eval - calls
             self.work += result.n_eval - calls
             if chosen:
-                short, long = sorted([self.rows, self._weights])
+                short, long = sorted([self.rows + self._readings, self._weights])
                 each = _A_JACOBIAN + self.as_work(2 * short**2 * (long + short / 3))
                 self.work += (result.n_iter - iterations) * each
             calls, iterations, self.loss = result.n_eval, result.n_iter, result.loss

@@ -5,6 +5,7 @@ those. The reflections are in the compact form of Joffrain and others, "Accumula
 transformations, revisited", ACM Transactions on Mathematical Software 32 (2006).
 """
 
+import copy
 from collections.abc import Sequence
 
 import torch
@@ -13,6 +14,15 @@ from torch.nn import functional
 
 _BLOCK = 96  # columns that are reflected at once, so that most of the work is in matrix products
 _ROWS = 2048  # that are gathered before they are taken in
+# The root of the damping, as a share of the largest column, and at least so many epsilons.
+_FLOOR, _EPSILONS = 3e-14, 10
+
+
+def floor_for(bands: Sequence[Tensor], eps: float) -> Tensor:
+    """For these rows of J, whose rounding is ``eps``."""
+    columns = torch.stack([J.norm(dim=0) for J in bands]).norm(dim=0)
+    largest = columns.nan_to_num(0, 0).max().clamp(min=1e-100)
+    return (max(_FLOOR, _EPSILONS * eps) * largest).expand_as(columns)
 
 
 class Triangle:
@@ -32,6 +42,33 @@ class Triangle:
         if sum(len(r) for _, r in self._waiting) >= _ROWS:
             self._take_in()
 
+    def copy(self) -> "Triangle":
+        self._take_in()
+        new = copy.copy(self)
+        new._R, new._waiting = self._R.clone(), []
+        return new
+
+    @property
+    def log_volume(self) -> float:
+        """Half the logarithm of the determinant of the damped J'J."""
+        self._take_in()
+        return float(self._R.diagonal()[:-1].abs().log().sum())
+
+    def misfit(self, d: Tensor) -> float:
+        """The root of what it minimises."""
+        self._take_in()
+        return float((self._R[:, :-1] @ d - self._R[:, -1]).norm())
+
+    def as_rows(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """A square J with this J'J, and the r for which J'r is the gradient."""
+        r = self.whitened(gradient[:, None])[:, 0]
+        return self._R[:-1, :-1], r
+
+    def whitened(self, columns: Tensor) -> Tensor:
+        """From gradients to the variables in which the damped J'J is the identity."""
+        self._take_in()
+        return self._solve(columns, upper=False)
+
     def solution(self) -> tuple[Tensor, float]:
         """d, and the root of the minimum."""
         self._take_in()
@@ -39,7 +76,7 @@ class Triangle:
 
     def inverse_times(self, columns: Tensor) -> Tensor:
         """Multiply by the inverse of the damped J'J."""
-        return self._solve(self._solve(columns, upper=False), upper=True)
+        return self._solve(self.whitened(columns), upper=True)
 
     def inverse_root_times(self, columns: Tensor) -> Tensor:
         """This gives white noise the inverse of the damped J'J as its covariance."""
