@@ -11,6 +11,7 @@ from scipy.fft import dstn, idstn
 from scipy.integrate import solve_ivp
 from torch import Tensor, cos, nn, sin
 
+from benchmarks.problems.practical import probes
 from benchmarks.problems.task import relative_error
 from examples.burgers import network
 from torch_lbfgs import Field, derivatives
@@ -134,11 +135,15 @@ def periodic(
     truth: Callable,
     places: int = 128,
     harmonics: int = 1,
+    is_scattered: bool = False,
 ) -> Callable[[int], Evolving]:
     """``residual`` takes u_t, u and its derivatives by x. ``truth`` takes the columns x and t."""
 
     def build(seed: int) -> Evolving:
-        u, points = field(box, seed, harmonics=harmonics), grid(box, places)
+        u, points = (
+            field(box, seed, harmonics=harmonics),
+            probes(box) if is_scattered else grid(box, places),
+        )
 
         def equation(p: Tensor) -> Tensor:
             u_x, u_t = derivatives(value := u(p), p)
@@ -306,6 +311,7 @@ PDES = {
         lambda u_t, u, _: u_t - 15 * u * (1 - u),
         1,
         lambda x, t: bump(x) / (bump(x) + (1 - bump(x)) * (-15 * t).exp()),
+        is_scattered=True,  # a grid has a line on the start's kink, which then counts far too much
     ),
     "kuramoto": kuramoto(_UNIT, lambda x: -sin(pi * x), 5, 0.5, 0.005, 128),
     "chaos": chaos(0.4, 1),

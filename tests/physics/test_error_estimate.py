@@ -11,7 +11,7 @@ from tests import inverse
 from tests.helpers import flat, variable
 from tests.pinns import network, oscillator, slope
 from torch_lbfgs import LBFGS, GaussNewton, collocation
-from torch_lbfgs.physics import closure as closure_module
+from torch_lbfgs.physics import estimate as estimate_module
 
 T = torch.linspace(0, 1, 1001, dtype=torch.float64)[:, None]
 
@@ -46,7 +46,7 @@ def test_it_is_near_the_true_error_early_and_late(calls, dtype):
 
 
 def test_a_sample_of_a_large_networks_weights_serves(monkeypatch):
-    monkeypatch.setattr(closure_module, "_MOST_COLUMNS", 150)
+    monkeypatch.setattr(estimate_module, "_MOST_COLUMNS", 150)
     net, closure, _ = trained(200, width=40)
     assert closure.estimate_error() == pytest.approx(relative(net(T), (5 * T).cos()), rel=0.3)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,17 +18,9 @@ from torch_lbfgs.distributed.ranks import Ranks, as_ddp, in_multi_rank_job, toge
 from torch_lbfgs.linalg.tensors import leaves, real_view
 from torch_lbfgs.physics import checkpoint, layers
 from torch_lbfgs.physics.distances import measure, trained_in
-from torch_lbfgs.physics.enrichment import enriched
-from torch_lbfgs.physics.estimate import (
-    FAR_OFF,
-    FREE,
-    ROWS_A_COLUMN,
-    Estimate,
-    estimate,
-    takes_points,
-)
+from torch_lbfgs.physics.domain import takes_points
+from torch_lbfgs.physics.estimate import FAR_OFF, FREE, Estimate, estimate
 from torch_lbfgs.physics.field import Field
-from torch_lbfgs.physics.linearised import Subspace
 from torch_lbfgs.physics.mistakes import Mistakes
 from torch_lbfgs.physics.regions import is_initial_value
 from torch_lbfgs.physics.report import FAR, SOLVED, Report, summary
@@ -45,9 +37,6 @@ _FRESH_BATCHES = 3  # at most, each of as many points as a term has
 _MOST_CALLS = 5
 # One at the terms' own points, and one at fresh points.
 _VERIFYING_CALLS = 2
-# The estimate costs their cube, so a larger network lends it a sample of its weights.
-_MOST_COLUMNS, _FEWEST_ROWS = 2500, 4000
-_POINTS = 2048  # so many that sampling adds far less than the linearisation to the estimate's error
 _PATIENCE = 5  # revisions, after which a report may call a run stuck
 
 
@@ -157,15 +146,13 @@ class Collocation(Source, Revisable):
         report = self._report(1)
         found = self._estimate(solution) if report.distance < FAR else None
         self._last_reason = _sizes(report), found.reason if found else FAR_OFF
-        return found.relative if found and not found.reason else math.inf
+        return found.error / found.size if found and not found.reason else math.inf
 
     def _estimate(self, solution: Callable[[Tensor], Any]) -> Estimate:
-        with self.looking() as stream, ExitStack() as stack:
+        with self.looking() as stream:
             trained = trained_in(self._evaluate_all(), self._params())
-            more = stack.enter_context(enriched(self.module, self._evaluate_all, stream))
-            subspace = Subspace(trained, self._units.peek(trained), _MOST_COLUMNS, stream, more)
-            rows = max(ROWS_A_COLUMN * subspace.size, _FEWEST_ROWS)
-            return estimate(self.terms, subspace, solution, self._like(), stream, rows, _POINTS)
+            units = self._units.peek(trained)
+            return estimate(self.terms, solution, self.module, trained, units, self._like(), stream)
 
     def _why_unbounded(self, report: Report) -> str:
         """For the model's own output. A run that has ended asks at each step, so it is kept."""
@@ -177,7 +164,7 @@ class Collocation(Source, Revisable):
                 found = self._estimate(self.module)
                 ranges = (isinstance(self.module, Field) and self.module.outputs) or [(-1, 1)]
                 # A solution that is 0 has no relative error, so its range judges it.
-                is_zero = found.own.sum().sqrt() < SOLVED * min(high - low for low, high in ranges)
+                is_zero = found.error < SOLVED * min(high - low for low, high in ranges)
                 reason = "" if is_zero and found.reason != FREE else found.reason
             self._models_reason = _sizes(report), reason
         return self._models_reason[1]

@@ -51,10 +51,12 @@ class _Features:
         x, like = torch.cat(self._seen), self._last.weight
         draws = torch.rand(2, _FEATURES, generator=stream.generator, dtype=x.dtype, device="cpu")
         steepness, centres = _STEEPEST ** (0.3 + 0.7 * draws[0]), x[(draws[1] * len(x)).long()]
-        ways = nn.functional.normalize(stream.normal(centres)) * steepness[:, None]
-        ways = (2 * ways / (x.amax(0) - x.amin(0))).nan_to_num(0, 0, 0)
+        ways = nn.functional.normalize(stream.normal(centres))
         # What grows without bound is largest at an edge, where tanh's tails are exponentials.
+        axes = torch.eye(x.shape[1], dtype=x.dtype, device="cpu")
+        ways[:_AT_EDGES] = torch.cat([axes, -axes]).repeat(_AT_EDGES, 1)[:_AT_EDGES]
         centres[:_AT_EDGES] = x[(x @ ways[:_AT_EDGES].T).argmax(0)]
+        ways = (2 * ways * steepness[:, None] / (x.amax(0) - x.amin(0))).nan_to_num(0, 0, 0)
         c = like.new_zeros(_FEATURES, len(like)).requires_grad_()
         fixed = ways.T, (centres * ways).sum(1), 1 / steepness
         self._parts = [*(placed(each, like) for each in fixed), c]

@@ -1,35 +1,31 @@
-"""How far a physics-informed network is from the true solution, with no true solution to hand.
+"""How far a trained network is from the true solution, with no true solution to hand.
 
-The error e solves the linearised problem whose right-hand side is the residual. The network's own
-derivatives by its weights make a good basis for e, so with d from ``linearised.py``, e = J_u d,
-where J_u is the Jacobian of the solution. Three things are added to that:
-
-- The residual that d cannot cancel is magnified as far as the terms could magnify any. That counts
-  in full if it is all of the residual, and hardly at all if it is a small share.
-- The misfit of fixed data may be noise. So the answer to that misfit with random signs counts.
-- A move that changes the solution and not the residuals leaves the error unbounded.
+Its error solves the linearised problem whose right-hand side is the residual. That is the problem
+of ``solve``'s correction, so the same fit is made and judged, but only on paper. The error is the
+size of the correction that it would make, together with the error that it would leave.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torch_lbfgs.closures.randomness import Stream
-from torch_lbfgs.linalg.tensors import real_view
-from torch_lbfgs.physics.linearised import BATCH, DRAWS, Batch, Subspace, fresh_batches, unweighted
-from torch_lbfgs.physics.regions import faces
-from torch_lbfgs.physics.terms import Term, placed
+from torch_lbfgs.physics.enrichment import enriched
+from torch_lbfgs.physics.field import Field
+from torch_lbfgs.physics.linearised import Subspace
+from torch_lbfgs.physics.solving.basis import Unknowns
+from torch_lbfgs.physics.solving.fitting import Fit
+from torch_lbfgs.physics.solving.judging import PROBED, agrees, judge, magnification
+from torch_lbfgs.physics.solving.readings import sensors_of
+from torch_lbfgs.physics.solving.sample import Sampler
+from torch_lbfgs.physics.terms import Term
+from torch_lbfgs.physics.units import coefficients, sensitivities
 
-# With fewer rows than so many for each column, d would fit the points and not the equation.
-ROWS_A_COLUMN = 3
 MOST_LINEAR = 0.3  # a larger relative change is beyond what a linearisation can judge
-# A direction is free if the square of its effect grows so many times while the damping falls
-# ten thousand times. The margin is thin: an unstable state may reach 3.4, and a dip only 4.
-_STILL_GROWS = 3.7
-_SIGNS = 8  # draws of them
+_MOST_COLUMNS = 2000  # it costs their cube, so a larger network lends it a sample of its weights
 FAR_OFF = "the run is too far from a solution for a linearisation to judge. Train on"
 FREE = (
     "some change in the solution hardly shows in any term. A condition may be missing, the data "
@@ -42,113 +38,105 @@ STUCK = (
 
 
 class Estimate(NamedTuple):
-    """Each tensor has an entry for each output. If there is a ``reason``, the errors are infinite.
+    """The root mean squares of the error and of the solution. A ``reason`` makes it infinite."""
 
-    Attributes:
-        own: The mean square of the error that the residuals show.
-        values: The solution at the points over which those means are taken, a row for each.
-    """
-
-    own: Tensor
-    values: Tensor
+    error: float
+    size: float
     reason: str
-
-    @property
-    def relative(self) -> float:
-        """The relative L2 error, over all outputs."""
-        whole = float(self.values.square().mean(0).sum())
-        return math.sqrt(float(self.own.sum()) / whole) if whole else math.inf
 
 
 def estimate(
     terms: Sequence[Term],
-    subspace: Subspace,
     solution: Callable[[Tensor], Any],
+    model: nn.Module | None,
+    trained: Sequence[Tensor],
+    units: Mapping[Tensor, Tensor],
     like: Tensor,
     stream: Stream,
-    rows: int,
-    points: int,
 ) -> Estimate:
-    """Solve on so many fresh ``rows``, and take the error over so many ``points``."""
+    """Steep features can show a thin layer to be free only if there is a ``model`` to join."""
+    scale = _scale(terms, trained, units, like, stream)
+    fields = [each for each in (model.modules() if model else ()) if isinstance(each, Field)]
 
-    def sides(batch: Batch, r: Tensor) -> Tensor:
-        if batch.term.region:
-            return r.new_zeros(len(r), _SIGNS)
-        signs = torch.randint(2, (len(r), _SIGNS), generator=stream.generator, device="cpu")
-        return (2 * signs.to(r) - 1) * r[:, None]
+    def fit_for(columns: int, more: Sequence[Tensor] = ()) -> _OnPaper:
+        unknowns = _Weights(trained, Subspace(trained, units, columns, stream, more), more)
+        own: list[Term] = [_Linearised(term, unknowns, scale) for term in terms]
+        sampler = Sampler(own, fields, [], like, stream)
+        return _OnPaper(unknowns, sampler, sensors_of(own, None, like), only_looks=bool(more))
 
-    found = subspace.solve(lambda share: fresh_batches(terms, share * rows, like, stream), sides)
-    moves = subspace.space.small_zeros(subspace.size, 1)
-    moves = torch.cat([found.moves, *found.loose], 1) if found else moves
-    values, squares = _effects(subspace, moves, solution, terms, like, points, stream)
-    if not found:
-        return Estimate(squares[:, 0] + math.inf, values, FAR_OFF)
-    error, noise = squares[:, 0], squares[:, 1 : 1 + _SIGNS].mean(1)
-    loose = squares[:, 1 + _SIGNS :].unflatten(1, (-1, DRAWS)).mean(2).T
-    share = found.left / (found.left + found.cancelled) if found.left else 0.0
-    own = error + noise + share**4 * found.left * loose[0]
-    reason = ""
-    if len(loose) > 2 and loose[0].sum() > _STILL_GROWS * loose[2].sum():
-        reason = FREE
-    elif not own.sum() <= MOST_LINEAR**2 * values.square().mean(0).sum():
-        reason = STUCK if share > 1 / 2 else FAR_OFF
-    return Estimate(own, values, reason)
+    (fit := fit_for(_MOST_COLUMNS)).run()
+    errors = judge(fit, [solution], None)
+    error, size = (float(each.sum()) ** 0.5 for each in (errors.own + errors.noise, errors.squares))
+    known, is_soft, is_stuck = 0.0, fit.data.is_soft, fit.gain < 2**0.5
+    del fit  # its memory
+    with enriched(model, lambda: [term.evaluate(like) for term in terms], stream) as more:
+        if more and not is_soft:
+            known = magnification(fit_for(PROBED, more), [solution])
+    if not agrees(errors.magnification, known, torch.finfo(like.dtype).eps):
+        return Estimate(error, size, FREE)
+    reason = "" if error <= MOST_LINEAR * size else STUCK if is_stuck else FAR_OFF
+    return Estimate(error, size, reason)
 
 
-def _effects(
-    subspace: Subspace,
-    moves: Tensor,
-    solution: Callable[[Tensor], Any],
+class _Weights(Unknowns):
+    """They stay as they are, since the step is far too long to take."""
+
+    def __init__(
+        self, trained: Sequence[Tensor], subspace: Subspace, more: Sequence[Tensor]
+    ) -> None:
+        super().__init__([*trained, *more], subspace, coefficients(trained))
+        self.step: Tensor | None = None
+
+    def write(self, origin: Sequence[Tensor], step: Tensor | None = None) -> None:
+        self.step = step
+
+    def damped(self) -> Tensor:
+        zeros = self.subspace.space.small_zeros(self.subspace.size)
+        return zeros if self.step is None else -self.step
+
+
+class _Linearised(Term):
+    """A term as it would be after the step, if it were linear."""
+
+    def __init__(self, term: Term, weights: _Weights, scale: float) -> None:
+        vars(self).update(vars(term))
+        self._unknowns, self.weights = weights, [scale * each for each in term.weights]
+
+    def evaluate(
+        self, like: Tensor, points: Tensor | None = None, slopes: list[Tensor] | None = None
+    ) -> list[Tensor]:
+        residuals = super().evaluate(like, points)
+        if (step := self._unknowns.step) is None:
+            return residuals
+        changes = self._unknowns.subspace.changes(residuals, step)
+        return [r - change for r, change in zip(residuals, changes, strict=True)]
+
+
+class _OnPaper(Fit):
+    """All of its step is still to be taken."""
+
+    has_settled = True
+
+    def run(self) -> bool:
+        self._checked_step()
+        return True
+
+    def next_step(self) -> Tensor:
+        return self.step
+
+
+def _scale(
     terms: Sequence[Term],
+    trained: Sequence[Tensor],
+    units: Mapping[Tensor, Tensor],
     like: Tensor,
-    count: int,
     stream: Stream,
-) -> tuple[Tensor, Tensor]:
-    """The solution at fresh points, and the mean square of each move's effect on each output."""
-    values, changes = [], []
-    for points in domain_points(terms, count, stream):
-        u = as_rows(solution(placed(points, like).requires_grad_()), len(points))
-        effects = torch.cat([J @ moves for _, J in subspace.bands(unweighted([u]))])
-        changes.append(effects.view(*u.shape, -1).cpu())
-        values.append(u.detach().cpu().double())
-    return torch.cat(values), torch.cat(changes).square().mean(0)
-
-
-def domain_terms(terms: Sequence[Term]) -> list[Term]:
-    """Those whose regions have the most coordinates, leaving out their boundaries."""
-    on_faces = faces([term.region for term in terms], [term.points for term in terms])
-    kinds = {
-        term: (not is_face, term.points.shape[1])
-        for term, is_face in zip(terms, on_faces, strict=True)
-        if term.points is not None
-    }
-    if not kinds:
-        raise ValueError("The error is taken over a region, so there must be a term that has one.")
-    return [term for term, kind in kinds.items() if kind == max(kinds.values())]
-
-
-def domain_points(terms: Sequence[Term], count: int, stream: Stream) -> list[Tensor]:
-    regions = [term.region for term in domain_terms(terms) if term.region]
-    count = math.ceil(count / len(regions))
-    return [batch for region in regions for batch in region.draw(count, stream).split(BATCH)]
-
-
-def takes_points(model: nn.Module, terms: Sequence[Term], like: Tensor, stream: Stream) -> bool:
-    """Whether the model is a function of the domain's points, and not only a holder of parts."""
-    try:
-        points = domain_points(terms, 2, stream)[0]
-        as_rows(model(placed(points, like).requires_grad_()), len(points))
-    except (RuntimeError, TypeError, ValueError, IndexError):  # NotImplementedError is the first
-        return False
-    return True
-
-
-def as_rows(returned: Any, count: int) -> Tensor:
-    values = list(returned) if isinstance(returned, list | tuple) else [returned]
-    if not all(isinstance(each, Tensor) and each.requires_grad for each in values):
-        raise TypeError(
-            "solution must compute a tensor from the points and the trained parameters, with "
-            "autograd on, as the model does."
-        )
-    rows = count if all(each.shape[:1] == (count,) for each in values) else 1
-    return torch.cat([real_view(each).reshape(rows, -1) for each in values], 1)
+) -> float:
+    """A factor on the terms' weights, with which a unit move of all parameters costs about 1."""
+    total = 0.0
+    for term in terms:
+        residuals = term.evaluate(like)
+        for r, weight in zip(residuals, term.weights_for(len(residuals)), strict=True):
+            found = zip(trained, sensitivities(r, trained, stream) if weight else (), strict=False)
+            total += weight * sum(float((s * units.get(x, 1) ** 2).sum()) for x, s in found)
+    return 1 / total if 0 < total < math.inf else 1.0

@@ -12,7 +12,7 @@ from torch import nn
 from torch_lbfgs.closures.randomness import Stream
 from torch_lbfgs.physics.closure import Collocation
 from torch_lbfgs.physics.collocation import parse_terms, seed_from_torch
-from torch_lbfgs.physics.estimate import domain_terms, takes_points
+from torch_lbfgs.physics.domain import domain_terms, takes_points
 from torch_lbfgs.physics.field import Field
 from torch_lbfgs.physics.marching.control import PASSING
 from torch_lbfgs.physics.marching.march import check_arguments

@@ -14,7 +14,7 @@ from torch_lbfgs.closures.randomness import Stream
 from torch_lbfgs.linalg.tensors import on_host_as
 from torch_lbfgs.physics.closure import Collocation
 from torch_lbfgs.physics.collocation import parse_terms
-from torch_lbfgs.physics.estimate import as_rows, domain_points
+from torch_lbfgs.physics.domain import as_rows, domain_points
 from torch_lbfgs.physics.field import Field, Window
 from torch_lbfgs.physics.marching.problem import Joined
 from torch_lbfgs.physics.marching.record import Record
@@ -81,7 +81,7 @@ class Attempt:
     @cached_property
     def _at_first(self) -> Tensor:
         stream, first = Stream(self._seed, self._like.device), self._field.solved_windows[0]
-        points = torch.cat(domain_points(self._terms, _POINTS_AT_FIRST, stream))
+        points = domain_points(self._terms, _POINTS_AT_FIRST, stream)
         points[:, first.time] = self._field.domain[first.time][0]
         with self._field.only(first), torch.enable_grad():
             values = self._judged(placed(points, self._like).requires_grad_())

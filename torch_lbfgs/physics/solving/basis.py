@@ -20,15 +20,50 @@ _FLATTEST = 1e-3  # the least ratio of the squares of a bump's radii
 _FEWEST_POINTS, _LLOYD_STEPS = 8, 5
 
 
-class Basis:
-    """The corrections of these networks as they stand, and the coefficients, as one vector.
+class Unknowns:
+    """What a fit may change, as one vector.
+
+    Attributes:
+        tensors: All that the vector is spread over.
+    """
+
+    def __init__(
+        self, tensors: Sequence[Tensor], subspace: Subspace, coefficients: Sequence[Tensor]
+    ) -> None:
+        self.tensors, self.subspace, self._coefficients = [*tensors], subspace, set(coefficients)
+
+    def read(self) -> list[Tensor]:
+        return [each.detach().clone() for each in self.tensors]
+
+    @torch.no_grad()
+    def write(self, origin: Sequence[Tensor], step: Tensor | None = None) -> None:
+        """Go to the ``origin``, less a step."""
+        copy_each(self.tensors, list(origin))
+        if step is not None:
+            for tensor, change in zip(self.tensors, self.subspace.spread(step), strict=True):
+                tensor.sub_(change.view_as(tensor).to(tensor.dtype))
+
+    def coefficient_rows(self) -> Tensor:
+        """Those rows of the identity that pick the coefficients from the vector."""
+        own = [torch.full_like(each, each in self._coefficients) for each in self.tensors]
+        marks = self.subspace.chosen(own)
+        return (marks.nonzero() == torch.arange(len(marks), device=marks.device)).to(marks)
+
+    def damped(self) -> Tensor:
+        """That part of the vector which damping keeps small."""
+        raise NotImplementedError
+
+    def magnitudes(self) -> Tensor:
+        """Of the vector's entries. They set the rounding."""
+        return self.subspace.chosen([each.detach().abs() for each in self.tensors])
+
+
+class Basis(Unknowns):
+    """The corrections of these networks as they stand, and the coefficients.
 
     Args:
         columns: How many entries of the tangents' moves may change.
         more: Tensors that stand in for the patches' heights.
-
-    Attributes:
-        tensors: All that the vector is spread over.
     """
 
     def __init__(
@@ -42,10 +77,10 @@ class Basis:
         self._weights = [w for each in holders for w in each.net.parameters() if w.requires_grad]
         moves, heights = linear_unknowns(holders)
         heights = [] if more else heights
-        self._linear, self.tensors = [*moves, *heights], [*moves, *coefficients, *heights, *more]
-        self._coefficients = set(coefficients)
         stream = Stream(0, moves[0].device)  # so that the same entries are chosen each time
-        self.subspace = Subspace([*moves, *coefficients], units, columns, stream, [*heights, *more])
+        subspace = Subspace([*moves, *coefficients], units, columns, stream, [*heights, *more])
+        super().__init__([*moves, *coefficients, *heights, *more], subspace, coefficients)
+        self._linear = [*moves, *heights]
 
     @contextmanager
     def varying(self) -> Iterator[None]:
@@ -58,34 +93,17 @@ class Basis:
             _require_grad(self._weights, True)
             _require_grad(self._linear, False)
 
-    def read(self) -> list[Tensor]:
-        return [each.detach().clone() for each in self.tensors]
-
     def damped(self) -> Tensor:
         """The vector, with 0 for the coefficients. Damping keeps it small, and so its rounding."""
         linear = set(self._linear)
         return self.subspace.chosen([each.detach() * (each in linear) for each in self.tensors])
 
-    def coefficient_rows(self) -> Tensor:
-        """Those rows of the identity that pick the coefficients from the vector."""
-        own = [torch.full_like(each, each in self._coefficients) for each in self.tensors]
-        marks = self.subspace.chosen(own)
-        return (marks.nonzero() == torch.arange(len(marks), device=marks.device)).to(marks)
-
     def magnitudes(self) -> Tensor:
-        """Of the vector's entries, each with that of its weight. They set the rounding."""
+        """A move is rounded along with its weight."""
         sizes = [each.detach().abs() for each in self.tensors]
         for size, weight in zip(sizes, self._weights, strict=False):
             size += weight.detach().abs()
         return self.subspace.chosen(sizes)
-
-    @torch.no_grad()
-    def write(self, origin: Sequence[Tensor], step: Tensor | None = None) -> None:
-        """Go to the ``origin``, less a step."""
-        copy_each(self.tensors, list(origin))
-        if step is not None:
-            for tensor, change in zip(self.tensors, self.subspace.spread(step), strict=True):
-                tensor.sub_(change.view_as(tensor).to(tensor.dtype))
 
 
 def linear_unknowns(holders: Sequence[Corrected]) -> tuple[list[Tensor], list[Tensor]]:

@@ -19,7 +19,17 @@ from torch_lbfgs.physics.field import Corrected, Field
 from torch_lbfgs.physics.solving.basis import Basis, enlarge, linear_unknowns
 from torch_lbfgs.physics.solving.fitting import Fit
 from torch_lbfgs.physics.solving.gauge import GAUGE
-from torch_lbfgs.physics.solving.judging import MARGIN, Errors, Inherited, judge, magnification
+from torch_lbfgs.physics.solving.judging import (
+    AGREE,
+    MARGIN,
+    MOST_MAGNIFIED,
+    PROBED,
+    Errors,
+    Inherited,
+    agrees,
+    judge,
+    magnification,
+)
 from torch_lbfgs.physics.solving.modes import go_to_nearest, size_term
 from torch_lbfgs.physics.solving.readings import Finding, Sensors
 from torch_lbfgs.physics.solving.sample import Sampler
@@ -28,12 +38,7 @@ from torch_lbfgs.physics.terms import template
 
 _SURVEY = 8192  # rows, which show where patches are needed
 _FEW, _SHOWN = 32, 512  # points, for a signature and for the range of a network's inputs
-_PROBED = 200  # entries of the tangent, beside the steep features
 MOST_ERROR = 0.1  # a larger estimate cannot be relied on, since it comes from a linearisation
-# An estimate sees only the errors that its basis can form. Where a solution dips to nothing and
-# grows again, a better basis keeps showing more. So two must agree within this factor.
-_AGREE = 5
-_MOST_SEEN = 3e-5  # over epsilon. Near that, the damping hides any larger magnification
 # Shares of the error that noise causes. The second is for an unknown field, whose prior is rough.
 _NEGLIGIBLE = 0.05, 0.2
 
@@ -48,7 +53,7 @@ class Subject(NamedTuple):
         sizes: Gives what each output's error is relative to, or 0 for its range.
         sensors: The readings.
         inherited: See ``judge``.
-        most_magnified: Beyond this, two bases may agree only in being too poor to show more.
+        most_magnified: See ``agrees``.
     """
 
     params: Sequence[Tensor]
@@ -57,7 +62,7 @@ class Subject(NamedTuple):
     judged: Sequence[nn.Module]
     sizes: Callable[[Errors, float], Tensor] = Errors.sizes
     inherited: Inherited | None = None
-    most_magnified: float = 3e3
+    most_magnified: float = MOST_MAGNIFIED
     sensors: Sequence[Sensors] = ()
 
     @property
@@ -154,7 +159,7 @@ class Corrector:
         with basis.varying(), closure.looking():
             if not (fit := Fit(basis, sampler, subject.sensors)).run():
                 return None
-            errors = judge(fit, closure.terms, subject.judged, subject.inherited)
+            errors = judge(fit, subject.judged, subject.inherited)
             worst = sampler.worst(fit.fresh)
         sizes, columns = subject.sizes(errors, self.eps), basis.subspace.size
         error, noise = (
@@ -169,11 +174,10 @@ class Corrector:
         elif known is None and error < MOST_ERROR:
             known = self._probe(sampler)
         seen = errors.magnification
-        if known and known > _AGREE * seen:
+        if known and known > AGREE * seen:
             self._missed = max(self._missed, known)
-        most, is_confirmed = max(seen, known or 0, self._missed), not known or seen < _AGREE * known
-        limit = min(_AGREE * seen, subject.most_magnified, _MOST_SEEN / self.eps)
-        is_plausible = error < MOST_ERROR and most <= limit
+        most, is_confirmed = max(seen, known or 0, self._missed), not known or seen < AGREE * known
+        is_plausible = error < MOST_ERROR and agrees(seen, most, self.eps, subject.most_magnified)
         verdict = error, is_plausible, is_plausible and is_confirmed, most, errors
         progress = fit.has_converged, fit.size, fit.gain
         cost = columns, 4 * columns**2 * sum(len(rows.r) for rows in fit.fitted), sampler.rows
@@ -218,10 +222,10 @@ class Corrector:
                 more = stack.enter_context(enriched(nets, evaluate, sampler.stream))
             if not more:
                 return 0.0
-            basis = Basis(subject.holders, self._coefficients, closure.known_units, _PROBED, more)
+            basis = Basis(subject.holders, self._coefficients, closure.known_units, PROBED, more)
             with basis.varying():
                 fit = Fit(basis, sampler, subject.sensors, only_looks=True)
-                return magnification(fit, closure.terms, subject.judged)
+                return magnification(fit, subject.judged)
 
     def enlarge(self, columns: int, with_waves: bool, seed: int) -> bool:
         """Add about so many columns, and return whether there was any place for them."""

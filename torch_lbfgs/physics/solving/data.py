@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_lbfgs.linalg.tensors import real_view
-from torch_lbfgs.physics.solving.basis import Basis
+from torch_lbfgs.physics.solving.basis import Unknowns
 from torch_lbfgs.physics.solving.gauge import GAUGE
 from torch_lbfgs.physics.solving.readings import Block, Finding, Sensors, linearised, misfits
 from torch_lbfgs.physics.solving.roughness import loosest
@@ -39,7 +39,7 @@ class Data:
     def __init__(
         self,
         sensors: Sequence[Sensors],
-        basis: Basis,
+        basis: Unknowns,
         sampler: Sampler,
         equation: Triangle,
         loose_moves: Callable[[Triangle, Tensor, int], Tensor],
@@ -67,8 +67,8 @@ class Data:
 
     @property
     def is_soft(self) -> bool:
-        """Whether any readings count for much less than conditions do."""
-        return self.has_unknown_field or any(3 * each.scale < each.most for each in self.blocks)
+        """Whether noise or roughness decides how much any rows count."""
+        return self.has_unknown_field or any(self._share(each) > 1 / 2 for each in self.blocks)
 
     def gradient(self, step: Tensor) -> Tensor:
         """Of half these rows' squares, as the model stands after that step."""
@@ -137,7 +137,8 @@ class Data:
     ) -> Block | None:
         """Return the roughness of them all."""
         sampler, rows = self._sampler, self._anchor.J[:0]
-        for _ in range(_MOST_FIELDS * any(each.rows > 1 for each in self.sensors)):
+        may_have = bool(sampler.fields) and any(each.rows > 1 for each in self.sensors)
+        for _ in range(_MOST_FIELDS * may_have):
             triangle = joined(equation, [Block(rows, 0 * rows[:, 0], 0.0, len(rows), scale=1.0)])
             rough = loosest(
                 sampler.fields,

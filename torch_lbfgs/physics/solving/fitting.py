@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_lbfgs.physics.linearised import unweighted
-from torch_lbfgs.physics.solving.basis import Basis
+from torch_lbfgs.physics.solving.basis import Unknowns
 from torch_lbfgs.physics.solving.data import Data
 from torch_lbfgs.physics.solving.readings import Sensors
 from torch_lbfgs.physics.solving.sample import Part, Sampler
@@ -20,7 +20,7 @@ from torch_lbfgs.physics.solving.triangle import Triangle, floor_for
 
 # For each column: the rows that a fit starts with, that check it, and that one check may add.
 _FITTED, _CHECKED, _ADDED = 2, 3, 0.3
-_FEWEST_ROWS = 256
+_FEWEST_ROWS, _FOR_LAYERS = 256, 1024  # the second is for a fit that looks for thin ones
 _MOST_CHECKS = 6
 _NEARLY = 1.5  # two residuals are as good as each other within this factor
 _HALVINGS = 2
@@ -53,10 +53,15 @@ class Fit:
     """
 
     def __init__(
-        self, basis: Basis, sampler: Sampler, sensors: Sequence[Sensors], only_looks: bool = False
+        self,
+        basis: Unknowns,
+        sampler: Sampler,
+        sensors: Sequence[Sensors],
+        only_looks: bool = False,
     ) -> None:
         self.basis, self.sampler, self._origin = basis, sampler, basis.read()
-        self._unit, self._damped = max(basis.subspace.size, _FEWEST_ROWS), basis.damped()
+        self._unit = max(basis.subspace.size, _FOR_LAYERS if only_looks else _FEWEST_ROWS)
+        self._damped = basis.damped()
         first = sampler.draw(_FITTED * self._unit)
         self.fitted = self._linearised(sampler.discounted([*first, *sampler.grown(first)]))
         eps = basis.subspace.space.eps / (10 if only_looks else 1)
@@ -72,14 +77,18 @@ class Fit:
         return float(torch.cat([rows.r for rows in self.fitted]).norm().nan_to_num(math.inf))
 
     @property
+    def has_settled(self) -> bool:
+        return self.data.has_settled(self.step)
+
+    @property
     def has_converged(self) -> bool:
         """Whether linearising again would gain nothing."""
-        return self._gap <= _NEARLY * self.least and self.data.has_settled(self.step)
+        return self._gap <= _NEARLY * self.least and self.has_settled
 
     @property
     def gain(self) -> float:
         """How many times the residual has fallen. A move toward the readings is a gain too."""
-        return self.before / (self.size or 1) if self.data.has_settled(self.step) else math.inf
+        return self.before / (self.size or 1) if self.has_settled else math.inf
 
     def run(self) -> bool:
         """Return False if it has found nothing better. The correction is then as it was."""
@@ -181,7 +190,7 @@ class Fit:
             self._gap = max(self._gap, pull * min(self.least / (_PULL * self.data.level), 1))
 
 
-def linearised(basis: Basis, sampler: Sampler, sample: Sequence[Part]) -> Iterator[Rows]:
+def linearised(basis: Unknowns, sampler: Sampler, sample: Sequence[Part]) -> Iterator[Rows]:
     for part, residuals in sampler.evaluate(sample):
         plain = unweighted(sampler.counted(part, residuals))
         r = basis.subspace.flat(plain)

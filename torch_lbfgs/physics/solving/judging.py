@@ -10,25 +10,32 @@ may be large and cancel.
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torch_lbfgs.linalg.tensors import on_host_as
-from torch_lbfgs.physics.estimate import as_rows, domain_terms
+from torch_lbfgs.physics.domain import as_rows, domain_terms
 from torch_lbfgs.physics.field import Field
 from torch_lbfgs.physics.linearised import unweighted
 from torch_lbfgs.physics.solving.fitting import Fit
 from torch_lbfgs.physics.solving.sample import Part
 from torch_lbfgs.physics.solving.spread import Spread
-from torch_lbfgs.physics.terms import Term, placed
+from torch_lbfgs.physics.terms import placed
 
 DRAWS, _LOOSE_DRAWS = 8, 32
 MARGIN = 1.5  # in a verdict, where an estimate that is too low does more harm than one too high
 _POINTS = 1024
+# An estimate sees only the errors that its basis can form. Where a solution dips to nothing and
+# grows again, a better basis keeps showing more. So two must agree within this factor.
+AGREE = 5
+PROBED = 200  # weights in the second, beside its steep features
+MOST_MAGNIFIED = 3e3  # beyond which they may agree only in being too poor to show more
+_MOST_SEEN = 3e-5  # over epsilon. Near that, the damping hides any larger magnification
 # An output is constant if it varies by less than so many times its error, and that is this small.
 _VARIES, _SMALL, _EPSILONS = 10, 1e-6, 100
+Solution = Callable[[Tensor], Any]
 Inherited = Callable[[Part], list[list[Tensor]] | None]
 
 
@@ -57,6 +64,10 @@ class Errors(NamedTuple):
     spread: Spread | None
     magnification: float
 
+    @property
+    def squares(self) -> Tensor:
+        return self.mean**2 + self.variance
+
     def sizes(self, eps: float) -> Tensor:
         """How far each output varies, or 0 if it is constant."""
         error, spread = self.own.sqrt(), self.variance.sqrt()
@@ -83,27 +94,25 @@ class _Moves(NamedTuple):
     noise: Tensor
 
 
-def judge(
-    fit: Fit, terms: Sequence[Term], judged: Sequence[nn.Module], inherited: Inherited | None
-) -> Errors:
+def judge(fit: Fit, judged: Sequence[Solution], inherited: Inherited | None) -> Errors:
     """Estimate the error of each of the ``judged``: the model, or else its Fields.
 
     Args:
         inherited: Gives ``DRAWS`` changes in a part's residuals, or None if it has none.
     """
     moves, data, columns = _moves(fit, inherited), fit.data, fit.basis.subspace.size
-    found = [_effects(fit, torch.cat(moves, 1), *each) for each in _places(fit, terms, judged)]
+    found = [_effects(fit, torch.cat(moves, 1), *each) for each in _places(fit, judged)]
     squares, rounding, mean, variance, radii = map(torch.cat, zip(*found, strict=True))
     effects = _Moves(*squares.split([each.shape[1] for each in moves], 1))
     white, noise, size = effects.white.mean(1), effects.noise.sum(1), fit.size * fit.excess
     own = effects.coarse.quantile(0.5, 1) + effects.newton[:, 0] + rounding
     # If the fit has cancelled little, what is left may be as harmful as any residual can be.
     share = 1 / (1 + (fit.triangle.length(fit.basis.damped()) / (size or 1)) ** 2)
-    own += share**4 * size**2 * white * columns
+    own += share**3 * size**2 * white * columns
     # The equation gives way a little, which adds to the variance and hardly to the bias.
     bending = data.level**2 * white * columns
     own += noise.minimum(bending / 100)
-    own += noise * (not data.has_settled(fit.step))
+    own += noise * (not fit.has_settled)
     scales = (own.sum() / effects.coarse.sum(0)).nan_to_num(0, 0).sqrt()
     likely, draws, spread = moves.inherited + scales.to(moves.coarse) * moves.coarse, own[:0], None
     if inherited:
@@ -113,17 +122,22 @@ def judge(
         independent = torch.cat([numerical / DRAWS**0.5, moves.noise], 1)
         spread = Spread(fit.basis.subspace, independent, data.guesses())
     # What hides within the noise does no harm, however far it is magnified.
-    gain = _magnification(white * (bending >= noise), variance, radii)
+    gain = _magnification(white * (bending >= noise * data.is_soft), variance, radii)
     carried = effects.inherited.mean(1)
     return Errors(own, rounding, carried, noise, mean, variance, radii, draws, spread, gain)
 
 
-def magnification(fit: Fit, terms: Sequence[Term], judged: Sequence[nn.Module]) -> float:
+def magnification(fit: Fit, judged: Sequence[Solution]) -> float:
     """The same as that of ``Errors``, from a fit that has not been run."""
     moves = fit.loose_moves(fit.triangle, fit.data.rows, _LOOSE_DRAWS)
-    found = [_effects(fit, moves, *each) for each in _places(fit, terms, judged)]
+    found = [_effects(fit, moves, *each) for each in _places(fit, judged)]
     squares, _, _, variance, radii = map(torch.cat, zip(*found, strict=True))
     return _magnification(squares.mean(1), variance, radii)
+
+
+def agrees(seen: float, known: float, eps: float, most: float = MOST_MAGNIFIED) -> bool:
+    """Whether a basis that has seen this magnification has seen all, if another has shown that."""
+    return max(seen, known) <= min(AGREE * seen, most, _MOST_SEEN / eps)
 
 
 def _magnification(squares: Tensor, variance: Tensor, radii: Tensor) -> float:
@@ -144,13 +158,11 @@ def _moves(fit: Fit, inherited: Inherited | None) -> _Moves:
     return _Moves(fit.next_step()[:, None], coarse, *others)
 
 
-def _places(
-    fit: Fit, terms: Sequence[Term], judged: Sequence[nn.Module]
-) -> Iterator[tuple[nn.Module, Tensor, Tensor]]:
+def _places(fit: Fit, judged: Sequence[Solution]) -> Iterator[tuple[Solution, Tensor, Tensor]]:
     """Each module with its points and their shares. A Field has those that the terms call it at."""
-    inside = domain_terms(terms)
+    inside = domain_terms(fit.sampler.terms)
     sample = fit.sampler.draw(_POINTS * inside[0].width, inside)
-    seen: dict[nn.Module, list[tuple[Tensor, Tensor]]] = {each: [] for each in judged}
+    seen: dict[Any, list[tuple[Tensor, Tensor]]] = {each: [] for each in judged}
     if len(judged) == 1 and not isinstance(judged[0], Field):
         seen[judged[0]] = [(part.points, part.shares) for part in sample if part.points is not None]
     else:
@@ -166,10 +178,10 @@ def _places(
 def _note_inputs(
     fit: Fit,
     sample: Sequence[Part],
-    fields: Sequence[nn.Module],
-    seen: dict[nn.Module, list[tuple[Tensor, Tensor]]],
+    fields: Sequence[Any],
+    seen: dict[Any, list[tuple[Tensor, Tensor]]],
 ) -> None:
-    given: dict[nn.Module, Tensor] = {}
+    given: dict[Solution, Tensor] = {}
     with ExitStack() as hooks:
         for field in fields:
             hooks.enter_context(
@@ -184,7 +196,7 @@ def _note_inputs(
 
 
 def _effects(
-    fit: Fit, moves: Tensor, module: nn.Module, points: Tensor, shares: Tensor
+    fit: Fit, moves: Tensor, module: Solution, points: Tensor, shares: Tensor
 ) -> tuple[Tensor, ...]:
     """By output: the mean square of each move's effect and of rounding, and the solution's size."""
     subspace, like = fit.basis.subspace, fit.sampler.like
@@ -199,10 +211,9 @@ def _effects(
     mean = shares @ values
     eps, variance = torch.finfo(like.dtype).eps, shares @ (values - mean).square()
     rounding = eps**2 / 2 * (squares[:, -1] + shares @ values.square())
-    fields = [each for each in module.modules() if isinstance(each, Field)]
-    radii = torch.cat(
-        [mean.new_tensor(each.outputs or [(-1, 1)]).diff()[:, 0] / 2 for each in fields]
-    )
+    parts = module.modules() if isinstance(module, nn.Module) else ()
+    ranges = [pair for e in parts if isinstance(e, Field) for pair in e.outputs or [(-1, 1)]]
+    radii = mean.new_tensor(ranges or [(-1, 1) if parts else (0, 0)]).diff()[:, 0] / 2
     if isinstance(module, Field):
         return squares[:, :-1], rounding, mean, variance, radii.repeat(len(mean) // len(radii))
     # A model has no ranges. An output that is one number, as a coefficient is, goes by its size.

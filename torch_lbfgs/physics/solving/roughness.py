@@ -15,7 +15,7 @@ from torch.nn import functional
 
 from torch_lbfgs.closures.randomness import Stream
 from torch_lbfgs.linalg.tensors import grad_with_graph
-from torch_lbfgs.physics.estimate import as_rows
+from torch_lbfgs.physics.domain import as_rows
 from torch_lbfgs.physics.field import Field
 from torch_lbfgs.physics.linearised import Subspace, unweighted
 from torch_lbfgs.physics.regions import BoxRegion

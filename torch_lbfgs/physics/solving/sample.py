@@ -54,6 +54,7 @@ class Sampler:
         stream: Stream,
     ) -> None:
         self.fields, self._holders, self.like, self.stream = fields, holders, like, stream
+        self.terms = terms
         on_faces = faces([term.region for term in terms], [term.points for term in terms])
         self._weights = {
             term: [w * (_ON_FACE if on_face else 1) for w in term.weights_for(term.tensors)]
