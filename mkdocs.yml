@@ -34,6 +34,7 @@ nav:
       - troubleshooting.md
       - from-torch.md
       - solve.md
+      - inverse.md
       - pinns.md
       - recipes.md
       - marching.md

@@ -1,129 +1,85 @@
-"""Find the diffusivity k in u_t = k u_xx from noisy measurements: the usual recipe.
+"""Find a steel bar's diffusivity from three noisy thermocouples, with its standard error.
 
-Adam goes first, L-BFGS follows, and the collocation points are drawn anew between its steps.
-Interrupt it, and run the same command again to resume from the checkpoint.
+The bar is 10 cm long, and cools for 200 seconds while its ends are held at 300 K.
 """
 
 import argparse
 import math
-from functools import partial
 from pathlib import Path
 
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor, nn
-from tqdm import trange
 
-from torch_lbfgs import LBFGS, derivatives
+from torch_lbfgs import Field, SolveResult, derivatives, solve
 
-TRUE_DIFFUSIVITY = 0.15
+LENGTH, END, TRUE_DIFFUSIVITY = 0.1, 200.0, 1.2e-5
+PLACES = torch.tensor([0.025, 0.05, 0.075], dtype=torch.float64)
 
 
-class Rod(nn.Module):
-    """The temperature u(x, t) in a rod with cold ends, and the logarithm of k."""
+class Bar(nn.Module):
+    """The temperature at (x, t), and the diffusivity, whose guess is three times too low."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.net = nn.Sequential(
-            nn.Linear(2, 20), nn.Tanh(), nn.Linear(20, 20), nn.Tanh(), nn.Linear(20, 1)
+        net = nn.Sequential(
+            nn.Linear(2, 24), nn.Tanh(), nn.Linear(24, 24), nn.Tanh(), nn.Linear(24, 1)
         )
-        self.log_k = nn.Parameter(torch.zeros(()))
+        self.T = Field(net, [(0, LENGTH), (0, END)], outputs=[(300, 350)])
+        self.diffusivity = nn.Parameter(torch.tensor(4e-6))
 
-    def forward(self, points: Tensor) -> Tensor:
-        return points[:, 0] * (1 - points[:, 0]) * self.net(2 * points - 1)[:, 0]
-
-
-def exact(points: Tensor) -> Tensor:
-    x, t = points.T
-    modes = [
-        torch.sin(w * x) * torch.exp(-TRUE_DIFFUSIVITY * w**2 * t) for w in (math.pi, 2 * math.pi)
-    ]
-    return modes[0] + modes[1] / 2
+    def heat(self, p: Tensor) -> Tensor:
+        T_x, T_t = derivatives(self.T(p), p)
+        return T_t - self.diffusivity * derivatives(T_x, p)[0]
 
 
-def draw_points(count: int, seed: int) -> Tensor:
-    """Seeding by the step makes a resumed run draw what the unbroken one would."""
-    return torch.rand(count, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+def true_temperature(p: Tensor) -> Tensor:
+    x, t = math.pi / LENGTH * p[:, :1], TRUE_DIFFUSIVITY * (math.pi / LENGTH) ** 2 * p[:, 1:]
+    return 300 + 50 * x.sin() * (-t).exp() + 15 * (2 * x).sin() * (-4 * t).exp()
 
 
-def loss(rod: Rod, sensors: Tensor, readings: Tensor, points: Tensor) -> Tensor:
-    points = points.detach().requires_grad_()
-    u_x, u_t = derivatives(rod(points), points)
-    residual = u_t - rod.log_k.exp() * derivatives(u_x, points)[0]
-    return residual.square().mean() + 10 * (rod(sensors) - readings).square().mean()
-
-
-def draw(path: Path, rod: Rod, sensors: Tensor, estimates: list[float]) -> None:
-    figure = Figure(figsize=(11, 4), layout="constrained")
-    course, field = figure.subplots(1, 2)
-    course.plot(estimates, ".-", label="estimate")
-    course.axhline(TRUE_DIFFUSIVITY, color="k", linestyle=":", label="truth")
-    course.set(xlabel="L-BFGS steps after Adam", title="Diffusivity")
-    course.legend()
-    ticks = torch.linspace(0, 1, 80, dtype=torch.float64)
-    grid = torch.cartesian_prod(ticks, ticks)
-    error = (rod(grid).detach() - exact(grid)).abs().view(80, 80).numpy()
-    figure.colorbar(field.imshow(error, origin="lower", extent=(0, 1, 0, 1), aspect="auto"))
-    field.plot(sensors[:, 1], sensors[:, 0], "w.", markersize=3)
-    field.set(xlabel="t", ylabel="x", title="Error in u, and the measurements")
+def draw(path: Path, bar: Bar, result: SolveResult, sensors: Tensor, readings: Tensor) -> None:
+    figure = Figure(figsize=(10, 4), layout="constrained")
+    fit, misfit = figure.subplots(1, 2, sharex=True)
+    times = torch.linspace(0, END, 101, dtype=torch.float64)
+    for index, place in enumerate(PLACES):
+        points = torch.cartesian_prod(place[None], times)
+        T, colour, own = bar.T(points)[:, 0], f"C{index}", sensors[:, 0] == place
+        band, T = 2 * result.standard_error(T), T.detach()
+        fit.plot(times, T, colour, label=f"at {100 * place:g} cm")
+        fit.fill_between(times, T - band, T + band, color=colour, alpha=0.3, linewidth=0)
+        fit.plot(sensors[own, 1], readings[own], ".", color=colour)
+        off = T - true_temperature(points)[:, 0]
+        misfit.plot(times, off, colour)
+        misfit.fill_between(times, off - band, off + band, color=colour, alpha=0.15, linewidth=0)
+    misfit.axhline(0, color="k", linewidth=0.5)
+    fit.set(xlabel="seconds", ylabel="kelvin", title="The readings and the fit")
+    misfit.set(xlabel="seconds", title="The fit less the truth, within two standard errors")
+    fit.legend(frameon=False)
     path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=110)
+    figure.savefig(path, dpi=100)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--adam-steps", type=int, default=300)
-    parser.add_argument("--steps", type=int, default=12, help="of L-BFGS, 50 iterations each")
-    parser.add_argument("--checkpoint", type=Path, default=Path("out/inverse_problem.pt"))
+    parser.add_argument("--noise", type=float, default=1.0, help="in kelvin. solve estimates it")
     parser.add_argument("--picture", type=Path, default=Path("out/inverse_problem.png"))
     args = parser.parse_args()
 
     torch.manual_seed(0)
-    rod, sensors = Rod().double(), draw_points(200, seed=10**6)
-    objective = partial(loss, rod, sensors, exact(sensors) + 0.005 * torch.randn(200))
-    # Weight decay may differ by group, and must not pull the physical constant toward 1.
-    groups: list[dict] = [
-        {"params": rod.net.parameters(), "weight_decay": 1e-9},
-        {"params": [rod.log_k]},
-    ]
-    optimizer = LBFGS(groups, max_iter=50)
-
-    if args.checkpoint.exists():
-        try:
-            saved = torch.load(args.checkpoint, weights_only=True)
-            rod.load_state_dict(saved["model"])
-            optimizer.load_state_dict(saved["optimizer"])
-            estimates = saved["estimates"]
-        except Exception as error:
-            raise SystemExit(
-                f"Cannot resume from {args.checkpoint}; delete it to start anew. {error}"
-            ) from error
-        print(f"Resuming after step {len(estimates) - 1}. Delete {args.checkpoint} to start anew.")
-    else:
-        adam = torch.optim.Adam(rod.parameters(), lr=1e-2)
-        for step in trange(args.adam_steps, desc="Adam"):
-            adam.zero_grad()
-            objective(draw_points(500, seed=2 * 10**6 + step)).backward()
-            adam.step()
-        estimates = [rod.log_k.exp().item()]
-
-    args.checkpoint.parent.mkdir(parents=True, exist_ok=True)
-    for step in (bar := trange(len(estimates) - 1, args.steps, desc="LBFGS")):
-        # The points stay fixed within a step: a line search needs one function.
-        optimizer.step(partial(objective, draw_points(1000, seed=step)))
-        estimates.append(rod.log_k.exp().item())
-        bar.set_postfix(k=estimates[-1])
-        saved = {
-            "model": rod.state_dict(),
-            "optimizer": optimizer.state_dict(),
-            "estimates": estimates,
-        }
-        # Renaming is atomic, so an interruption cannot leave half a checkpoint.
-        torch.save(saved, unfinished := args.checkpoint.with_suffix(".part"))
-        unfinished.replace(args.checkpoint)
-
-    draw(args.picture, rod, sensors, estimates)
-    print(f"k = {estimates[-1]:.6f}, and the truth is {TRUE_DIFFUSIVITY}\nSaved {args.picture}")
+    bar = Bar().double()
+    sensors = torch.cartesian_prod(PLACES, torch.linspace(END / 15, END, 15, dtype=torch.float64))
+    readings = true_temperature(sensors) + args.noise * torch.randn(len(sensors), 1)
+    terms = {
+        "heat": (bar.heat, [(0, LENGTH), (0, END)]),
+        "start": (lambda p: bar.T(p) - true_temperature(p), [(0, LENGTH), (0, 0)]),
+        "left": (lambda p: bar.T(p) - 300, [(0, 0), (0, END)]),
+        "right": (lambda p: bar.T(p) - 300, [(LENGTH, LENGTH), (0, END)]),
+        "readings": lambda: bar.T(sensors) - readings,
+    }
+    result = solve(bar, terms, progress=True)
+    draw(args.picture, bar, result, sensors, readings)
+    print(f"{result}\nThe true diffusivity is {TRUE_DIFFUSIVITY}\nSaved {args.picture}")
 
 
 if __name__ == "__main__":

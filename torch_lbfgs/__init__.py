@@ -17,6 +17,7 @@ from torch_lbfgs.physics.derivatives import derivatives
 from torch_lbfgs.physics.field import Field
 from torch_lbfgs.physics.marching.march import march
 from torch_lbfgs.physics.solve import solve
+from torch_lbfgs.physics.solving.result import SolveResult
 from torch_lbfgs.solver.result import Result, Status
 
 __version__ = "0.4.0"
@@ -33,6 +34,7 @@ __all__ = [
     "NewtonCG",
     "Partitioned",
     "Result",
+    "SolveResult",
     "Status",
     "TrustRegion",
     "collocation",

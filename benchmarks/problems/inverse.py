@@ -27,6 +27,7 @@ class Inverse(NamedTuple):
     terms: dict[str, Any]
     noise: float
     exact: Exact
+    sensors: Tensor
     readings: Tensor
     truth: Sequence[float]
 
@@ -57,7 +58,7 @@ def inverse(
     model.k = k = nn.Parameter(torch.tensor(truth, dtype=F64) * off)
     readings = (clean := exact(truth)) + noise * torch.randn_like(clean)
     every = terms(k) | {"readings": lambda: u(sensors) - readings}
-    return Inverse(model, every, noise, exact, readings, truth)
+    return Inverse(model, every, noise, exact, sensors, readings, truth)
 
 
 def thermocouples(seed: int, count: int | None = None) -> Inverse:

@@ -160,6 +160,20 @@ def test_solve_corrects_adds_patches_and_moves_to_the_host(dtype, device):
     assert_close(host(t), u(t.to(device)).cpu(), atol=0, rtol=30 * result.error)
 
 
+@pytest.mark.parametrize("dtype", ["float64", "float32"], indirect=True)
+def test_solve_finds_a_coefficient_and_its_standard_error(dtype, device):
+    u, terms, _ = cooling(device, dtype)
+    model = nn.ModuleList([u, nn.ParameterList([variable(900.0, dtype, device)])])
+    time, t = model[1][0], torch.linspace(100, 3600, 20, dtype=dtype)[:, None]
+    exact, by_time = (each.to(device) for each in (700 * (-t / 1800).exp(), t / 1800**2))
+    terms["cooling"] = (lambda t: time * slope(u(t), t) + u(t) - 300, [(0, 3600)])
+    terms["readings"] = lambda: u(t.to(device)) - 300 - exact
+    result = solve(model, terms, noise={"readings": 5.0})
+    error = 5 / (exact * by_time).norm().item()
+    assert result.coefficients["1.0"] == pytest.approx((1800, error), abs=error / 10)
+    assert_close(result.standard_error(u(t.to(device))), error * exact * by_time, rtol=0.1, atol=0)
+
+
 @pytest.mark.parametrize("dtype", ["float32", "tf32"], indirect=True)
 @pytest.mark.parametrize("layer", ["linear", "convolution"])
 def test_a_flag_that_costs_digits_is_named_and_no_other(layer, dtype, device):

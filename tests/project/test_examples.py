@@ -27,7 +27,7 @@ def run(monkeypatch, capsys, tmp_path):
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
         importlib.import_module(f"examples.{name}").main()
         printed = capsys.readouterr()
-        assert "%|" in printed.err or "0it" in printed.err  # the progress bar
+        assert re.search(r"%\||0(it|call) ", printed.err)  # the progress bar
         with Image.open(tmp_path / "out" / f"{name}.png") as picture:
             assert np.asarray(picture).std() > 0
         return printed.out
@@ -85,13 +85,11 @@ def test_deblur(run):
     assert restored > blurred + 2
 
 
-def test_the_inverse_problem_resumes_exactly(run):
-    unbroken = run("inverse_problem", "--adam-steps", 100, "--steps", 3, "--checkpoint", "a.pt")
-    run("inverse_problem", "--adam-steps", 100, "--steps", 1)
-    resumed = run("inverse_problem", "--steps", 3)
-    assert "Resuming after step 1" in resumed
-    assert numbers(r"k = (\S+),", resumed) == numbers(r"k = (\S+),", unbroken)
-    assert numbers(r"k = (\S+),", resumed) == [pytest.approx(0.15, rel=0.03)]
+def test_the_inverse_problem_holds_the_truth(run):
+    printed = run("inverse_problem")
+    (value,), (error,) = numbers(r"diffusivity = (\S+)", printed), numbers(r"\+- (\S+)", printed)
+    assert abs(value - 1.2e-5) < 3 * error < 6e-7
+    assert Path("out/inverse_problem.png").exists()
 
 
 @pytest.mark.parametrize(("options", "sweeps"), [(["--adam"], 2), (["--train", "last-block"], 1)])

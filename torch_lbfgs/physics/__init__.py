@@ -19,9 +19,10 @@ mistakes     warnings of mistakes that would pass unnoticed
 precision    the flags that cost float32 its digits
 distances    measuring a report
 report       what the user is shown
-linearised   least squares on the linearised terms
+linearised   the Jacobian by a sample of the weights
+domain       where an error is taken
 enrichment   steep features beside the network
-estimate     the error, from that
+estimate     the error, by the fit of ``solve`` on paper
 checkpoint   what is saved
 old_names    for earlier pickles
 solve        one call from an equation to a tolerance

@@ -18,10 +18,11 @@ _SLACK = 30  # the level is at least so many times the residual that is left
 _RIGID = 3e-5  # readings that count for this share of a condition cannot bend the equation
 _REACH = 10  # units, over which a coefficient may move before the damping holds it back
 # That residual is sought by lowering the readings' weight. Above the last, they may bend it freely.
-_SHARES, _BENDING = [10 / 30**step for step in range(12)], 1e-3
+_SHARES, _BENDING = [1 / 30**step for step in range(11)], 1e-3
 _SETTLED, _MOST_ROUNDS = 0.03, 8  # of estimating the noise
 _FEWEST_SPARE = 0.1  # degrees of freedom, below which readings show nothing of their noise
 _ROUGHER, _RUNGS, _HOPELESS = 3, 24, 20  # the last is in units of -2 log likelihood
+_BENDS = 1, 2, 4, 8, 16, 32  # how many ways each test of a pattern looks at
 _UNLIKELY = 4  # standard deviations, at which a misfit is not put down to chance
 _LOUDER, _SYSTEMATIC = 1.2, 4  # and the ratios below which it does not matter
 
@@ -52,7 +53,7 @@ class Weighing:
         for block, noise in zip(data, stated, strict=True):
             misfit = block.misfit(0 * equation.floor)
             block.noise = math.sqrt(misfit / block.count) if noise is None else noise
-        self._least, bent = self._least_residual()
+        self._least = self._least_residual()
         self._smoothest = rough.noise if rough else 0.0
         self._settle()
         self.expected = {at: stated[at] for at in range(len(data)) if self._is_louder(at)}
@@ -61,28 +62,21 @@ class Weighing:
         if self.expected:
             self._settle()
         for at in (at for at, noise in enumerate(stated) if noise is None and not rough):
-            if (noise := self._noise_if_systematic(at, [each[at] for each in bent])) is not None:
+            if (noise := self._noise_if_systematic(at)) is not None:
                 self.expected[at] = noise
 
-    def _least_residual(self) -> tuple[float, list[list[tuple[float, float]]]]:
-        """Lower the readings' weight until they are not what the equation's residual is due to.
-
-        The first fits may bend the equation. For those, return each block's misfit and degrees of
-        freedom.
-        """
-        start, before, bent = 0 * self._equation.floor, math.inf, []
+    def _least_residual(self) -> float:
+        """Lower the readings' weight until they are not what the equation's residual is due to."""
+        start, before = 0 * self._equation.floor, math.inf
         size = max((max(b.most * b.misfit(start) ** 0.5, 0.01) for b in self._data), default=0)
         for share in _SHARES:
             for block in self._data:
                 block.scale = share * block.most
-            triangle = joined(self._equation, self._data)
-            left = self._equation.misfit(step := triangle.solution()[0])
-            if share > _BENDING:
-                bent.append([(each.misfit(step), _spare(triangle, each)) for each in self._data])
+            left = self._equation.misfit(joined(self._equation, self._data).solution()[0])
             if left > share * size or (share < _BENDING and left > before / 3):
                 break
             before = left
-        return min(before, 3 * left if size else left), bent
+        return min(before, 3 * left if size else left)
 
     def _settle(self) -> None:
         self.level = math.inf
@@ -141,15 +135,22 @@ class Weighing:
         is_unlikely = ratio > _LOUDER and _deviations(ratio**2, spare, math.inf) > _UNLIKELY
         return is_unlikely and self._stated[at] is not None
 
-    def _noise_if_systematic(self, at: int, bent: Sequence[tuple[float, float]]) -> float | None:
-        """An F test of whether bending the equation explains more than it would of noise."""
-        block = self._data[at]
-        for misfit, spare in bent if block.noise > _SLACK * self._least / block.most else ():
-            if min(spare, more := self.spare[at] - spare) > 0.5:
-                ratio = (block.misfit(self._step) - misfit) / more / max(misfit / spare, 1e-300)
-                if ratio > _SYSTEMATIC and _deviations(ratio, max(more, 1), spare) > _UNLIKELY:
-                    return math.sqrt(misfit / spare)
-        return None
+    def _noise_if_systematic(self, at: int) -> float | None:
+        """F tests of whether the misfit lies in the ways that the equation bends most easily."""
+        block, spare = self._data[at], self.spare[at]
+        if not block.noise > _SLACK * self._least / block.most:
+            return None
+        ways = torch.linalg.eigh(_hat(self.triangle, block)).eigenvectors.flip(1)
+        explained = ((block.r - block.J @ self._step) @ ways).square().cumsum(0).tolist()
+        fitted, misfit, found = round(block.count - spare), block.misfit(self._step), []
+        for more in _BENDS:
+            if fitted + more <= len(explained) and more <= spare / 2:
+                share = explained[fitted + more - 1]
+                variance = max(misfit - share, 1e-300) / (spare - more)
+                ratio = share / more / variance
+                if ratio > _SYSTEMATIC and _deviations(ratio, more, spare - more) > _UNLIKELY:
+                    found.append(math.sqrt(variance))
+        return min(found, default=None)
 
 
 def joined(triangle: Triangle, blocks: Sequence[Block]) -> Triangle:
@@ -159,11 +160,16 @@ def joined(triangle: Triangle, blocks: Sequence[Block]) -> Triangle:
     return triangle
 
 
+def _hat(triangle: Triangle, block: Block) -> Tensor:
+    """How a block's fitted values follow its readings."""
+    whitened = triangle.whitened(block.scale * block.J.T).nan_to_num(0, 0, 0)
+    return whitened.T @ whitened
+
+
 def _spare(triangle: Triangle, block: Block) -> float:
     """The expected sum of squares that the fit leaves of unit noise in a block's rows."""
-    whitened: Tensor = triangle.whitened(block.scale * block.J.T)
-    hat = whitened.T @ whitened
-    return max(block.count - float(2 * hat.trace() - torch.sum(hat * hat)), 0.0)
+    hat = _hat(triangle, block)
+    return max(block.count - float(2 * hat.trace() - hat.square().sum()), 0.0)
 
 
 def _deviations(ratio: float, above: float, below: float) -> float:
