@@ -142,7 +142,8 @@ class _Run:
         self._corrector = Corrector(subject, closure)
         readings = sum(each.rows for each in sensors)
         first_work = _FIRST_WORK * min(max(_MANY_READINGS / (readings or 1), 1 / 4), 1)
-        training = Training(closure, params, told, readings)
+        networks = [each for each in subject.weights if each.requires_grad]
+        training = Training(closure, params, told, networks, readings)
         self._loop = Loop(training, self._corrector, first_work, _MOST_COLUMNS)
         self._march = WholeMarch(fields, subject.judged[0], params, terms, time, told)
         if saved := self._field.progress:

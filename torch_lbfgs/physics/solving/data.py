@@ -57,7 +57,7 @@ class Data:
             self.triangle = joined(equation, self.blocks) if self.blocks else equation
         elif self.blocks or len(J):
             self._weigh(equation, self._find_unknown_fields(equation, loose_moves))
-        blocks = [*self.blocks, *(block for _, block in self._rough)]
+        blocks = self._soft = [*self.blocks, *(block for _, block in self._rough)]
         self.rows = torch.cat([each.scale * each.J for each in (self._anchor, *blocks)])
         self.uncertain = torch.cat([J[:0], *(self._share(b) * b.scale * b.J for b in blocks)])
 
@@ -81,13 +81,9 @@ class Data:
             )
         return gradient
 
-    def change(self, step: Tensor) -> float:
-        """In the readings, weighted as conditions are."""
-        return math.hypot(*(each.most * float((each.J @ step).norm()) for each in self.blocks))
-
     def has_settled(self, step: Tensor) -> bool:
         """Whether a step is within the noise, so that the Jacobian before it is as good as new."""
-        changes = (self._share(b) * b.scale * float((b.J @ step).norm()) for b in self.blocks)
+        changes = (self._share(b) * b.scale * float((b.J @ step).norm()) for b in self._soft)
         return math.hypot(*changes) <= self.level * max(1, self._unknowns / 4) ** 0.5
 
     def spread(self) -> Tensor:

@@ -25,7 +25,7 @@ _MOST_CHECKS = 6
 _NEARLY = 1.5  # two residuals are as good as each other within this factor
 _HALVINGS = 2
 _PULL = 3e-3  # standard deviations, by which the readings may still want to move the answer
-_STRAYING = 0.2  # of a step's change in the readings, by which it may leave the equation for now
+_STRAYING = 0.1  # a step toward noisy readings may leave this residual, for the next to cancel
 
 
 class Rows(NamedTuple):
@@ -93,7 +93,7 @@ class Fit:
     def run(self) -> bool:
         """Return False if it has found nothing better. The correction is then as it was."""
         step = self._checked_step()
-        bound = _NEARLY * max(self.before, self.least, _STRAYING * self.data.change(step))
+        bound = _NEARLY * max(self.before, self.least, _STRAYING * self.data.is_soft)
         for halvings in range(_HALVINGS + 1):
             if halvings:
                 self._go(step / 2**halvings)

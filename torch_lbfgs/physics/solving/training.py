@@ -23,6 +23,7 @@ from torch_lbfgs.solver.result import Result, Status
 _A_CALL, _A_PAIR = 1e8, 100
 _A_JACOBIAN = 5  # calls
 _SHORTEST_SPELL, _SPELLS = 300, 4  # later ones are this part of all the work so far
+_HELD = 1 / 3  # of the first round, for which the coefficients keep their guesses
 _BOLDNESS = 100  # GaussNewton's lr. The network has been trained, so it needs less damping at first
 
 
@@ -31,6 +32,8 @@ class Training:
 
     Args:
         told: The warnings that the optimizers need not give, to which they add.
+        networks: Those of the ``params`` that go first, if the rest are coefficients. An untrained
+            network would drive those far from their guesses.
         readings: How many rows the terms of no arguments have.
         is_warm: Whether the weights are near a solution, so that ``GaussNewton`` goes first.
 
@@ -45,13 +48,18 @@ class Training:
         closure: Collocation,
         params: Sequence[Tensor],
         told: set[Any],
+        networks: Sequence[Tensor] = (),
         readings: int = 0,
         is_warm: bool = False,
     ) -> None:
         self._readings = readings
         self.closure, self._weights = closure, sum(map(Tensor.numel, params))
-        self._optimizers = [LBFGS(params), GaussNewton(params, _BOLDNESS ** (1 + is_warm))]
-        for optimizer in self._optimizers:
+        self._optimizers: list[LBFGS | GaussNewton] = [
+            LBFGS(params),
+            GaussNewton(params, _BOLDNESS ** (1 + is_warm)),
+        ]
+        self._first = [LBFGS(networks)] if 0 < len(networks) < len(params) else []
+        for optimizer in (*self._optimizers, *self._first):
             optimizer._run_state.warned = told
         self._rates = [0.0 if is_warm else math.inf, math.inf]
         self.calls, self.work, self.loss = 0, 0.0, math.inf
@@ -78,12 +86,16 @@ class Training:
 
     def run(self, until: float, max_eval: float) -> None:
         """Train until the work or the calls have come to these."""
+        for optimizer in self._first:
+            if self.work < (end := _HELD * min(until, _SHORTEST_SPELL)) and self.calls < max_eval:
+                self._train(optimizer, end, max_eval - self.calls)
         while self.work < until and self.calls < max_eval and not self.has_ended:
             if self.work >= self._spell_end:
                 self._spell_end = self.work + max(_SHORTEST_SPELL, self.work / _SPELLS)
                 self._trace = []
             chosen = self._rates.index(max(self._rates))
-            result = self._train(chosen, min(until, self._spell_end), max_eval - self.calls)
+            end = min(until, self._spell_end)
+            result = self._train(self._optimizers[chosen], end, max_eval - self.calls)
             if result.status not in (Status.CALLBACK, Status.MAX_EVAL) or not result.loss:
                 self._rates[chosen], self._spell_end = -math.inf, 0.0
             elif self.work >= self._spell_end:
@@ -109,14 +121,14 @@ class Training:
             return True
         return False
 
-    def _train(self, chosen: int, until: float, max_eval: float) -> Result:
+    def _train(self, optimizer: LBFGS | GaussNewton, until: float, max_eval: float) -> Result:
         calls, iterations = 0, 0
 
         def is_done(result: Result) -> bool:
             nonlocal calls, iterations
             self.calls += result.n_eval - calls
             self.work += result.n_eval - calls
-            if chosen:
+            if isinstance(optimizer, GaussNewton):
                 short, long = sorted([self.rows + self._readings, self._weights])
                 each = _A_JACOBIAN + self.as_work(2 * short**2 * (long + short / 3))
                 self.work += (result.n_iter - iterations) * each
@@ -127,9 +139,7 @@ class Training:
 
         budget = int(min(max_eval, 10**9))
         with eagerly():  # a compiled network has no second derivatives
-            result = self._optimizers[chosen].minimize(
-                self.closure, max_eval=budget, callback=is_done
-            )
+            result = optimizer.minimize(self.closure, max_eval=budget, callback=is_done)
         is_done(result)
         return result
 

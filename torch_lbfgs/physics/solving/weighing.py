@@ -14,8 +14,10 @@ from torch import Tensor
 from torch_lbfgs.physics.solving.readings import Block
 from torch_lbfgs.physics.solving.triangle import Triangle
 
-_SLACK = 30  # the level is at least so many times the residual that is left
-_RIGID = 3e-5  # readings that count for this share of a condition cannot bend the equation
+_SLACK = 30  # where there is room, the level is so many times the residual that is left
+# Readings that count for this share of a condition hardly bend the equation. An unknown field has
+# directions that the basis can barely form, so it needs the second.
+_RIGID = 3e-5, 1e-3
 _REACH = 10  # units, over which a coefficient may move before the damping holds it back
 # That residual is sought by lowering the readings' weight. Above the last, they may bend it freely.
 _SHARES, _BENDING = [1 / 30**step for step in range(11)], 1e-3
@@ -81,15 +83,20 @@ class Weighing:
     def _settle(self) -> None:
         self.level = math.inf
         for _ in range(_MOST_ROUNDS):
-            slack = _SLACK * self._least
-            natural = [size for each in self._data if (size := each.most * each.noise) > slack]
-            high = min(natural, default=0)
-            level = max(math.sqrt(self._least * high) / 10, _RIGID * high, slack, 1e-100)
+            level = self._level()
             if 0.1 < level / self.level < 10:
                 return
             self.level, self._anchor.scale = level, level / _REACH
             base = joined(self._equation, [self._anchor])
             self._fit(self._with_roughness(base, self._rough) if self._rough else base)
+
+    def _level(self) -> float:
+        """From the residual that is left, and the level at which readings would be conditions."""
+        low = max(self._least, 1e-100)
+        if not (noisy := [size for each in self._data if (size := each.most * each.noise) > low]):
+            return _SLACK * low
+        middle, rigid = math.sqrt(low * min(noisy)), _RIGID[bool(self._rough)] * min(noisy)
+        return max(rigid, middle / 10, min(_SLACK * low, middle / 2))
 
     def _with_roughness(self, base: Triangle, rough: Block) -> Triangle:
         """Choose its size by marginal likelihood. Among sizes that are as likely, take the most."""
