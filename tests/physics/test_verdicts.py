@@ -134,7 +134,7 @@ def test_a_hard_constraint_inside_the_model_leaves_nothing_free():
 
 def test_a_residual_that_cannot_be_cancelled_counts():
     u, _, closure, _ = trained(case := problems.SENSITIVE["steep wall"], 500)
-    assert closure.estimate_error() > verdicts.true_error(case, u, F64) / 3 > 0.01
+    assert closure.estimate_error() > verdicts.true_error(case, u, F64) / 2 > 0.01
 
 
 def test_the_noise_of_five_sensors_counts_for_a_coefficient():

@@ -116,6 +116,7 @@ class _OnPaper(Fit):
     """All of its step is still to be taken."""
 
     has_settled = True
+    stuck_at = 0.2  # since no larger basis will follow, to show what this one has missed
 
     def run(self) -> bool:
         self._checked_step()

@@ -50,7 +50,10 @@ class Fit:
         least: What the linearised terms promise for that.
         excess: How many times worse the fresh points were.
         step: All that it has moved.
+        stuck_at: If it leaves this share of the loss, that counts as the most harmful of residuals.
     """
+
+    stuck_at = 1.0
 
     def __init__(
         self,

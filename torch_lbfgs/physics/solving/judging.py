@@ -108,7 +108,7 @@ def judge(fit: Fit, judged: Sequence[Solution], inherited: Inherited | None) -> 
     own = effects.coarse.quantile(0.5, 1) + effects.newton[:, 0] + rounding
     # If the fit has cancelled little, what is left may be as harmful as any residual can be.
     share = 1 / (1 + (fit.triangle.length(fit.basis.damped()) / (size or 1)) ** 2)
-    own += share**3 * size**2 * white * columns
+    own += min(share / fit.stuck_at, 1) ** 3 * size**2 * white * columns
     # The equation gives way a little, which adds to the variance and hardly to the bias.
     bending = data.level**2 * white * columns
     own += noise.minimum(bending / 100)
