@@ -27,6 +27,7 @@ from torch_lbfgs.physics.terms import placed
 DRAWS, _LOOSE_DRAWS = 8, 32
 MARGIN = 1.5  # in a verdict, where an estimate that is too low does more harm than one too high
 _POINTS = 1024
+_ABOVE_ROUNDING = 10
 # An estimate sees only the errors that its basis can form. Where a solution dips to nothing and
 # grows again, a better basis keeps showing more. So two must agree within this factor.
 AGREE = 5
@@ -106,9 +107,11 @@ def judge(fit: Fit, judged: Sequence[Solution], inherited: Inherited | None) -> 
     effects = _Moves(*squares.split([each.shape[1] for each in moves], 1))
     white, noise, size = effects.white.mean(1), effects.noise.sum(1), fit.size * fit.excess
     own = effects.coarse.quantile(0.5, 1) + effects.newton[:, 0] + rounding
-    # If the fit has cancelled little, what is left may be as harmful as any residual can be.
+    # If the fit has cancelled little, what is left may be as harmful as any residual can be, unless
+    # it is only rounding.
     share = 1 / (1 + (fit.triangle.length(fit.basis.damped()) / (size or 1)) ** 2)
-    own += min(share / fit.stuck_at, 1) ** 3 * size**2 * white * columns
+    worst = size**2 * white * columns * (size**2 * white > _ABOVE_ROUNDING**2 * rounding)
+    own += min(share / fit.stuck_at, 1) ** 3 * worst
     # The equation gives way a little, which adds to the variance and hardly to the bias.
     bending = data.level**2 * white * columns
     own += noise.minimum(bending / 100)

@@ -18,7 +18,8 @@ from torch_lbfgs.physics.solving.training import Training
 from torch_lbfgs.solver.result import Status
 
 CALLS_A_FIT = 10  # what one counts for in a budget
-_SPARING = 4 * CALLS_A_FIT  # a budget this large keeps a fit for whatever training has reached
+# A budget keeps a fit for each so many calls, up to a few, for whatever training has reached.
+_SPARING, _MOST_SPARED = 4 * CALLS_A_FIT, 3
 # Of the tangent, for each row that training has, and in all. Beyond that, patches give more.
 _MOVES_A_ROW, _MOST_MOVES = 1.5, 2000
 _GROWTH = 1.7  # of the basis
@@ -190,7 +191,7 @@ class Loop:
         if any(progress.trained.corrections) and progress.corrected < 0:
             self._corrector.restore(progress.trained)
             return True
-        spare = CALLS_A_FIT * (self._max_eval >= _SPARING)
+        spare = CALLS_A_FIT * int(min(self._max_eval / _SPARING, _MOST_SPARED))
         try:
             training.run(progress.until, self._max_eval - self._fit_calls - spare)
         finally:
