@@ -69,6 +69,10 @@ class Correction(nn.Module):
         if self._is_chain and not any(getattr(net, name, True) for name in _HOOKS):
             return _along_chain(cast(nn.Sequential, net), x, tangents, patches)
 
+        if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
+            with torch.inference_mode(False), torch.no_grad():  # or torch 2.11 drops the tangent
+                return self.forward(net, x.clone())
+
         def call(weights: dict[str, Tensor], zero: Tensor) -> Tensor:
             # A factor of 0 with a tangent of 1 puts the patches in the tangent alone.
             ends = Ends([*patches], weights, lambda own, z, h: zero * own(z, h, patches[own]))
