@@ -143,7 +143,7 @@ class Patches(nn.Module):
         if self.has_waves:
             h = functional.linear(z, self.waves[:, :-1], self.waves[:, -1]).cos()
         features = functional.pad(h[..., None, : self._shape[1] - 1], (0, 1), value=1.0)
-        local = (self.exponents(z).exp() @ heights).unflatten(-1, self._shape)
+        local = torch.unflatten(self.exponents(z).exp() @ heights, -1, self._shape)
         return (local * features).sum(-1)
 
     def _load_from_state_dict(
