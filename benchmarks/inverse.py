@@ -40,15 +40,15 @@ def print_coefficients(names: list[str], seeds: int) -> None:
             )
             own = distance(problem, problem.model.k), *map(float, ratios.aminmax())
             rows.append((*own, seconds, result.converged, peer))
-        far, low, high, seconds, converged, peer = zip(*rows, strict=True)
+        far, low, high, times, converged, peers = zip(*rows, strict=True)
         problem = INVERSE[name](0)
         closure = collocation(problem.model, problem.terms)
         LBFGS(problem.model.parameters()).minimize(
             closure, max_eval=10**7 // (10**4 + len(problem.readings))
         )
         report.print_row(
-            *(name, f"{max(far):.3f}", f"{min(low):.3f} to {max(high):.3f}", f"{max(seconds):.0f}"),
-            *(f"{sum(converged)} of {seeds}", f"{median(peer):.3f}"),
+            *(name, f"{max(far):.3f}", f"{min(low):.3f} to {max(high):.3f}", f"{max(times):.0f}"),
+            *(f"{sum(converged)} of {seeds}", f"{median(peers):.3f}"),
             f"{distance(problem, problem.model.k):.2f}",
         )
 
