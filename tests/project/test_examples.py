@@ -53,8 +53,7 @@ def test_burgers(run, monkeypatch):
     monkeypatch.setattr(burgers, "time", SimpleNamespace(perf_counter=itertools.count().__next__))
     printed = run("burgers", "--tolerance", 1e-3, "--points", 300)
     ours, theirs = numbers(r"L2 error (\S+)", printed)
-    # At so loose a tolerance, the estimate misses most of a slight shift of the shock.
-    assert ours / 10 < numbers(r"Estimated error (\S+),", printed)[0] <= 1e-3 < theirs
+    assert ours / 3 < numbers(r"Estimated error (\S+),", printed)[0] <= 1e-3 < theirs
 
 
 def test_the_exact_solution_solves_burgers_equation():

@@ -29,12 +29,13 @@ _STRAYING = 0.1  # a step toward noisy readings may leave this residual, for the
 
 
 class Rows(NamedTuple):
-    """A part's J and r, both times the ``scales``."""
+    """A part's J and r, both times the ``scales``. Without discounts, they would be ``whole``."""
 
     part: Part
     J: Tensor
     r: Tensor
     scales: Tensor
+    whole: Tensor
 
 
 class Fit:
@@ -200,4 +201,5 @@ def linearised(basis: Unknowns, sampler: Sampler, sample: Sequence[Part]) -> Ite
         scales = sampler.scales(part, residuals).to(r.device)
         bands = [band for _, band in basis.subspace.bands(plain)]
         J = bands[0] if len(bands) == 1 else torch.cat(bands)
-        yield Rows(part, J.mul_(scales[:, None]), r * scales, scales)
+        whole = sampler.scales(part._replace(discounts=torch.ones_like(part.shares)), residuals)
+        yield Rows(part, J.mul_(scales[:, None]), r * scales, scales, whole.to(r.device))

@@ -3,8 +3,8 @@
 Its residual is what the basis could not cancel, so solving for that again would give nothing. But
 the factorisation also holds the answer of every smaller basis, as an embedded Runge-Kutta pair
 does. Each such answer has a known error and a known residual, and their ratio carries over. To that
-are added what one more Newton step would change, and the rounding of the correction, whose parts
-may be large and cancel.
+are added what one more Newton step would change, the effect of the residuals that the fit has
+discounted as outliers, and the rounding of the correction, whose parts may be large and cancel.
 """
 
 import math
@@ -85,11 +85,13 @@ class _Moves(NamedTuple):
 
     Attributes:
         coarse: The errors of smaller bases, scaled to the residual that is left.
+        outlying: The answers to what discounts hide of the residuals, with random signs.
         white: The answers to random residuals of unit size.
     """
 
     newton: Tensor
     coarse: Tensor
+    outlying: Tensor
     inherited: Tensor
     white: Tensor
     noise: Tensor
@@ -106,7 +108,9 @@ def judge(fit: Fit, judged: Sequence[Solution], inherited: Inherited | None) -> 
     squares, rounding, mean, variance, radii = map(torch.cat, zip(*found, strict=True))
     effects = _Moves(*squares.split([each.shape[1] for each in moves], 1))
     white, noise, size = effects.white.mean(1), effects.noise.sum(1), fit.size * fit.excess
-    own = effects.coarse.quantile(0.5, 1) + effects.newton[:, 0] + rounding
+    # A shift of a front is a single number, which any one draw may miss or overstate.
+    own = effects.coarse.sqrt().mean(1) ** 2 + effects.outlying.quantile(0.5, 1)
+    own += effects.newton[:, 0] + rounding
     # If the fit has cancelled little, what is left may be as harmful as any residual can be, unless
     # it is only rounding.
     share = 1 / (1 + (fit.triangle.length(fit.basis.damped()) / (size or 1)) ** 2)
@@ -116,8 +120,12 @@ def judge(fit: Fit, judged: Sequence[Solution], inherited: Inherited | None) -> 
     bending = data.level**2 * white * columns
     own += noise.minimum(bending / 100)
     own += noise * (not fit.has_settled)
+    # The errors of much smaller bases are smoother, and would outlast this one's in a march.
+    # Random signs keep those of successive windows from adding up as if they were one.
     scales = (own.sum() / effects.coarse.sum(0)).nan_to_num(0, 0).sqrt()
-    likely, draws, spread = moves.inherited + scales.to(moves.coarse) * moves.coarse, own[:0], None
+    added = (scales.to(moves.coarse) * moves.coarse)[:, : DRAWS // 2].repeat(1, 2)
+    likely = moves.inherited + added * fit.sampler.stream.normal(added[0]).sign()
+    draws, spread = own[:0], None
     if inherited:
         draws = torch.stack([torch.cat(fit.basis.subspace.spread(each)).cpu() for each in likely.T])
     if len(data.rows):
@@ -149,8 +157,10 @@ def _magnification(squares: Tensor, variance: Tensor, radii: Tensor) -> float:
 
 def _moves(fit: Fit, inherited: Inherited | None) -> _Moves:
     subspace, stream, triangle = fit.basis.subspace, fit.sampler.stream, fit.triangle
-    right = subspace.space.small_zeros(subspace.size, DRAWS)
+    right, outlying = subspace.space.small_zeros(2, subspace.size, DRAWS)
     for rows in fit.fitted:
+        hidden = (rows.r * (rows.whole / rows.scales - 1)).nan_to_num(0, 0, 0)[:, None]
+        outlying.addmm_(rows.J.T, hidden * stream.normal(hidden.expand(-1, DRAWS)).sign())
         if changes := inherited and inherited(rows.part):
             right.addmm_(rows.J.T, torch.stack([fit.weighted(rows, each) for each in changes], 1))
     white = triangle.inverse_root_times(stream.normal(right)) / len(right) ** 0.5
@@ -158,13 +168,13 @@ def _moves(fit: Fit, inherited: Inherited | None) -> _Moves:
     lost = torch.cat([J @ coarse for J in (fit.data.rows, *(rows.J for rows in fit.fitted))])
     coarse *= (fit.size * fit.excess / lost.norm(dim=0)).nan_to_num(0, 0)
     others = triangle.inverse_times(right), fit.data.without_noise(white), fit.data.spread()
-    return _Moves(fit.next_step()[:, None], coarse, *others)
+    return _Moves(fit.next_step()[:, None], coarse, triangle.inverse_times(outlying), *others)
 
 
 def _places(fit: Fit, judged: Sequence[Solution]) -> Iterator[tuple[Solution, Tensor, Tensor]]:
     """Each module with its points and their shares. A Field has those that the terms call it at."""
     inside = domain_terms(fit.sampler.terms)
-    sample = fit.sampler.draw(_POINTS * inside[0].width, inside)
+    sample = fit.sampler.draw(max(_POINTS, 2 * fit.basis.subspace.size) * inside[0].width, inside)
     seen: dict[Any, list[tuple[Tensor, Tensor]]] = {each: [] for each in judged}
     if len(judged) == 1 and not isinstance(judged[0], Field):
         seen[judged[0]] = [(part.points, part.shares) for part in sample if part.points is not None]
