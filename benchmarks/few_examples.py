@@ -17,11 +17,11 @@ RUNNERS = {
 PEERS = {"default": "torch", "history=10": "torch, 10", "scalar": "torch"}
 
 
-def measure(workload: str, name: str, device: str) -> tuple[Run, float, float]:
+def measure(workload: str, name: str, device: str) -> tuple[Run, float]:
     load_kernels(device)
     task = FEW_EXAMPLES[workload](0, device)
-    run = record_task(RUNNERS[name], task, CALLS)
-    return run, peak_bytes(device), task.log_loss()
+    run = record_task(RUNNERS[name], task.as_one_batch(), CALLS)
+    return run, peak_bytes(device)
 
 
 def main() -> None:
@@ -35,7 +35,6 @@ def main() -> None:
         f"{CALLS} calls",
         "seconds",
         "sooner",
-        "accuracy",
         "log-loss",
     ]
     report.print_header("workload", "optimizer", *columns, "peak GB")
@@ -43,7 +42,7 @@ def main() -> None:
         FEW_EXAMPLES[workload](0, args.device)  # caches the features, outside what is measured
         runs: dict[str, Run] = {}
         for name in dict.fromkeys(each for own in args.optimizers for each in (PEERS[own], own)):
-            run, peak, log_loss = in_new_process(measure, workload, name, args.device)
+            run, peak = in_new_process(measure, workload, name, args.device)
             runs[name] = run
             ratio = sooner(run, runs[PEERS.get(name, name)])
             report.print_row(
@@ -52,7 +51,7 @@ def main() -> None:
                 *(f"{loss:.4g}" for loss in (run.losses[:EARLY][-1], run.losses[-1])),
                 f"{run.times[-1]:.0f}",
                 "" if name not in PEERS else f"{ratio:.2f}x" if ratio else "never",
-                *(f"{score:.3f}" for score in (run.score, log_loss)),
+                f"{run.score:.3f}",
                 f"{peak / 1e9:.2f}",
             )
 

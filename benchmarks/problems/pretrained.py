@@ -8,22 +8,31 @@ vit-mlp        The last MLP of DINOv2-small and the norms around it, on 1000 of 
 vit-lora       Rank-8 adapters on that MLP, on the same images
 resnet-middle  The last unit of ResNet-18's second stage, on 300 of them at 32 px
 vit-block      The whole last block of DINOv2-small, on 300 of scikit-learn's digits at 28 px
+small-convnet  All of three layers that knew Fashion-MNIST, on 960 of those digits
+text-lora      examples/lora.py
+mlp-large      All of an untrained perceptron, on 54,000 Fashion-MNIST images
+
+These two had no part in choosing any constant:
+
+resnet-digits  Rank-8 adapters on the last unit of ResNet-18's third stage, on 400 digits at 32 px
+gru            All of a GRU that reads images by rows, and knew digits, on 600 Fashion-MNIST images
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
-from benchmarks.problems.task import Task
+from benchmarks.problems.task import Tuning
 from examples import fine_tune
 
 CACHE = Path("out/features")
-HELD_OUT, CHUNK = 1000, 32
+HELD_OUT, VALIDATION, CHUNK = 1000, 200, 32
 Parts = tuple[nn.Module, nn.Module, int]  # the frozen front, the trained back, and its width
 
 
@@ -97,6 +106,9 @@ def cached_features(
         pixels, labels, _ = (
             fine_tune.digits() if data == "digits" else fine_tune.fashion_mnist(count)
         )
+        if data == "digits":  # they come sorted by writer
+            rows = fine_tune.shuffled(len(labels))
+            pixels, labels = pixels[rows], labels[rows]
         with torch.no_grad():
             inputs = fine_tune.features(front, pixels[:count], size)
         CACHE.mkdir(parents=True, exist_ok=True)
@@ -113,48 +125,133 @@ def few_examples(
     device: str,
     data: str = "fashion-mnist",
     adapt: tuple[str, ...] = (),
-) -> Task:
+) -> Tuning:
     front, back, width = cut()
-    inputs, labels = (
-        e.to(device) for e in cached_features(name, front, data, count + HELD_OUT, size)
-    )
+    inputs, labels = cached_features(name, front, data, count + HELD_OUT + VALIDATION, size)
     torch.manual_seed(seed)
     head = nn.Linear(width, 10)
     back.requires_grad_(False) if adapt else None
     for path in adapt:
         back.set_submodule(path, LowRank(back.get_submodule(path)))
-    model = nn.Sequential(back, head).to(device).eval()
-    return anchored(model, inputs, labels, count)
+    return anchored(nn.Sequential(back, head), inputs, labels, count, device)
 
 
-def anchored(model: nn.Module, inputs: Tensor, labels: Tensor, count: int) -> Task:
-    """Cross-entropy on the first rows, plus 5e-4 of the squared distance from the start."""
-    params: list[Tensor] = [param for param in model.parameters() if param.requires_grad]
-    anchors = [(param, param.detach().clone()) for param in params]
+def anchored(
+    model: nn.Module,
+    inputs: Tensor,
+    labels: Tensor,
+    count: int,
+    device: str,
+    penalty: float = 5e-4,
+    chunk: int = CHUNK,
+    validation: int = VALIDATION,
+) -> Tuning:
+    """Cross-entropy on the first rows, plus a penalty on the squared distance from the start."""
+    model.to(device).eval()
+    anchors = [(p, p.detach().clone()) for p in model.parameters() if p.requires_grad]
 
-    def loss(chunk: tuple[Tensor, Tensor]) -> Tensor:
+    def predict(batch: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        return model(batch[0]), batch[1]
+
+    def loss(batch: tuple[Tensor, Tensor]) -> Tensor:
         distance = sum((param - anchor).square().sum() for param, anchor in anchors)
-        return cross_entropy(model(chunk[0]), chunk[1]) + 5e-4 * distance
+        return cross_entropy(*predict(batch)) + penalty * distance
 
-    held_out = torch.no_grad()(lambda: model(inputs[count:]))
-    return Task(
-        params,
-        lambda: loss((inputs[:count], labels[:count])),
-        lambda: float((held_out().argmax(1) == labels[count:]).float().mean()),
-        lambda: float(cross_entropy(held_out(), labels[count:])),
-        chunks=list(zip(inputs[:count].split(CHUNK), labels[:count].split(CHUNK), strict=True)),
-        chunk_loss=loss,
-    )
+    parts = (each.to(device).tensor_split([count, -validation]) for each in (inputs, labels))
+    train, held_out, checked = zip(*parts, strict=True)
+    chunks = list(zip(*(each.split(chunk) for each in train), strict=True))
+    return Tuning(model, loss, predict, chunks, checked, held_out)
+
+
+def with_adam(task: Tuning, epochs: int, lr: float) -> Iterator[None]:
+    """Yield after each epoch. It takes a step for each chunk, in a new order, with cosine decay."""
+    optimizer = torch.optim.Adam(task.params, lr)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs * len(task.chunks))
+    for _ in range(epochs):
+        for index in torch.randperm(len(task.chunks)).tolist():
+            optimizer.zero_grad()
+            task.loss(task.chunks[index]).backward()
+            optimizer.step()
+            schedule.step()
+        yield
+
+
+@cache
+def _small_images(data: str) -> tuple[Tensor, Tensor]:
+    pixels, labels, _ = fine_tune.digits() if data == "digits" else fine_tune.fashion_mnist(6600)
+    rows = fine_tune.shuffled(len(labels))
+    return nn.functional.adaptive_avg_pool2d(pixels, 8)[rows], labels[rows]
+
+
+def _convnet() -> nn.Sequential:
+    first, second = nn.Conv2d(1, 16, 3), nn.Conv2d(16, 32, 3, stride=2)
+    return nn.Sequential(first, nn.ReLU(), second, nn.ReLU(), nn.Flatten(), nn.Linear(128, 10))
+
+
+class _ByRows(nn.GRU):
+    def forward(self, images: Any, hx: Any = None) -> Any:
+        return super().forward(images[:, 0], hx)[1][0]
+
+
+def _gru() -> nn.Sequential:
+    return nn.Sequential(_ByRows(8, 64, batch_first=True), nn.Linear(64, 10))
+
+
+@cache
+def _trained(build: Callable[[], nn.Sequential], data: str) -> nn.Sequential:
+    pixels, labels = _small_images(data)
+    torch.manual_seed(0)
+    task = anchored(model := build(), pixels, labels, len(labels) - VALIDATION, "cpu")
+    list(with_adam(task, 3, 1e-2))
+    return model
+
+
+def transferred(
+    build: Callable[[], nn.Sequential], old: str, new: str, count: int, seed: int, device: str
+) -> Tuning:
+    model = copy.deepcopy(_trained(build, old))
+    torch.manual_seed(seed)
+    model[-1] = nn.Linear(model[-1].get_parameter("weight").shape[1], 10)
+    pixels, labels = (each[: count + HELD_OUT + VALIDATION] for each in _small_images(new))
+    return anchored(model, pixels, labels, count, device)
+
+
+def text_lora(seed: int, device: str) -> Tuning:
+    from examples import lora
+
+    own = lora.Problem(device=device, seed=seed)
+
+    def predict(batch: Any) -> tuple[Tensor, Tensor]:
+        return own.model(**batch).logits, batch["labels"]
+
+    return Tuning(own.model, own.loss, predict, own.chunks, own.validation, own.held_out)
+
+
+def many_examples(hidden: int, seed: int, device: str) -> Tuning:
+    pixels, labels, _ = fine_tune.fashion_mnist(60_000)
+    torch.manual_seed(seed)
+    layers = [nn.Linear(784, hidden), nn.GELU()] if hidden else []
+    model = nn.Sequential(*layers, nn.Linear(hidden or 784, 10))
+    return anchored(model, pixels.flatten(1), labels, 54_000, device, 5e-5, 256, 2000)
 
 
 _resnet = partial(few_examples, "resnet-4", partial(resnet_unit, 4), 500, 64)
 _vit = partial(few_examples, "vit-mlp", partial(vit, False), 1000, 56)
 
-FEW_EXAMPLES: dict[str, Callable[[int, str], Task]] = {
+FEW_EXAMPLES: dict[str, Callable[[int, str], Tuning]] = {
     "resnet-unit": _resnet,
     "resnet-lora": partial(_resnet, adapt=("0.conv1", "0.conv2")),
     "vit-mlp": _vit,
     "vit-lora": partial(_vit, adapt=("used.1.fc1", "used.1.fc2")),
     "resnet-middle": partial(few_examples, "resnet-2", partial(resnet_unit, 2), 300, 32),
     "vit-block": partial(few_examples, "vit-block", partial(vit, True), 300, 28, data="digits"),
+}
+_third = partial(few_examples, "resnet-3", partial(resnet_unit, 3), 400, 32, data="digits")
+TUNINGS: dict[str, Callable[[int, str], Tuning]] = {
+    **FEW_EXAMPLES,
+    "small-convnet": partial(transferred, _convnet, "fashion-mnist", "digits", 960),
+    "text-lora": text_lora,
+    "mlp-large": partial(many_examples, 32),
+    "resnet-digits": partial(_third, adapt=("0.conv1", "0.conv2")),
+    "gru": partial(transferred, _gru, "digits", "fashion-mnist", 600),
 }

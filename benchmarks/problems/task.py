@@ -1,11 +1,11 @@
 """What a workload gives the benchmarks."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 
 @dataclass
@@ -13,10 +13,7 @@ class Task:
     params: list[Tensor]
     loss: Callable[[], Tensor]
     score: Callable[[], float]  # relative L2 error, or held-out accuracy
-    log_loss: Callable[[], float] = lambda: math.nan  # on held-out data
     residuals: Callable[[], list[Tensor]] | None = None  # whose mean squares add up to the loss
-    chunks: list[Any] = field(default_factory=list)  # of the training data, where it has any
-    chunk_loss: Callable[[Any], Tensor] | None = None
 
     def closure(self) -> Tensor:
         for param in self.params:
@@ -24,6 +21,29 @@ class Task:
         loss = self.loss()
         loss.backward(inputs=self.params)
         return loss.detach()
+
+
+class Tuning(NamedTuple):
+    """A classifier to fine-tune. ``predict`` gives a batch's logits and its labels."""
+
+    model: nn.Module
+    loss: Callable[[Any], Tensor]
+    predict: Callable[[Any], tuple[Tensor, Tensor]]
+    chunks: list[Any]
+    validation: Any
+    held_out: Any
+
+    @property
+    def params(self) -> list[Tensor]:
+        return [param for param in self.model.parameters() if param.requires_grad]
+
+    @torch.no_grad()
+    def log_loss(self, batch: Any) -> float:
+        return float(nn.functional.cross_entropy(*self.predict(batch)))
+
+    def as_one_batch(self) -> Task:
+        whole = tuple(map(torch.cat, zip(*self.chunks, strict=True)))
+        return Task(self.params, lambda: self.loss(whole), lambda: self.log_loss(self.held_out))
 
 
 def from_residuals(

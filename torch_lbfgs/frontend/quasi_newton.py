@@ -1,6 +1,7 @@
 """Running the shared loop on a single problem."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -18,6 +19,8 @@ from torch_lbfgs.solver.result import MESSAGES, Result, Status
 from torch_lbfgs.solver.review import reviewed
 from torch_lbfgs.solver.rounds import Rounds
 from torch_lbfgs.solver.stopping import Limits
+from torch_lbfgs.solver.validated import ValidatedRun
+from torch_lbfgs.solver.validation import Validation, validation_for
 from torch_lbfgs.solver.watching import Observers, WatchedRun
 
 _ALONE = (
@@ -70,14 +73,23 @@ class QuasiNewton(EndsTogether):
             self._publish(result, options)
 
         rounds = Rounds(closure, self._adapts_every, redraws=observers is not None)
-        solver, notices = None, []
+        solver, notices, validation = None, [], None
+        if observers:
+            validation = validation_for(closure, observers.validate)
+        if validation and limits.max_eval > 1:  # a call is kept for the loss at the best weights
+            limits = replace(limits, max_eval=limits.max_eval - 1)
         with closure.own_code():
             try:
-                result = started = self._start(closure, rounds, options, limits, observers is None)
+                started = self._start(closure, rounds, options, limits, not observers, validation)
+                result = started
                 if isinstance(started, Solver):
                     (solver := started).begin(limits, may_resume=True)
                     if observers is None:
                         result = rounds.run(solver, limits, count)
+                    elif validation:
+                        result = ValidatedRun(solver, observers, count, validation).run(
+                            rounds, limits
+                        )
                     else:
                         result = WatchedRun(solver, observers, count).run(rounds, limits)
                     result, fault = reviewed(result, solver.recovery.fault, closure, limits)
@@ -93,6 +105,8 @@ class QuasiNewton(EndsTogether):
                     record(solver.result(Status.RUNNING))
                 if solver and hasattr(solver.objective, "closure"):
                     solver.end()
+                    if validation and (last := self._run_state.result):
+                        record(validation.abandon(last))
                 self._conclude(closure, solver, error)
                 raise
             self._conclude(closure, solver, None)
@@ -107,6 +121,7 @@ class QuasiNewton(EndsTogether):
         options: dict[str, Any],
         limits: Limits,
         is_step: bool,
+        validation: Validation | None,
     ) -> Solver | Result:
         """Make the first closure call. Return the solver, or the result if nothing can move."""
         groups, bounds, old = self.param_groups, Bounds(self.param_groups), self._run_state.solver
@@ -116,7 +131,7 @@ class QuasiNewton(EndsTogether):
             with bounds.entered():
                 units = closure.units(limits.max_eval)
                 has_changed = rounds.revise_closure(limits.max_eval - closure.cost).differs
-                loss = closure()
+                loss = validation.first_call() if validation else closure()
                 # Which parameters take part is known only now that the closure has run.
                 plan = self._plan(groups, options)
                 if plan.is_empty:
@@ -132,6 +147,7 @@ class QuasiNewton(EndsTogether):
             return Result(math.nan, math.nan, 0, 1, Status.SKIPPED)
         self._run_state.plan, self._run_state.solver = plan, solver
         solver.progress.n_iter = 0
+        solver.kept = solver.kept if validation else {}
         if has_changed:  # so a checkpoint's run cannot be resumed
             solver.progress.close()
         return solver

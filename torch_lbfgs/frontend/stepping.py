@@ -99,6 +99,7 @@ class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
         tolerance_grad: float | None = None,
         tolerance_change: float | None = None,
         callback: Callable[[ResultT], bool | None] | None = None,
+        validate: Callable[[], Any] | None = None,
         progress: bool = False,
     ) -> ResultT:
         """Iterate until the run converges, stalls or spends its budget.
@@ -112,6 +113,9 @@ class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
                 It stops the run by returning True or raising ``StopIteration``. If it changes the
                 parameters, the run goes on from there, at the cost of a closure call. With
                 ``subsample=True`` it also runs every two passes within a long iteration.
+            validate: Gives a number to lower, such as the loss on held-out data. The run ends when
+                that has stopped falling. However it ends, the model then holds the weights that
+                scored best, and their buffers. Several ranks use the mean of their scores.
             progress: Show a progress bar.
         """
         options = self._options()
@@ -125,6 +129,11 @@ class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
         merge_groups([chosen], chosen, COMMON_OPTIONS)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of one Result, but is {callback!r}.")
+        if validate is not None and not callable(validate):
+            raise TypeError(
+                f"validate must be a function of no arguments that returns a score, such as "
+                f"lambda: loss_fn(held_out), but is a {type(validate).__name__}."
+            )
         limits = Limits(
             chosen.get("max_iter", math.inf if max_eval else _MINIMIZE_MAX_ITER),
             _whole(max_eval or math.inf),
@@ -137,7 +146,9 @@ class Stepping(Checkpointed[SolverT], Generic[SolverT, ResultT]):
         bar = self._progress_bar(asked, wrapped) if progress else None
         self._opt_called = True  # or a scheduler would warn that no step came before its own
         try:
-            result = self._run(wrapped, options, limits, Observers(wrapped, callback, bar))
+            result = self._run(
+                wrapped, options, limits, Observers(wrapped, callback, bar, validate)
+            )
             if bar:
                 bar.show(result)
             return result

@@ -114,6 +114,11 @@ class BatchedLBFGS(Stepping[BatchSolver, BatchedResult]):
         limits: Limits,
         observers: Observers[BatchedResult] | None,
     ) -> BatchedResult:
+        if observers and observers.validate is not None:
+            raise ValueError(
+                "BatchedLBFGS does not take validate, since one score cannot judge many problems. "
+                "Use a callback, or LBFGS on each."
+            )
         groups, counters, losses = self.param_groups, self._counters(), closure.returns
         assert isinstance(losses, Losses)
         bounds = Bounds(groups)

@@ -12,8 +12,8 @@ from torch_lbfgs.objective.surrogate import Surrogate
 # would make the length of the steps leap about.
 _INERTIA = 0.7
 # A cycle's first step is Polyak's times this, over passes * sqrt(chunks). Its noise grows with
-# the number of steps. The number was fitted to the held-out loss in benchmarks/few_passes.py.
-_BOLDNESS = 19.0
+# the number of steps. The number was fitted to the held-out loss in benchmarks/fine_tuning.py.
+_RATE = 19.0
 # The curvature is measured at the first step, at this one, and then ever more rarely: each check
 # costs a call, and the curvature changes most at first.
 _SECOND_CHECK, _CHECK_SPACING = 32, 4
@@ -21,7 +21,8 @@ _SECOND_CHECK, _CHECK_SPACING = 32, 4
 # within this share of the measured parabola's.
 _ROAM, _SAFE = 4.0, 0.25
 # The first check goes so many times the parameters' norm, since a log-loss flattens with distance.
-# It has so many tries to come within this factor of the parabola's minimum.
+# It has so many tries to find a step that does not raise the loss, and is within this factor of the
+# parabola's minimum.
 _FIRST_MOVE, _TRIES, _TRUSTED = 2, 6, 4
 # f - f* as a share of the examples' spread, as it was on the problems of that benchmark.
 _SPREAD = 0.7
@@ -56,15 +57,15 @@ class Cycle:
         self._longest, self._next_check = math.inf, 0
         self.late_loss, self.left = 0.0, 1.0
 
-    def run(self, passes: float, number: int, share: float) -> None:
-        """Spend at most so many passes, as the last ``share`` of a cycle that was cut short.
+    def run(self, passes: float, number: int, lr: float, seed: int) -> None:
+        """Spend at most so many passes, with ``lr`` times the usual steps.
 
         Cycles have a ``number`` from 1. A loss that is not finite ends one.
         """
         inner, sampler, steps, late = self.inner, self.inner.sampler, 0, 0.0
-        with sampler.one_by_one(number):
+        with sampler.one_by_one(seed):
             budget, step = passes * sampler.whole, 0.0
-            boldness = share**2 * _BOLDNESS / (passes * math.sqrt(sampler.count))
+            rate = lr * _RATE / (passes * math.sqrt(sampler.count))
             while sampler.spent + sampler.largest <= budget:
                 sampler.move_on()
                 if not math.isfinite(sum(inner.propose_on_chunk(self._direction, step))):
@@ -74,7 +75,7 @@ class Cycle:
                 if not (steps or self._start(budget, number)):
                     return
                 excess = max(self._loss - self._least, self.spread)
-                step = boldness * excess / (self._gPg + inner.space.tiny)
+                step = rate * excess / (self._gPg + inner.space.tiny)
                 while steps >= self._next_check and sampler.spent + 2 * sampler.largest <= budget:
                     if not self._check(step, steps):
                         return
@@ -92,9 +93,10 @@ class Cycle:
             if sampler.spent + 2 * sampler.largest > budget or not self._check(step, 0):
                 return False
             self._longest = min(self._longest, _TRUSTED * step)
-            if 1 / _TRUSTED <= self._longest / step < _TRUSTED:
+            if 1 / 2 <= self._longest / step < _TRUSTED:
                 break
-            step = 2 * self._longest
+            # A loss that rises in a straight line passes for a parabola at any distance.
+            step = min(1.5 * self._longest, step / 3) if self._longest < step else 2 * self._longest
         self._least = self._loss - number * self._longest * self._gPg
         return True
 

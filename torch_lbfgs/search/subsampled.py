@@ -86,19 +86,25 @@ class SubsampledSearch(LineSearch):
                 return None
         return pair or super().advance(objective)
 
+    def takes_single_chunks(self, full: Objective) -> bool:
+        sampler = full.closure.sampler
+        return sampler is not None and sampler.count >= _FEWEST_PARTS and self.parts == _SINGLE
+
+    def new_cycle(self, full: Objective) -> Cycle:
+        return Cycle(Surrogate(full), Whitening(full.space, self._factored))
+
     def _by_cycle(self, full: Objective, chunks: int) -> Pair | None:
         passes, left = self.damping * _CYCLES[self.turn], full.calls_left - 1
-        inner, rest = Surrogate(full), 0.0
-        cycle = Cycle(inner, Whitening(full.space, self._factored))
+        cycle, number, rest = self.new_cycle(full), self.turn + 1, 0.0
         self._is_in_cycle = True
         try:
             # Leave no short rest.
-            cycle.run(left if left <= 2 * passes else passes, self.turn + 1, self.damping)
+            cycle.run(left if left <= 2 * passes else passes, number, self.damping**2, number)
             full.announce(1.0)
         except Stopped:
             rest = cycle.left
             _allow_last_call(full)
-        move = inner.finish()
+        move = cycle.inner.finish()
         slope, size = full.space.measure([(full.point.g, move)], [move])
         change, end_slope = full.propose(move, 1.0)
         self._is_in_cycle = False

@@ -37,6 +37,7 @@ class ProgressBar(Bar[Result]):
         self._bar = new_bar(name, total, unit)
 
     def show(self, result: Result) -> None:
-        notes = filter(None, [f"loss={result.loss:.4e}", self._note()])
+        score = "" if result.validation is None else f"validation={result.validation:.4g}"
+        notes = filter(None, [f"loss={result.loss:.4e}", score, self._note()])
         self._bar.set_postfix_str(", ".join(notes), refresh=False)
         self._bar.update((result.n_eval if self._by_calls else result.n_iter) - self._bar.n)

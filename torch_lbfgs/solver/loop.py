@@ -14,6 +14,8 @@ from torch_lbfgs.solver.resumable import Resumable
 from torch_lbfgs.solver.stopping import Limits, StoppingTests
 from torch_lbfgs.storage.stateful import keys
 
+_KEPT = "run.validation."
+
 
 class Solver(Resumable):
     """The textbook's iteration. All that the textbook assumes away is left to ``Recovery``."""
@@ -26,6 +28,7 @@ class Solver(Resumable):
         self.recovery = Recovery(objective, search, self.stopping)
         self.progress = Progress(self.recovery)
         self.status: Status | None = None  # why the run must stop, once it must
+        self.kept: dict[str, Any] = {}  # what a validated run adds to a checkpoint
 
     def begin(self, limits: Limits, may_resume: bool = False) -> None:
         """Take up the objective, which has just been started."""
@@ -57,7 +60,7 @@ class Solver(Resumable):
         self.objective.closure.gradients.release()
         self.objective.closure.returns.release()
         self.progress.close()
-        self.objective.before_work = None
+        self.objective.before_work, self.kept = None, {}
         del self.objective.closure
 
     def reset(self) -> None:
@@ -70,12 +73,14 @@ class Solver(Resumable):
         self.search.initial_step.options = options
 
     def state(self, full_size: bool = False) -> dict[str, Any]:
-        return super().state(full_size) | self.objective.state() | self.progress.state()
+        kept = {_KEPT + key: value for key, value in self.kept.items()}
+        return super().state(full_size) | self.objective.state() | self.progress.state() | kept
 
     def load(self, state: Mapping[str, Any]) -> None:
         super().load(state)
         self.objective.load(state)
         self.progress.load(state)
+        self.kept = {k.removeprefix(_KEPT): v for k, v in state.items() if k.startswith(_KEPT)}
 
     def result(self, status: Status) -> Result:
         objective, point = self.objective, self.objective.point

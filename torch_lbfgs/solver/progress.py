@@ -31,7 +31,7 @@ class Progress:
         last_step: The length and the gamma of the last, for scripts to read.
     """
 
-    last_step: tuple[float, float]
+    last_step = 0.0, 1.0
 
     def __init__(self, recovery: Recovery) -> None:
         self._objective = recovery.objective

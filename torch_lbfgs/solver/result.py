@@ -21,6 +21,7 @@ class Status(Enum):
     RANDOM_LOSS = "random_loss"
     NOT_SOLVED = "not_solved"
     FINISHED = "finished"
+    VALIDATION = "validation"
 
 
 MESSAGES = {
@@ -57,6 +58,7 @@ MESSAGES = {
         "clipping, a detached term, a parameter that passes through .item() or torch.tensor, or a "
         "closure that returns another loss than it differentiates."
     ),
+    Status.VALIDATION: "The validation score has stopped falling, and the best weights are kept.",
     Status.FINISHED: "The march has reached the last time.",
     Status.NOT_SOLVED: (
         "The loss falls no further, but the terms are not solved on fresh points. See "
@@ -85,6 +87,8 @@ class Result:
             when rounding stops a run at a point from which a Newton step would gain nothing.
             With ``collocation``, every term must also be solved on fresh points.
         n_hvp: Hessian-vector products. Those by finite differences count in ``n_eval`` too.
+        validation: With ``validate``, the lowest score so far. A run ends at those weights.
+        best_iter: The iteration that gave that score, or 0 if none has improved on the start.
     """
 
     loss: float
@@ -94,16 +98,21 @@ class Result:
     status: Status
     converged: bool = False
     n_hvp: int = 0
+    validation: float | None = None
+    best_iter: int = 0
 
     @property
     def message(self) -> str:
         """Why the run stopped, and what to do next."""
         if self.converged and self.status is Status.PRECISION_LIMIT:
             return "Converged to the limit of floating-point precision."
+        if self.status is Status.VALIDATION and not self.best_iter:
+            return "No iteration has validated better than the starting weights, so they are kept."
         return MESSAGES[self.status]
 
     def __str__(self) -> str:
+        score = "" if self.validation is None else f"validation {self.validation:.6g}, "
         return (
-            f"loss {self.loss:.6g}, gradient {self.grad_norm:.2g} after {self.n_iter} iterations "
-            f"and {self.n_eval} closure calls. {self.message}"
+            f"{score}loss {self.loss:.6g}, gradient {self.grad_norm:.2g} after {self.n_iter} "
+            f"iterations and {self.n_eval} closure calls. {self.message}"
         )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Generic
+from typing import Any, Generic
 
 from torch_lbfgs.closures.closure import Closure
 from torch_lbfgs.objective.objective import MOST_UNSEEN, Stopped
@@ -15,7 +15,7 @@ from torch_lbfgs.solver.stopping import PATIENCE, Limits
 _TOLERANCES = (Status.GRADIENT_TOLERANCE, Status.CHANGE_TOLERANCE)
 
 
-class _Edited(Exception):
+class Edited(Exception):
     """A callback has changed the parameters, so the run must start again from them."""
 
 
@@ -27,15 +27,16 @@ def asks_to_stop(callback: Callable[[ResultT], bool | None], result: ResultT) ->
 
 
 class Observers(Generic[ResultT]):
-    """The callback and the progress bar of a ``minimize``. Either may be missing."""
+    """The callback, the progress bar and the validation of a ``minimize``. Any may be missing."""
 
     def __init__(
         self,
         closure: Closure,
         callback: Callable[[ResultT], bool | None] | None,
         bar: Bar[ResultT] | None,
+        validate: Callable[[], Any] | None,
     ) -> None:
-        self._closure, self.callback, self._bar = closure, callback, bar
+        self._closure, self.callback, self._bar, self.validate = closure, callback, bar, validate
 
     def __call__(self, result: ResultT) -> bool:
         """Show a result, and return whether the run is to stop."""
@@ -68,12 +69,12 @@ class WatchedRun:
         objective.before_work = self._show_if_due if self._closure.sampler else None
         while True:
             try:
-                result = rounds.run(solver, limits, self._show)
+                result = self._iterate(rounds, limits)
                 return self._stopped() if self._is_stopped else result
             except Stopped:
                 solver.progress.roll_back()
                 return self._stopped()
-            except _Edited:
+            except Edited:
                 solver.progress.roll_back()
             self._start_from_edit(rounds, limits)
             loss = objective.sign * objective.user_loss(objective.point)
@@ -82,6 +83,9 @@ class WatchedRun:
                 return solver.result(Status.CALLBACK)
             if futile >= PATIENCE:  # the edits undo the steps
                 return solver.result(Status.NOT_SMOOTH)
+
+    def _iterate(self, rounds: Rounds, limits: Limits) -> Result:
+        return rounds.run(self._solver, limits, self._show)
 
     def _show(self, result: Result) -> None:
         closure, objective = self._closure, self._objective
@@ -96,7 +100,7 @@ class WatchedRun:
         self._is_stopped = closure.agree(lambda: self._observers(result))
         was_moved = objective.was_moved()
         if closure.agree(lambda: was_moved):
-            raise _Edited
+            raise Edited
         if self._is_stopped:
             raise Stopped
 
