@@ -5,11 +5,12 @@ import statistics
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from sklearn.linear_model import LogisticRegressionCV
-from sklearn.metrics import log_loss
 from sklearn.model_selection import PredefinedSplit
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
@@ -24,15 +25,19 @@ PENALTIES = np.logspace(0, -4.5, 10)
 ADAM_STEPS, CALLS = 2000, 2000
 
 
-def probe_by_ours(x: Tensor, y: Tensor, count: int) -> Callable[[Tensor], Tensor]:
+def probe_by_ours(
+    x: Tensor, y: Tensor, count: int, stops_early: bool
+) -> Callable[[Tensor], Tensor]:
     head = nn.Linear(x.shape[1], 10)
     optimizer = LBFGS(head.parameters())
     for penalty in PENALTIES:
         optimizer.param_groups[0]["weight_decay"] = penalty
-        optimizer.minimize(
+        result = optimizer.minimize(
             lambda: cross_entropy(head(x[:count]), y[:count]),
             validate=lambda: cross_entropy(head(x[count:]), y[count:]),
         )
+        if stops_early and not result.best_iter:
+            break
     return lambda rows: head(rows).softmax(1).detach()
 
 
@@ -42,30 +47,31 @@ def probe_by_sklearn(x: Tensor, y: Tensor, count: int, folds: int | None) -> Cal
     model = LogisticRegressionCV(
         Cs=1 / (count * PENALTIES), cv=folds or split, scoring="neg_log_loss", refit=bool(folds)
     )
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         return model.fit(x.numpy(), y.numpy()).predict_proba
 
 
-def print_probes() -> None:
-    report.print_header("examples", "method", "held-out log-loss", "seconds", "ours over this")
+def print_probes(count: int) -> None:
+    report.print_header("method", "held-out log-loss", "seconds", "ours over this")
     front, _ = fine_tune.pretrained(10, "head")
     x, y = cached_features("resnet", front, "fashion-mnist", 7000, 64)
-    for count in (1000, 4000):
-        own, seconds = slice(count * 5 // 4), []
-        for name, fit, arguments in [
-            ("validate", probe_by_ours, ()),
-            ("LogisticRegressionCV", probe_by_sklearn, (5,)),
-            ("the same, on our split", probe_by_sklearn, (None,)),
-        ]:
-            times = []
-            for seed in range(3):
-                torch.manual_seed(seed)
-                start = time.process_time()
-                predict = fit(x[own], y[own], count, *arguments)  # type: ignore[operator]
-                times.append(time.process_time() - start)
-            seconds.append(statistics.median(times))
-            cells = f"{seconds[-1]:.2f}", f"{seconds[0] / seconds[-1]:.2f}"
-            report.print_row(count, name, f"{log_loss(y[5000:], predict(x[5000:])):.3f}", *cells)
+    own, seconds = slice(count * 5 // 4), []
+    fits: dict[str, Callable[..., Any]] = {
+        "validate": partial(probe_by_ours, stops_early=True),
+        "the same, through all ten": partial(probe_by_ours, stops_early=False),
+        "LogisticRegressionCV, on our split": partial(probe_by_sklearn, folds=None),
+        "the same, with five folds": partial(probe_by_sklearn, folds=5),
+    }
+    probe_by_ours(x[:50], y[:50], 40, True)  # the first call pays for torch's set-up
+    for name, fit in fits.items():
+        torch.manual_seed(0)
+        start = time.process_time()
+        predict = fit(x[own], y[own], count)
+        seconds.append(time.process_time() - start)
+        chances = torch.as_tensor(predict(x[5000:]))
+        cells = f"{seconds[-1]:.2f}", f"{seconds[0] / seconds[-1]:.2f}"
+        report.print_row(name, f"{nn.functional.nll_loss(chances.log(), y[5000:]):.3f}", *cells)
 
 
 def surrogate(f: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
@@ -144,9 +150,10 @@ def main() -> None:
     parser = report.parser(__doc__)
     parser.add_argument("part", choices=["probe", "polish"])
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--examples", type=int, default=1000, help="for the probe; up to 4000")
     args = parser.parse_args()
     report.print_machine("cpu")
-    print_probes() if args.part == "probe" else print_polishing(args.seeds)
+    print_probes(args.examples) if args.part == "probe" else print_polishing(args.seeds)
 
 
 if __name__ == "__main__":

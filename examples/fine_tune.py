@@ -1,8 +1,7 @@
-"""Fine-tune a pretrained ResNet-18, with no learning rate to sweep.
+"""Fine-tune a pretrained ResNet-18, with nothing to sweep.
 
-The penalty is chosen on validation images, each fit starting from the last. Accuracy is on other
-images, which play no part in that. With --adam, Adam sweeps the same penalties and three rates.
-Under torchrun, each rank takes a share of the images.
+Validation images choose the weights, and the scores are on other images, which play no part in
+that. With --adam, Adam tries five rates too. Under torchrun, each rank takes a share of the images.
 """
 
 import argparse
@@ -11,8 +10,8 @@ import gzip
 import math
 import os
 import time
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -31,8 +30,7 @@ from torch_lbfgs import LBFGS, full_batch
 Images = tuple[Tensor, Tensor, list[str]]  # pixels in [0, 1], labels, and the names of the classes
 Batch = tuple[Tensor, Tensor]  # inputs and labels
 
-PENALTIES = (5e-2, 5e-3, 5e-4, 5e-5)
-ADAM_RATES = (1e-4, 1e-3, 1e-2)
+ADAM_RATES = (3e-4, 1e-3, 3e-3, 1e-2, 3e-2)
 DEBIAN_FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
 # Files that sit beside images without being meant as any.
 CLUTTER = {".csv", ".db", ".ini", ".json", ".md", ".txt", ".xml"}
@@ -146,92 +144,55 @@ def parse_arguments() -> argparse.Namespace:
         help="most images to use; a fifth each validate and test",
     )
     add("--size", type=int, default=64, help="side of an image in pixels")
-    add("--calls", type=int, default=40, help="closure calls for each penalty")
-    add("--adam", action="store_true", help="also sweep Adam, with as many epochs for each fit")
-    add("--chunk", type=int, default=128, help="images in each batch, for each rank")
+    add("--calls", type=int, help="at most so many passes over the data")
+    add("--adam", action="store_true", help="also sweep Adam, with 20 epochs for each rate")
+    add("--chunk", type=int, default=32, help="images in each batch, for each rank")
     add("--weights", choices=["hub", "torchvision"], default="hub", help="hub: timm's a1_in1k")
     add("--device", default="cpu")
     add("--picture", type=Path, default=Path("out/fine_tune.png"))
     args = parser.parse_args()
-    if args.images < 3 or min(args.size, args.calls, args.chunk) < 1:
+    if args.images < 3 or min(args.size, args.calls or 1, args.chunk) < 1:
         parser.error("--images must be at least 3, and --size, --calls and --chunk at least 1")
     return args
 
 
-class Tuning:
-    """Fits one model many times, and keeps the weights with the lowest validation loss."""
-
-    def __init__(self, model: nn.Module, validation: Batch) -> None:
-        self.model, self.validation = model, validation
-        self.start = copy.deepcopy(model.state_dict())
-        self.penalty = PENALTIES[0]
-        self.losses: dict[str, float] = {}
-        self._best, self._began = self.start, time.perf_counter()
-
-    def loss(self, batch: Batch) -> Tensor:
-        # Decay toward zero would erase what the network already knows.
-        drift = sum(
-            (p - self.start[name]).square().sum() for name, p in self.model.named_parameters()
-        )
-        return functional.cross_entropy(self.model(batch[0]), batch[1]) + self.penalty * drift
-
-    @torch.no_grad()
-    def validate(self, label: str) -> None:
-        loss = functional.cross_entropy(self.model(self.validation[0]), self.validation[1])
-        self.losses[label] = loss.nan_to_num(math.inf).item()
-        if self.choice == label:
-            self._best = copy.deepcopy(self.model.state_dict())
-
-    @property
-    def choice(self) -> str:
-        return min(self.losses, key=self.losses.__getitem__)
-
-    @torch.no_grad()
-    def finish(self, name: str, test: Batch) -> Tensor:
-        """Load the best weights, report on them, and return their guesses."""
-        seconds = time.perf_counter() - self._began
-        self.model.load_state_dict(self._best)
-        guesses = self.model(test[0]).argmax(1)
-        print(
-            f"{name}: {len(self.losses)} fits in {seconds:.1f} s chose {self.choice}. Held-out "
-            f"accuracy {(guesses == test[1]).float().mean():.1%} on {len(guesses)} images"
-        )
-        return guesses
+def loss(model: nn.Module, batch: Batch) -> Tensor:
+    return functional.cross_entropy(model(batch[0]), batch[1])
 
 
-def fit_with_lbfgs(tuning: Tuning, chunks: list[Batch], calls: int, group: Any) -> None:
-    closure = full_batch(tuning.model, tuning.loss, chunks, process_group=group, subsample=True)
-    optimizer = LBFGS(tuning.model.parameters(), process_group=group)
-    for tuning.penalty in PENALTIES:  # strongest first: its minimum is nearest the start
-        optimizer.minimize(closure, max_eval=calls, progress=not group or group.rank() == 0)
-        tuning.validate(f"penalty {tuning.penalty:g}")
-
-
-def fit_with_adam(tuning: Tuning, data: Batch, epochs: int) -> None:
-    """Batches of 128 with cosine decay, and the same warm starts from penalty to penalty."""
+def fit_with_adam(model: nn.Module, chunks: list[Batch], validation: Batch) -> nn.Module:
+    """With cosine decay. Return a copy of the model from the best epoch of the best rate."""
+    best, kept = math.inf, model
     for lr in ADAM_RATES:
-        tuning.model.load_state_dict(tuning.start)
-        for tuning.penalty in PENALTIES:
-            optimizer = torch.optim.Adam(tuning.model.parameters(), lr)
-            schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs)
-            for _ in range(epochs):
-                for rows in torch.randperm(len(data[1])).split(128):
-                    optimizer.zero_grad()
-                    tuning.loss((data[0][rows], data[1][rows])).backward()
-                    optimizer.step()
-                schedule.step()
-            tuning.validate(f"penalty {tuning.penalty:g}, learning rate {lr:g}")
+        optimizer = torch.optim.Adam((own := copy.deepcopy(model)).parameters(), lr)
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 20)
+        for _ in range(20):
+            for index in torch.randperm(len(chunks)).tolist():
+                optimizer.zero_grad()
+                loss(own, chunks[index]).backward()
+                optimizer.step()
+            schedule.step()
+            if (score := loss(own, validation).item()) < best:
+                best, kept = score, copy.deepcopy(own)
+    return kept
 
 
-def draw(path: Path, losses: list[float], pixels: Tensor, titles: list[tuple[str, str]]) -> None:
-    figure = Figure(figsize=(11, 4), layout="constrained")
-    left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=[2, 3])[0]
-    curve = left.subplots()
-    curve.semilogx(PENALTIES, losses, "o-")
-    curve.set(xlabel="penalty", title="Validation loss")
-    right.suptitle("Predictions on held-out images (red: wrong)")
+@torch.no_grad()
+def report(name: str, began: float, model: nn.Module, test: Batch) -> Tensor:
+    """Return the model's guesses."""
+    seconds, guesses = time.perf_counter() - began, model(test[0]).argmax(1)
+    print(
+        f"{name}, {seconds:.1f} s: held-out log-loss {loss(model, test):.3f}, "
+        f"accuracy {(guesses == test[1]).float().mean():.1%} on {len(guesses)} images"
+    )
+    return guesses
+
+
+def draw(path: Path, pixels: Tensor, titles: list[tuple[str, str]]) -> None:
+    figure = Figure(figsize=(7, 4), layout="constrained")
+    figure.suptitle("Predictions on held-out images (red: wrong)")
     for index, (image, (guess, truth)) in enumerate(zip(pixels[:18], titles, strict=False)):
-        axes = right.add_subplot(3, 6, index + 1)
+        axes = figure.add_subplot(3, 6, index + 1)
         axes.imshow(image.expand(3, -1, -1).permute(1, 2, 0).numpy())
         axes.set_title(guess, color="black" if guess == truth else "red", fontsize=9)
         axes.axis("off")
@@ -272,21 +233,21 @@ def main() -> None:
     )
     chunks = list(zip(train[0].split(args.chunk), train[1].split(args.chunk), strict=True))
 
-    tuning = Tuning(model, validation)
-    fit_with_lbfgs(tuning, chunks, args.calls, group)
+    untrained, began = copy.deepcopy(model), time.perf_counter()
+    closure = full_batch(model, partial(loss, model), chunks, process_group=group, subsample=True)
+    LBFGS(model.parameters()).minimize(
+        closure, validate=partial(loss, model, validation), max_eval=args.calls, progress=not rank
+    )
     if group:
         dist.barrier()  # torch 2.6 can deadlock if a collective is still freeing its tensors
         dist.destroy_process_group()
     if rank > 0:
         return
-    guesses = tuning.finish("LBFGS", test)
+    guesses = report("LBFGS", began, model, test)
     if args.adam:
-        model.load_state_dict(tuning.start)
-        sweep = Tuning(model, validation)
-        fit_with_adam(sweep, train, args.calls)
-        sweep.finish("Adam", test)
+        report("Adam", time.perf_counter(), fit_with_adam(untrained, chunks, validation), test)
     titles = [(names[a], names[b]) for a, b in zip(guesses, labels[held], strict=True)]
-    draw(args.picture, list(tuning.losses.values()), pixels[held], titles)
+    draw(args.picture, pixels[held], titles)
     print(f"Saved {args.picture}")
 
 

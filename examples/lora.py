@@ -10,9 +10,12 @@ import importlib
 import inspect
 import random
 import time
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
+from matplotlib.figure import Figure
 from peft import LoraConfig, get_peft_model
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
@@ -74,7 +77,8 @@ class Problem:
 def fit_with_lbfgs(problem: Problem, args: argparse.Namespace) -> None:
     closure = full_batch(problem.model, problem.loss, problem.chunks, subsample=True)
     optimizer = LBFGS(problem.trained, freeze_random=args.dropout)
-    print(optimizer.minimize(closure, validate=lambda: problem.loss(problem.validation)))
+    validate = partial(problem.loss, problem.validation)
+    print(optimizer.minimize(closure, validate=validate, max_eval=args.passes, progress=True))
 
 
 def fit_with_adam(problem: Problem, args: argparse.Namespace) -> None:
@@ -102,15 +106,18 @@ def main() -> None:
     add = parser.add_argument
     add("--model", default=MODEL, help="a name or a folder")
     add("--sentences", type=int, default=160, help="to train on; 80 validate, and 200 are held out")
+    add("--passes", type=int, help="at most, for LBFGS")
     add("--rates", nargs="*", type=float, default=[1e-3, 3e-3, 1e-2], help="Adam's")
     add("--epochs", type=int, default=20, help="Adam's, for each rate")
     add("--dropout", action="store_true", help="train with the model's dropout on")
     add("--device", default="cpu")
+    add("--picture", type=Path, default=Path("out/lora.png"))
     args = parser.parse_args()
     if min(args.sentences, args.epochs) < 1:
         parser.error("--sentences and --epochs must be at least 1")
 
     random.seed(0)
+    axes = (figure := Figure(figsize=(5, 3.5))).add_subplot(title="Held-out log-loss")
     for name, fit in [("LBFGS", fit_with_lbfgs), ("Adam", fit_with_adam)][: 1 + bool(args.rates)]:
         problem, began = Problem(args.model, args.sentences, args.device), time.perf_counter()
         problem.model.train(args.dropout)
@@ -119,7 +126,10 @@ def main() -> None:
         output = problem.model.eval()(**problem.held_out)
         right = (output.logits.argmax(1) == labels).float().mean()
         print(f"{name}, {seconds:.0f} s: held-out accuracy {right:.1%}, log-loss {output.loss:.3f}")
+        axes.bar(name, output.loss.item())
     print(f"The commonest class has {labels.bincount().max() / len(labels):.1%}")
+    args.picture.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(args.picture, dpi=110)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from torch.testing import assert_close
 from tests import inverse, pinns
 from tests.devices.two_ranks import from_both
 from tests.helpers import flat, solver_values
-from torch_lbfgs import BFGS, LBFGS, collocation, full_batch
+from torch_lbfgs import BFGS, LBFGS, Status, collocation, full_batch
 from torch_lbfgs.distributed import ranks
 
 SCENARIOS = {}
@@ -419,6 +419,42 @@ def checkpoints_go_through_torch_distributed_checkpoint(rank, folder):
             optimizer.step(lambda m=model, d=data: loss(m, d[rank]))
             ends.append(whole(model))
         assert torch.equal(*ends)
+
+
+def check_validation(wrap, rank):
+    model, twin, data = setup()
+    net, held_out = wrap(model), torch.randn(2, 20, 3).double()
+    noisy = data[rank] + torch.randn(50, 3).double()[: len(data[rank])]
+
+    def noisy_loss(rows):
+        return (net(data[rank][rows]) - noisy[rows, :1].sin()).square().mean()
+
+    for subsample in (False, True):
+        scores, chunks = [], torch.arange(len(noisy)).tensor_split(4)
+
+        def validate(scores=scores):
+            scores.append(loss(net, held_out[rank]).item())
+            return scores[-1]
+
+        closure = full_batch(net, noisy_loss, chunks, subsample=subsample)
+        result = LBFGS(model.parameters()).minimize(closure, validate=validate)
+        nn.utils.vector_to_parameters(whole(model), twin.parameters())
+        assert_same_everywhere(model)
+        assert result.status is Status.VALIDATION
+        assert result.validation == pytest.approx(torch.tensor(from_both(scores)).mean(0).min())
+        assert result.validation == pytest.approx(loss(twin, held_out.flatten(0, 1)).item())
+    with pytest.raises(ValueError, match="Only some ranks"):
+        LBFGS(model.parameters()).minimize(closure, validate=validate if rank else None)
+
+
+@scenario
+def validation_goes_by_the_mean_of_the_ranks_scores(rank, folder):
+    check_validation(DistributedDataParallel, rank)
+
+
+@fsdp_scenario
+def a_sharded_model_ends_at_its_best_weights(rank, folder):
+    check_validation(sharded, rank)
 
 
 @scenario

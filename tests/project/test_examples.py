@@ -95,7 +95,7 @@ def test_the_inverse_problem_holds_the_truth(run):
 @pytest.mark.parametrize(("options", "sweeps"), [(["--adam"], 2), (["--train", "last-block"], 1)])
 @pytest.mark.downloads
 def test_fine_tuning_on_digits(run, options, sweeps):
-    calls = 12 if sweeps == 2 else 4
+    calls = 20 if sweeps == 2 else 5
     printed = run("fine_tune", *options, "--images", 200, "--size", 32, "--calls", calls)
     accuracies = numbers(r"accuracy (\S+)%", printed)
     assert len(accuracies) == sweeps
@@ -103,11 +103,13 @@ def test_fine_tuning_on_digits(run, options, sweeps):
 
 
 @pytest.mark.parametrize(
-    ("options", "fits"), [([], 2), (["--dropout", "--rates"], 1)], ids=["eval", "dropout"]
+    ("options", "fits"),
+    [(["--rates", 0.01, "--epochs", 5], 2), (["--dropout", "--rates"], 1)],
+    ids=["eval", "dropout"],
 )
 @pytest.mark.downloads
 def test_lora_with_transformers_and_peft(run, options, fits):
-    printed = run("lora", *options, "--sentences", 40, "--calls", 6)
+    printed = run("lora", *options, "--sentences", 48, "--passes", 7)
     *accuracies, commonest = numbers(r"(\S+)%", printed)
     assert len(accuracies) == fits
     assert min(accuracies) > commonest + 10

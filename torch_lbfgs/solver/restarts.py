@@ -20,7 +20,7 @@ _PASSES, _LR = 3, 2.5  # the pulls undo the noise of longer steps
 _PULL, _MOST_PULLS = 0.85, 8  # the share of the way from the origin that one pull keeps
 _RESTART = 0.8  # that which the next cycle keeps, of the best point on that line
 _GAIN = 0.005  # of the score, for which a cycle is worth another
-_UNTRAINED = 0.05  # a layer is new if the score is no more than this much worse without it
+_SLIGHT = 0.05  # of the score. A layer is new if that is only slightly worse without it
 _CLOSE = 0.5  # a fit is too close to be noise if one pull adds this share to its score
 _OVERFITTED = 1.3  # times further than the score, by which the loss has fallen
 
@@ -37,14 +37,13 @@ class Restarts:
     ) -> None:
         self._objective, self._search, self._validation = objective, search, validation
         self._origin, self._cycles, self._is_close = objective.point.x.clone(), 0, False
-        self._firsts = objective.user_loss(objective.point), validation.first_score
+        self._first_score = entry_like(0.0, saved, "first") if saved else validation.first_score
         if saved:
             copy_entry(self._origin, entry_like(self._origin, saved, "origin"), "origin")
             self._cycles = entry_like(0, saved, "cycles")
-            self._firsts = entry_like(0.0, saved, "first_loss"), entry_like(0.0, saved, "first")
 
     def state(self) -> dict[str, Any]:
-        return {"origin": self._origin, "cycles": self._cycles, "first_loss": self._firsts[0]}
+        return {"origin": self._origin, "cycles": self._cycles}
 
     def cycle(self, n_iter: int) -> Candidate | None:
         """Return where the next one starts, or None if this one has not paid."""
@@ -64,15 +63,18 @@ class Restarts:
         validation.offer(found := self._pulled(validation.trial(end, n_iter)))
         if self._cycles > 1:
             validation.offer(validation.trial(found.x.lerp(before.x, 0.5), n_iter))
-        if not validation.best.score + _GAIN * abs(validation.best.score) < before.score:
+        score = validation.best.score
+        if not score + _GAIN * min(abs(score), self._first_score - score) < before.score:
             return None
         return found._replace(x=self._origin.lerp(found.x, _RESTART))
 
-    def has_overfitted(self) -> bool:
+    def has_overfitted(self, first_loss: float) -> bool:
         """At the best point. If not, only the noise of single chunks has stopped the cycles."""
-        (loss, score), objective = self._firsts, self._objective
-        now = objective.user_loss(objective.point), self._validation.best.score
-        return not self._is_close and 0 < _OVERFITTED * now[0] * abs(score) < loss * abs(now[1])
+        loss, score = self._objective.user_loss(self._objective.point), self._validation.best.score
+        # A score that is negative or has hardly fallen may hold a constant, and has no ratio.
+        has_ratio = 0 < score < (1 - _SLIGHT) * self._first_score
+        is_ahead = 0 < _OVERFITTED * loss * self._first_score < first_loss * score
+        return has_ratio and is_ahead and not self._is_close
 
     def _pulled(self, end: Candidate) -> Candidate:
         found = end
@@ -92,6 +94,6 @@ class Restarts:
             own.masked_fill_(own != moved, 0)
             if box:
                 box.project_(origin)
-            change = self._validation.trial(origin, 0).score - self._firsts[1]
-            if change and change < _UNTRAINED * abs(self._firsts[1]):
+            change = self._validation.trial(origin, 0).score - self._first_score
+            if change and change < _SLIGHT * abs(self._first_score):
                 self._origin = origin

@@ -17,6 +17,7 @@ from torch_lbfgs.storage.stateful import entry_like
 
 # A run waits for a gain for so many calls, and this share of those that led to the last one.
 _PATIENCE, _GROWTH = 20, 0.5
+_HASTE = 5  # times as much for a call after which the loss too has hardly changed
 _GAIN = 1e-3  # of the score, or of its whole fall if that is less, since it may hold a constant
 _NEVER_FINITE = (
     "validate has only returned NaN or infinity, so the starting weights are kept. Check the "
@@ -30,18 +31,24 @@ class _Stale(Exception):
 
 @dataclass
 class _Patience:
-    """The score at the start and at the last gain, and the calls until that gain and since."""
+    """The score at the start and at the last gain, the loss at the start and now, and the calls
+    until that gain and since."""
 
     first: float
     mark: float
+    first_loss: float
+    loss: float
     before: float = 0.0
     since: float = 0.0
 
-    def is_spent(self, score: float, calls: float) -> bool:
-        self.since += calls
+    def is_spent(self, score: float, loss: float, calls: float) -> bool:
+        least_change = _GAIN * min(abs(loss) / 10, abs(self.first_loss - loss))
+        has_settled, self.loss = abs(self.loss - loss) < least_change, loss
         least = _GAIN * min(abs(self.mark), self.first - self.mark) if self.mark < math.inf else 0
         if score < self.mark - least:
-            self.mark, self.before, self.since = score, self.before + self.since, 0.0
+            self.mark, self.before, self.since = score, self.before + self.since + calls, 0.0
+        else:
+            self.since += calls * (_HASTE if has_settled else 1)
         return self.since >= _PATIENCE + _GROWTH * self.before
 
 
@@ -58,7 +65,8 @@ class ValidatedRun(WatchedRun):
         super().__init__(solver, observers, count)
         self._validation, objective, saved = validation, solver.objective, solver.kept
         validation.begin(objective, saved)
-        self._patience = _Patience(validation.first_score, validation.first_score)
+        score, loss = validation.first_score, objective.user_loss(objective.point)
+        self._patience = _Patience(score, score, loss, loss)
         for name in (each.name for each in fields(_Patience) if saved):
             setattr(self._patience, name, entry_like(0.0, saved, name))
         self._restarts: Restarts | None = None
@@ -97,7 +105,7 @@ class ValidatedRun(WatchedRun):
             if self._is_stopped:
                 raise Stopped
             if start is None:
-                if restarts.has_overfitted():
+                if restarts.has_overfitted(self._patience.first_loss):
                     raise _Stale
                 self._restarts, self._patience.mark = None, self._validation.best.score
             self._show(self._solver.result(Status.RUNNING))
@@ -109,7 +117,7 @@ class ValidatedRun(WatchedRun):
         new, is_spent = None, False
         if point.serial != self._scored and not self._is_stopped:
             new = validation.present(result.n_iter)
-            is_spent = self._patience.is_spent(new.score, work - self._scored_at)
+            is_spent = self._patience.is_spent(new.score, new.loss, work - self._scored_at)
             self._scored, self._scored_at = point.serial, work
         best = new if new and new.score < validation.best.score else validation.best
         restarts = self._restarts.state() if self._restarts else {}
