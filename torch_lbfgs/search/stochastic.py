@@ -21,8 +21,7 @@ _SECOND_CHECK, _CHECK_SPACING = 32, 4
 # within this share of the measured parabola's.
 _ROAM, _SAFE = 4.0, 0.25
 # The first check goes so many times the parameters' norm, since a log-loss flattens with distance.
-# It has so many tries to find a step that does not raise the loss, and is within this factor of the
-# parabola's minimum.
+# It has so many tries to come within this factor of the parabola's minimum.
 _FIRST_MOVE, _TRIES, _TRUSTED = 2, 6, 4
 # f - f* as a share of the examples' spread, as it was on the problems of that benchmark.
 _SPREAD = 0.7
@@ -87,16 +86,18 @@ class Cycle:
 
     def _start(self, budget: float, number: int) -> bool:
         """Find the first parabola, which each cycle leaves shorter. Say if that worked."""
-        sampler, step = self.inner.sampler, _FIRST_MOVE * self._norm_step(1.0) / number**2
+        inner, sampler = self.inner, self.inner.sampler
+        step = _FIRST_MOVE * self._norm_step(1.0) / number**2
         for _ in range(_TRIES):
             self._longest = math.inf
             if sampler.spent + 2 * sampler.largest > budget or not self._check(step, 0):
                 return False
             self._longest = min(self._longest, _TRUSTED * step)
-            if 1 / 2 <= self._longest / step < _TRUSTED:
-                break
             # A loss that rises in a straight line passes for a parabola at any distance.
-            step = min(1.5 * self._longest, step / 3) if self._longest < step else 2 * self._longest
+            is_far = inner.trial.loss - inner.point.loss > abs(inner.point.loss)
+            if 1 / _TRUSTED <= self._longest / step < _TRUSTED and not is_far:
+                break
+            step = min(2 * self._longest, step / 3 if is_far else math.inf)
         self._least = self._loss - number * self._longest * self._gPg
         return True
 

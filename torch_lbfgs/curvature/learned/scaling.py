@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_lbfgs.curvature.lbfgs.scaling import Scalar, Scaling
 from torch_lbfgs.curvature.learned import layout
 from torch_lbfgs.curvature.learned.floor import Floor
-from torch_lbfgs.curvature.learned.schedule import ALWAYS, THINNING
+from torch_lbfgs.curvature.learned.schedule import ALWAYS, SPARING, THINNING
 from torch_lbfgs.curvature.learned.stacks import Stack, by_stack
 from torch_lbfgs.linalg.space import Space
 from torch_lbfgs.objective.point import Pair
@@ -31,6 +31,7 @@ _INERTIA = 0.8
 _PERIOD = 3
 # Past this length, passes over the vector cost enough to be worth saving, as with weight matrices.
 _LARGE = 200_000
+_HUGE = 2**23
 # Learning would take most of a tiny problem's time, and many are solved before it could help.
 _WAIT = 24
 
@@ -94,6 +95,7 @@ class Learned(Scaling):
         self.touched = space.matrix(space.n if self._mixes else 0).bool()
         self.level = space.scalar()
         self._schedule = THINNING if self._has_matrices or space.dimension > _LARGE else ALWAYS
+        self._schedule = SPARING if space.dimension > _HUGE else self._schedule
         self.floor = Floor(space, len(self.variance) - self._padding)
         self.inverse.fill_(1)
 

@@ -26,3 +26,5 @@ class Schedule(NamedTuple):
 
 # With one vector in eight, the bases grow stale, and the hardest equations need more calls.
 ALWAYS, THINNING = Schedule(()), Schedule((8, 32))
+# Where a sample costs as much as a closure call, the interval grows at once.
+SPARING = Schedule((2, 4))
