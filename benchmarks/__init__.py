@@ -1,1 +1,1 @@
-"""Each module here is a command. docs/benchmarks.md lists them."""
+"""Each module here is a command, and so is each package with a __main__. See docs/benchmarks.md."""

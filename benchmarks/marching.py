@@ -14,6 +14,7 @@ from benchmarks.problems.evolving import EVOLVING, ODES, PDES, Evolving
 from torch_lbfgs import LBFGS, collocation, march
 from torch_lbfgs.physics.field import Window
 from torch_lbfgs.physics.marching.problem import Problem
+from torch_lbfgs.physics.marching.result import MarchResult
 
 FIXED_WINDOWS = 10
 
@@ -48,21 +49,41 @@ def by_fixed_windows(problem: Evolving, seconds: float) -> float:
     return problem.error()
 
 
+def watch(problem: Evolving, tolerance: float | None, limit: float) -> None:
+    """Print a row after each window, for about so many minutes."""
+    start = time.process_time()
+
+    def show(result: MarchResult) -> bool:
+        minutes = (time.process_time() - start) / 60
+        errors = problem.error(until=result.time), result.error, result.tolerance
+        report.print_row(
+            result.windows, f"{minutes:.1f}", f"{result.time:.4g}", *(f"{e:.1e}" for e in errors)
+        )
+        return minutes >= limit
+
+    report.print_header("windows", "minutes", "time", "error so far", "estimate", "most added")
+    print(march(problem.field, problem.terms, tolerance=tolerance, callback=show))
+
+
 def main() -> None:
     parser = report.parser(__doc__)
     parser.add_argument("--problems", nargs="+", choices=EVOLVING, default=[*ODES, *PDES])
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--tolerance", type=float)
     parser.add_argument("--no-peers", action="store_true", help="they get as long, on seed 0")
+    parser.add_argument("--watch", type=float, metavar="MINUTES", help="print each window instead")
     args = parser.parse_args()
     report.print_machine(args.device)
-    peers = [] if args.no_peers else [by_collocation, by_fixed_windows]
-    columns = "problem", "error", "estimate", "windows", "seconds"
-    report.print_header(*columns, *["collocation", "torch, ten windows"][: len(peers)])
 
     def build(name: str, seed: int) -> Evolving:
         (problem := EVOLVING[name](seed)).field.to(args.device)
         return problem
+
+    if args.watch:
+        return watch(build(args.problems[0], 0), args.tolerance, args.watch)
+    peers = [] if args.no_peers else [by_collocation, by_fixed_windows]
+    columns = "problem", "error", "estimate", "windows", "seconds"
+    report.print_header(*columns, *["collocation", "torch, ten windows"][: len(peers)])
 
     for name in args.problems:
         runs = [by_march(build(name, seed), args) for seed in range(args.seeds)]

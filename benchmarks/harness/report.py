@@ -1,7 +1,10 @@
 """Command lines and tables that the benchmarks share."""
 
 import argparse
+import importlib
+import pkgutil
 import platform
+import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -12,6 +15,17 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     result = argparse.ArgumentParser(description=description)
     result.add_argument("--device", default="cpu", help="where torch's optimizers run")
     return result
+
+
+def run_part(name: str) -> None:
+    """Run the module of a package that the first argument names, with the other arguments."""
+    package = importlib.import_module(name)
+    parts = [each.name for each in pkgutil.iter_modules(package.__path__) if each.name[0] != "_"]
+    chooser = argparse.ArgumentParser(name, description=package.__doc__)
+    chooser.add_argument("part", choices=parts, help="each has a --help of its own")
+    part = chooser.parse_args(sys.argv[1:2]).part
+    sys.argv[:2] = [f"{name} {part}"]
+    importlib.import_module(f"{name}.{part}").main()
 
 
 def print_machine(device: str) -> None:

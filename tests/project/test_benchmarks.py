@@ -9,7 +9,8 @@ import torch
 from scipy.fft import dstn, idstn
 from scipy.integrate import solve_ivp
 
-from benchmarks import marching, published, solve, training
+from benchmarks import marching, solve, training
+from benchmarks.classic import published
 from benchmarks.harness import runners, solving
 from benchmarks.harness.counting import count_calls, gradient_below
 from benchmarks.harness.runners import climb

@@ -59,8 +59,10 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_benchmark_command_is_listed():
-    listed = set(re.findall(r"^\| `(\w+)`", (ROOT / "docs/benchmarks.md").read_text("utf-8"), re.M))
-    assert listed == {path.stem for path in ROOT.glob("benchmarks/[a-z]*.py")}
+    commands = (ROOT / "docs/benchmarks.md").read_text("utf-8").partition("## All commands")[2]
+    listed = set(re.findall(r"^\| `(\w+)`", commands, re.M))
+    packages = {path.parent.name for path in ROOT.glob("benchmarks/*/__main__.py")}
+    assert listed == packages | {path.stem for path in ROOT.glob("benchmarks/[a-z]*.py")}
 
 
 @pytest.mark.parametrize("layer", LAYERS)

@@ -9,7 +9,7 @@ from torch import nn
 from torch.distributions import Gamma, Normal
 from torch.nn import functional
 
-from benchmarks import endings
+from benchmarks.classic import endings
 from tests.helpers import OPTIMIZERS, flat, through_a_file, train, variable
 from torch_lbfgs import LBFGS, GaussNewton, Status
 

@@ -12,7 +12,7 @@ from torch_lbfgs.objective.surrogate import Surrogate
 # would make the length of the steps leap about.
 _INERTIA = 0.7
 # A cycle's first step is Polyak's times this, over passes * sqrt(chunks). Its noise grows with
-# the number of steps. The number was fitted to the held-out loss in benchmarks/fine_tuning.py.
+# the number of steps. The number was fitted to the held-out loss in benchmarks/fine_tuning.
 _RATE = 19.0
 # The curvature is measured at the first step, at this one, and then ever more rarely: each check
 # costs a call, and the curvature changes most at first.

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -34,7 +34,7 @@ from torch_lbfgs.physics.solving.modes import go_to_nearest, size_term
 from torch_lbfgs.physics.solving.readings import Finding, Sensors
 from torch_lbfgs.physics.solving.sample import Sampler
 from torch_lbfgs.physics.solving.spread import Uncertainty
-from torch_lbfgs.physics.terms import template
+from torch_lbfgs.physics.terms import Term, template
 
 _SURVEY = 8192  # rows, which show where patches are needed
 _FEW, _SHOWN = 32, 512  # points, for a signature and for the range of a network's inputs
@@ -188,8 +188,7 @@ class Corrector:
         """If the terms are an eigenvalue problem, start from the mode nearest to these weights'."""
         subject, closure = self._subject, self._closure
         with closure.looking():
-            has_one = sum(map(Tensor.numel, self._coefficients)) == 1
-            if size := has_one and size_term(closure.terms, subject.fields, self._like):
+            if size := self._size_term:
                 (eigenvalue,) = self._coefficients
                 guess = dict(zip(subject.params, weights, strict=True))[eigenvalue]
                 basis = Basis(subject.holders, self._coefficients, closure.known_units, moves)
@@ -203,6 +202,11 @@ class Corrector:
             return None
         moves, heights = linear_unknowns(subject.holders) if spread else ([], [])
         return Uncertainty(spread or None, [*moves, *self._coefficients, *heights], subject.weights)
+
+    @cached_property
+    def _size_term(self) -> Term | None:
+        has_one = sum(map(Tensor.numel, self._coefficients)) == 1
+        return size_term(self._closure.terms, self._subject.fields, self._like) if has_one else None
 
     def _probe(self, sampler: Sampler) -> float:
         """The magnification that steep features show, or 0 if there is no place for them."""

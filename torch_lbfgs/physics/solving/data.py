@@ -57,7 +57,7 @@ class Data:
             self.triangle = joined(equation, self.blocks) if self.blocks else equation
         elif self.blocks or len(J):
             self._weigh(equation, self._find_unknown_fields(equation, loose_moves))
-        blocks = self._soft = [*self.blocks, *(block for _, block in self._rough)]
+        blocks = self._with_roughness = [*self.blocks, *(block for _, block in self._rough)]
         self.rows = torch.cat([each.scale * each.J for each in (self._anchor, *blocks)])
         self.uncertain = torch.cat([J[:0], *(self._share(b) * b.scale * b.J for b in blocks)])
 
@@ -83,7 +83,9 @@ class Data:
 
     def has_settled(self, step: Tensor) -> bool:
         """Whether a step is within the noise, so that the Jacobian before it is as good as new."""
-        changes = (self._share(b) * b.scale * float((b.J @ step).norm()) for b in self._soft)
+        changes = (
+            self._share(b) * b.scale * float((b.J @ step).norm()) for b in self._with_roughness
+        )
         return math.hypot(*changes) <= self.level * max(1, self._unknowns / 4) ** 0.5
 
     def spread(self) -> Tensor:

@@ -54,7 +54,3 @@ def main() -> None:
                 f"{run.score:.3f}",
                 f"{peak / 1e9:.2f}",
             )
-
-
-if __name__ == "__main__":
-    main()

@@ -154,7 +154,3 @@ def main() -> None:
     args = parser.parse_args()
     report.print_machine("cpu")
     print_probes(args.examples) if args.part == "probe" else print_polishing(args.seeds)
-
-
-if __name__ == "__main__":
-    main()

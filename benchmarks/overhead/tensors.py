@@ -73,7 +73,3 @@ def main() -> None:
         for count in args.counts:
             taken = [f"{1e3 * each:.0f}" for each in seconds(case, count, args.device)]
             report.print_row(case, count, *taken)
-
-
-if __name__ == "__main__":
-    main()

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad, softplus
 
-from benchmarks import published
+from benchmarks.classic import published
+from benchmarks.classic.methods import BUDGET, ratio_to
 from benchmarks.harness import report, runners
 from benchmarks.harness.counting import Goal, count_calls
-from benchmarks.methods import BUDGET, ratio_to
 from benchmarks.problems import classic
 from benchmarks.problems.classic import Problem
 from torch_lbfgs import LBFGS
@@ -174,7 +174,3 @@ def main() -> None:
     compare_calls(args.device, args.seed)
     if args.n:
         compare_time(args.n, args.device)
-
-
-if __name__ == "__main__":
-    main()

@@ -139,7 +139,3 @@ def main() -> None:
     report.print_header("method", "code", *CUTE, "total")
     for m, printed in CUTE_LBFGS.items():
         compare(f"m = {m}", printed, lbfgs_runners(m), CUTE, device)
-
-
-if __name__ == "__main__":
-    main()

@@ -11,10 +11,9 @@ from examples.burgers import network
 from torch_lbfgs import LBFGS
 
 WIDTHS = {
-    "2-20-20-20-1": [2, 20, 20, 20, 1],
-    "2, eight of 20, 1": [2, *[20] * 8, 1],
-    "2-128-128-128-1": [2, 128, 128, 128, 1],
-    "384-1536-384": [384, 1536, 384],
+    "2-24-24-24-1": [2, 24, 24, 24, 1],
+    "2, four of 100, 1": [2, *[100] * 4, 1],
+    "300-1200-300": [300, 1200, 300],
 }
 RUNNERS = {
     "default": runners.ours(LBFGS),
@@ -72,7 +71,3 @@ def main() -> None:
     args = parser.parse_args()
     report.print_machine(args.device)
     print_table(list(WIDTHS), args.device, args.rounds)
-
-
-if __name__ == "__main__":
-    main()

@@ -129,7 +129,3 @@ def main() -> None:
     report.print_header("workload", "optimizer", "passes", "seconds", "loss", "accuracy")
     for name in args.workloads:
         compare(name, args.device)
-
-
-if __name__ == "__main__":
-    main()

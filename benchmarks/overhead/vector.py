@@ -155,7 +155,3 @@ def main() -> None:
     if not args.no_scipy:
         header = ["n", "dense BFGS, ms", "SciPy", "SciPy / ours"]
         report.print_table(header, [measure_dense(3000, args.device)])
-
-
-if __name__ == "__main__":
-    main()

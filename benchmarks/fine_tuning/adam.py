@@ -112,7 +112,3 @@ def main() -> None:
     columns = zip(*(compare(args, workload) for workload in args.workloads), strict=True)
     means = (f"{statistics.geometric_mean(each):.2f}" for each in columns)
     report.print_row("geometric mean", *[""] * 4, *means)
-
-
-if __name__ == "__main__":
-    main()

@@ -4,9 +4,9 @@ import time
 
 from torch import Tensor
 
-from benchmarks import overhead
 from benchmarks.harness import report, runners
 from benchmarks.harness.peaks import in_new_process, load_kernels, peak_bytes
+from benchmarks.overhead.vector import quadratic
 from torch_lbfgs import LBFGS
 
 CASES = [(5 * 10**6, 10), (10**7, 5), (10**7, 10), (10**7, 20), (2 * 10**7, 10)]
@@ -18,7 +18,7 @@ def measure(n: int, m: int, scaling: str, calls: int, device: str) -> list[str]:
         runners.stock(m) if scaling == "torch" else runners.ours(LBFGS, history=m, scaling=scaling)
     )
     load_kernels(device)
-    x, curvatures = overhead.quadratic(n, device)
+    x, curvatures = quadratic(n, device)
     if scaling == "kronecker":
         x, curvatures = x.detach().view(2000, -1).requires_grad_(), curvatures.view(2000, -1)
     peaks, times = [], []
@@ -51,7 +51,3 @@ def main() -> None:
     for n, m, scaling, calls in runs:
         cells = in_new_process(measure, n, m, scaling, calls, args.device)
         report.print_row(f"{n:,}", m, scaling, calls, 2 * m + 8, *cells)
-
-
-if __name__ == "__main__":
-    main()

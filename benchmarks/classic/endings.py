@@ -122,7 +122,3 @@ def main() -> None:
     report.print_header("network", "seed", "loss", "error", "calls", "status", "converged")
     for name, seed in itertools.product(args.networks, range(SEEDS)):
         report.print_row(name, seed, *in_float32(name, seed, args.device))
-
-
-if __name__ == "__main__":
-    main()

@@ -94,7 +94,3 @@ def main() -> None:
             *(poisson_cells(runner, args.device) if args.poisson else []),
         )
     report.print_table(["method", "not solved"], [(k, ", ".join(v)) for k, v in failures.items()])
-
-
-if __name__ == "__main__":
-    main()

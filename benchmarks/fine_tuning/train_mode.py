@@ -60,7 +60,3 @@ def main() -> None:
     for seed in args.seeds:
         for name in CLASSES:
             report.print_row(seed, name, *train(name, args.images, args.steps, seed, args.device))
-
-
-if __name__ == "__main__":
-    main()

@@ -1,0 +1,1 @@
+"""Closure calls on small problems with known minima."""

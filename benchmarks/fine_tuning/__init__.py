@@ -1,0 +1,1 @@
+"""Fine-tuning, beside Adam, scikit-learn and torch.optim.LBFGS."""
