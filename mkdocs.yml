@@ -31,7 +31,6 @@ nav:
       - Solve a differential equation: tutorial-equation.md
       - Fine-tune a pretrained network: tutorial-fine-tuning.md
   - How-to guides:
-      - troubleshooting.md
       - from-torch.md
       - solve.md
       - inverse.md
@@ -41,13 +40,9 @@ nav:
       - fine-tuning.md
       - gauss-newton.md
       - batched.md
-      - bounds.md
       - large-scale.md
-      - structured.md
   - Explanation:
       - how-it-works.md
-      - learned-h0.md
-      - correction.md
       - methods.md
       - devices.md
       - architecture.md
@@ -57,12 +52,5 @@ nav:
       - status.md
       - api.md
   - Benchmarks:
-      - benchmarks.md
-      - solve: benchmarks-solve.md
-      - Physics-informed networks: benchmarks-collocation.md
-      - Fixed losses: benchmarks-training.md
-      - Fine-tuning: benchmarks-fine-tuning.md
-      - benchmarks-curve-fits.md
-      - benchmarks-classic.md
-      - benchmarks-endings.md
-      - benchmarks-overhead.md
+      - The optimizers: benchmarks.md
+      - Equations: benchmarks-solve.md

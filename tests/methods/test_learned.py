@@ -26,7 +26,7 @@ from torch_lbfgs import LBFGS
 from torch_lbfgs.curvature.learned import layout, packing
 from torch_lbfgs.curvature.learned.bases import FullBasis, LeadingBasis
 from torch_lbfgs.curvature.learned.scaling import Learned
-from torch_lbfgs.curvature.learned.schedule import THINNING
+from torch_lbfgs.curvature.learned.schedule import SPARING, THINNING
 from torch_lbfgs.curvature.learned.stacks import by_stack
 from torch_lbfgs.linalg.space import Space
 from torch_lbfgs.objective.point import Pair
@@ -43,7 +43,8 @@ def calls_to_solve(function, shape, scaling):
 
 @given(st.integers(0, 300))
 def test_the_schedule_counts_the_samples_that_were_due(count):
-    assert THINNING.samples(count) == sum(map(THINNING.is_due, range(1, count + 1)))
+    for each in (THINNING, SPARING):
+        assert each.samples(count) == sum(map(each.is_due, range(1, count + 1)))
 
 
 def test_a_diagonal_hessian_is_learned():

@@ -12,6 +12,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_lbfgs.closures.eager import eagerly
 
+_FROZEN = 2**16  # so large a buffer in eval mode is a table or quantised weights, and is not copied
 _NORMS = functional.batch_norm, functional.instance_norm
 _UPDATES = "__iadd__", "__isub__", "__imul__", "__itruediv__", "__setitem__"
 # An update through this would not show, so reading it counts as one.
@@ -22,8 +23,14 @@ class Buffers:
     """Those of the model. A plain closure names none, so its first call is watched for them."""
 
     def __init__(self, module: nn.Module | None) -> None:
-        self._module, self._watch = module, _Watch()
+        self._is_known, self._watch = module is not None, _Watch()
         self._first: list[Tensor] = []
+        self._places = [
+            (owner, name)
+            for owner in (module.modules() if module else ())
+            for name, buffer in owner.named_buffers(recurse=False)
+            if owner.training or nn.parameter.is_lazy(buffer) or buffer.numel() < _FROZEN
+        ]
 
     def copy(self) -> list[Tensor]:
         return [each.detach().clone() for each in self._tensors()]
@@ -36,12 +43,12 @@ class Buffers:
 
     def first(self) -> list[Tensor]:
         """What they held before the closure's first call."""
-        return self._first if self._module else list(self._watch.found.values())
+        return self._first if self._is_known else list(self._watch.found.values())
 
     @contextmanager
     def watching(self, validates: bool) -> Iterator[None]:
         """For the first validation, and then for the closure's first call."""
-        if self._module:
+        if self._is_known:
             yield
             self._first = self.copy() if validates else self._first
             return
@@ -52,8 +59,7 @@ class Buffers:
             self.load(self.first())
 
     def _tensors(self) -> list[Tensor]:
-        found = self._module.buffers() if self._module else self._watch.found
-        return [each for each in found if not nn.parameter.is_lazy(each)]
+        return [*(getattr(*place) for place in self._places), *self._watch.found]
 
 
 class _Watch(TorchFunctionMode):

@@ -143,4 +143,6 @@ class ValidatedRun(WatchedRun):
         validation.buffers.load(candidate.buffers)
         objective.start(closure, closure(), objective.max_eval)
         self._solver.begin(limits)
+        if candidate is validation.best:
+            validation.best = candidate._replace(serial=objective.point.serial)
         self._scored, self._scored_at = objective.point.serial, closure.work
