@@ -56,10 +56,11 @@ class Cycle:
         self._longest, self._next_check = math.inf, 0
         self.late_loss, self.left = 0.0, 1.0
 
-    def run(self, passes: float, number: int, lr: float, seed: int) -> None:
+    def run(self, passes: float, number: int, lr: float, seed: int, most: float = math.inf) -> None:
         """Spend at most so many passes, with ``lr`` times the usual steps.
 
-        Cycles have a ``number`` from 1. A loss that is not finite ends one.
+        Cycles have a ``number`` from 1. No step is longer than ``most`` times the parameters. A
+        loss that is not finite ends a cycle.
         """
         inner, sampler, steps, late = self.inner, self.inner.sampler, 0, 0.0
         with sampler.one_by_one(seed):
@@ -79,7 +80,7 @@ class Cycle:
                     if not self._check(step, steps):
                         return
                 steps, self.left = steps + 1, 1 - sampler.spent / budget
-                step = self.left * min(step, self._limit(passes * sampler.count))
+                step = self.left * min(step, self._limit(passes * sampler.count, most))
                 if self.left < 0.5:
                     late += sampler.weight
                     self.late_loss += (inner.point.loss - self.late_loss) * sampler.weight / late
@@ -119,10 +120,11 @@ class Cycle:
         self._gPg += (1 - _INERTIA) * (self.whitening.learn_(g).item() - self._gPg)
         self.whitening.apply(self._momentum, -1.0, out=self._direction)
 
-    def _limit(self, steps: float) -> float:
+    def _limit(self, steps: float, most: float) -> float:
         """The longest step. One parabola says little of a network whose weights change wholly."""
-        by_norm = 2 * _ROAM / steps * self._norm_step(0.0)
-        return min(self._longest, max(_SAFE * self._longest, by_norm))
+        norm = self._norm_step(0.0)
+        roaming = max(_SAFE * self._longest, 2 * _ROAM / steps * norm)
+        return min(self._longest, roaming, most * norm if norm else math.inf)
 
     def _check(self, step: float, steps: int) -> bool:
         """Measure the curvature along the direction, on the same chunk. Say if that worked."""
