@@ -120,12 +120,8 @@ def judge(fit: Fit, judged: Sequence[Solution], inherited: Inherited | None) -> 
     bending = data.level**2 * white * columns
     own += noise.minimum(bending / 100)
     own += noise * (not fit.has_settled)
-    # The errors of much smaller bases are smoother, and would outlast this one's in a march.
-    # Random signs keep those of successive windows from adding up as if they were one.
     scales = (own.sum() / effects.coarse.sum(0)).nan_to_num(0, 0).sqrt()
-    added = (scales.to(moves.coarse) * moves.coarse)[:, : DRAWS // 2].repeat(1, 2)
-    likely = moves.inherited + added * fit.sampler.stream.normal(added[0]).sign()
-    draws, spread = own[:0], None
+    likely, draws, spread = moves.inherited + scales.to(moves.coarse) * moves.coarse, own[:0], None
     if inherited:
         draws = torch.stack([torch.cat(fit.basis.subspace.spread(each)).cpu() for each in likely.T])
     if len(data.rows):
