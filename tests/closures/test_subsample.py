@@ -136,21 +136,6 @@ class Network(Classifier):
         return nn.functional.cross_entropy(self.model.eval()(inputs), labels).item()
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3])
-def test_a_loss_that_rises_in_a_straight_line_is_not_taken_for_a_wide_parabola(seed):
-    torch.manual_seed(seed)
-    x = torch.randn(320, 32)
-    model = nn.Sequential(nn.Linear(32, 128), nn.LayerNorm(128), nn.Linear(128, 10))
-    with torch.no_grad():
-        model[0].weight.mul_(10), model[1].weight.mul_(2), model[1].bias.add_(2)
-
-    def loss(rows):
-        return nn.functional.cross_entropy(model(rows), rows[:, :10].argmax(1))
-
-    closure = full_batch(model, loss, x.split(32), subsample=True)
-    assert LBFGS(model.parameters()).minimize(closure, max_eval=5).loss < 1
-
-
 def log_loss_of_adam(passes, lr):
     problem = Network()
     chunks = list(zip(*(each.tensor_split(30) for each in problem.data), strict=True))

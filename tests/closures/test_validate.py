@@ -287,6 +287,22 @@ def test_a_first_cycle_that_kills_the_network_is_tried_again_with_shorter_steps(
     assert result.validation < 0.7
 
 
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_loss_that_rises_in_a_straight_line_is_not_taken_for_a_wide_parabola(seed):
+    torch.manual_seed(seed)
+    x = torch.randn(320, 32)
+    model = nn.Sequential(nn.Linear(32, 128), nn.LayerNorm(128), nn.Linear(128, 10))
+    with torch.no_grad():
+        model[0].weight.mul_(60), model[1].weight.mul_(2), model[1].bias.add_(2)
+
+    def loss(rows):
+        return cross_entropy(model(rows), rows[:, :10].argmax(1))
+
+    closure = full_batch(model, loss, x.split(32), subsample=True)
+    result = LBFGS(model.parameters()).minimize(closure, validate=lambda: loss(x), max_eval=5)
+    assert result.loss < 1
+
+
 def test_restarts_respect_bounds_and_leave_unused_weights_alone():
     fit, unused = Fit(), nn.Parameter(torch.ones(2, 2).double())
     groups = [{"params": fit.model[0].parameters()}, {"params": fit.model[3].parameters()}]

@@ -87,9 +87,8 @@ class QuasiNewton(EndsTogether):
                     if observers is None:
                         result = rounds.run(solver, limits, count)
                     elif validation:
-                        result = ValidatedRun(solver, observers, count, validation).run(
-                            rounds, limits
-                        )
+                        run = ValidatedRun(solver, observers, count, validation)
+                        result = run.run(rounds, limits)
                     else:
                         result = WatchedRun(solver, observers, count).run(rounds, limits)
                     result, fault = reviewed(result, solver.recovery.fault, closure, limits)

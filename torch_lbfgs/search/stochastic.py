@@ -1,6 +1,7 @@
 """A cycle of stochastic steps, one for each chunk of the data, with no learning rate."""
 
 import math
+from typing import NamedTuple
 
 import torch
 
@@ -25,6 +26,21 @@ _ROAM, _SAFE = 4.0, 0.25
 _FIRST_MOVE, _TRIES, _TRUSTED = 2, 6, 4
 # f - f* as a share of the examples' spread, as it was on the problems of that benchmark.
 _SPREAD = 0.7
+
+
+class Caution(NamedTuple):
+    """Limits on a cycle.
+
+    Attributes:
+        step: On each, as a share of the parameters' norm.
+        rise: On that of the loss along the first parabola, as a share of the loss.
+    """
+
+    step: float = math.inf
+    rise: float = math.inf
+
+
+_NO_CAUTION = Caution()
 
 
 class Cycle:
@@ -56,11 +72,12 @@ class Cycle:
         self._longest, self._next_check = math.inf, 0
         self.late_loss, self.left = 0.0, 1.0
 
-    def run(self, passes: float, number: int, lr: float, seed: int, most: float = math.inf) -> None:
+    def run(
+        self, passes: float, number: int, lr: float, seed: int, most: Caution = _NO_CAUTION
+    ) -> None:
         """Spend at most so many passes, with ``lr`` times the usual steps.
 
-        Cycles have a ``number`` from 1. No step is longer than ``most`` times the parameters. A
-        loss that is not finite ends a cycle.
+        Cycles have a ``number`` from 1. A loss that is not finite ends one.
         """
         inner, sampler, steps, late = self.inner, self.inner.sampler, 0, 0.0
         with sampler.one_by_one(seed):
@@ -72,7 +89,7 @@ class Cycle:
                     return
                 inner.adopt()
                 self._learn(sampler)
-                if not (steps or self._start(budget, number)):
+                if not (steps or self._start(budget, number, most.rise)):
                     return
                 excess = max(self._loss - self._least, self.spread)
                 step = rate * excess / (self._gPg + inner.space.tiny)
@@ -80,12 +97,12 @@ class Cycle:
                     if not self._check(step, steps):
                         return
                 steps, self.left = steps + 1, 1 - sampler.spent / budget
-                step = self.left * min(step, self._limit(passes * sampler.count, most))
+                step = self.left * min(step, self._limit(passes * sampler.count, most.step))
                 if self.left < 0.5:
                     late += sampler.weight
                     self.late_loss += (inner.point.loss - self.late_loss) * sampler.weight / late
 
-    def _start(self, budget: float, number: int) -> bool:
+    def _start(self, budget: float, number: int, rise: float) -> bool:
         """Find the first parabola, which each cycle leaves shorter. Say if that worked."""
         inner, sampler = self.inner, self.inner.sampler
         step = _FIRST_MOVE * self._norm_step(1.0) / number**2
@@ -95,7 +112,7 @@ class Cycle:
                 return False
             self._longest = min(self._longest, _TRUSTED * step)
             # A loss that rises in a straight line passes for a parabola at any distance.
-            is_far = inner.trial.loss - inner.point.loss > abs(inner.point.loss)
+            is_far = inner.trial.loss - inner.point.loss > rise * abs(inner.point.loss)
             if 1 / _TRUSTED <= self._longest / step < _TRUSTED and not is_far:
                 break
             step = min(2 * self._longest, step / 3 if is_far else math.inf)

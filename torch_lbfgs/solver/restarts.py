@@ -11,11 +11,13 @@ from contextlib import suppress
 from typing import Any
 
 from torch_lbfgs.objective.objective import Objective, Stopped
+from torch_lbfgs.search.stochastic import Caution
 from torch_lbfgs.search.subsampled import SubsampledSearch
 from torch_lbfgs.solver.validation import Candidate, Validation
 from torch_lbfgs.storage.stateful import copy_entry, entry_like
 
-_PASSES, _LR = 3, 2.5  # the pulls undo the noise of longer steps
+_PASSES, _STEPS = 3, 30  # the least of each in a cycle, which must regain more than a pull loses
+_LR = 2.5  # the pulls undo the noise of longer steps
 # Of a network's norm, in one step. One chunk can be learned by heart, so its parabola may allow
 # steps that leave the network dead.
 _MOST = 0.12
@@ -76,15 +78,16 @@ class Restarts:
         """Also return whether it is to be tried again with shorter steps, if it is the first."""
         objective, seed = self._objective, self._cycles + 1
         cycle, left, has_failed = self._search.new_cycle(objective), objective.calls_left, False
-        passes = left if left < 2 * _PASSES else _PASSES
+        usual = max(_PASSES, math.ceil(_STEPS / cycle.inner.sampler.count))
+        passes = left if left < 2 * usual else usual
         most = _MOST * self._scale if objective.space.is_network else math.inf
         with suppress(Stopped):  # what it has found so far is worth keeping
-            cycle.run(passes, 1, _LR * self._scale, seed, most)
+            cycle.run(passes, 1, _LR * self._scale, seed, Caution(most, rise=1.0))
             loss = objective.point.loss
             least = _LEARNED * max(cycle.spread, abs(loss) / 3)
             has_failed = cycle.left > 1 / 2 or loss - cycle.late_loss < least
         self._validation.offer(end := self._validation.trial(cycle.inner.point.x, n_iter))
-        return end, has_failed and objective.calls_left >= _PASSES
+        return end, has_failed and objective.calls_left >= usual
 
     def _run_first(self, n_iter: int) -> Candidate:
         found = {}

@@ -31,8 +31,13 @@ class _Stale(Exception):
 
 @dataclass
 class _Patience:
-    """The score at the start and at the last gain, the loss at the start and now, and the calls
-    until that gain and since."""
+    """Counts the calls since the score last gained.
+
+    Attributes:
+        first, mark: The score at the start, and at that gain.
+        first_loss, loss: The loss at the start, and now.
+        before, since: The calls until that gain, and after it.
+    """
 
     first: float
     mark: float
