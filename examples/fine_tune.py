@@ -151,7 +151,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--device", default="cpu")
     add("--picture", type=Path, default=Path("out/fine_tune.png"))
     args = parser.parse_args()
-    if args.images < 3 or min(args.size, args.calls or 1, args.chunk) < 1:
+    if args.images < 3 or min(args.size, 1 if args.calls is None else args.calls, args.chunk) < 1:
         parser.error("--images must be at least 3, and --size, --calls and --chunk at least 1")
     return args
 

@@ -78,7 +78,7 @@ def fit_with_lbfgs(problem: Problem, args: argparse.Namespace) -> None:
     closure = full_batch(problem.model, problem.loss, problem.chunks, subsample=True)
     optimizer = LBFGS(problem.trained, freeze_random=args.dropout)
     validate = partial(problem.loss, problem.validation)
-    print(optimizer.minimize(closure, validate=validate, max_eval=args.passes, progress=True))
+    print(optimizer.minimize(closure, validate=validate, max_eval=args.calls, progress=True))
 
 
 def fit_with_adam(problem: Problem, args: argparse.Namespace) -> None:
@@ -106,15 +106,15 @@ def main() -> None:
     add = parser.add_argument
     add("--model", default=MODEL, help="a name or a folder")
     add("--sentences", type=int, default=160, help="to train on; 80 validate, and 200 are held out")
-    add("--passes", type=int, help="at most, for LBFGS")
+    add("--calls", type=int, help="at most so many passes over the data, for LBFGS")
     add("--rates", nargs="*", type=float, default=[1e-3, 3e-3, 1e-2], help="Adam's")
     add("--epochs", type=int, default=20, help="Adam's, for each rate")
     add("--dropout", action="store_true", help="train with the model's dropout on")
     add("--device", default="cpu")
     add("--picture", type=Path, default=Path("out/lora.png"))
     args = parser.parse_args()
-    if min(args.sentences, args.epochs) < 1:
-        parser.error("--sentences and --epochs must be at least 1")
+    if min(args.sentences, args.epochs) < 1 or (args.calls is not None and args.calls < 1):
+        parser.error("--sentences, --epochs and --calls must be at least 1")
 
     random.seed(0)
     axes = (figure := Figure(figsize=(5, 3.5))).add_subplot(title="Held-out log-loss")

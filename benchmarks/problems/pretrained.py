@@ -106,7 +106,7 @@ def cached_features(
         pixels, labels, _ = (
             fine_tune.digits() if data == "digits" else fine_tune.fashion_mnist(count)
         )
-        if data == "digits":  # they come sorted by writer
+        if data == "digits":
             rows = fine_tune.shuffled(len(labels))
             pixels, labels = pixels[rows], labels[rows]
         with torch.no_grad():
@@ -227,11 +227,10 @@ def text_lora(seed: int, device: str) -> Tuning:
     return Tuning(own.model, own.loss, predict, own.chunks, own.validation, own.held_out)
 
 
-def many_examples(hidden: int, seed: int, device: str) -> Tuning:
+def mlp_large(seed: int, device: str) -> Tuning:
     pixels, labels, _ = fine_tune.fashion_mnist(60_000)
     torch.manual_seed(seed)
-    layers = [nn.Linear(784, hidden), nn.GELU()] if hidden else []
-    model = nn.Sequential(*layers, nn.Linear(hidden or 784, 10))
+    model = nn.Sequential(nn.Linear(784, 32), nn.GELU(), nn.Linear(32, 10))
     return anchored(model, pixels.flatten(1), labels, 54_000, device, 5e-5, 256, 2000)
 
 
@@ -251,7 +250,7 @@ TUNINGS: dict[str, Callable[[int, str], Tuning]] = {
     **FEW_EXAMPLES,
     "small-convnet": partial(transferred, _convnet, "fashion-mnist", "digits", 960),
     "text-lora": text_lora,
-    "mlp-large": partial(many_examples, 32),
+    "mlp-large": mlp_large,
     "resnet-digits": partial(_third, adapt=("0.conv1", "0.conv2")),
     "gru": partial(transferred, _gru, "digits", "fashion-mnist", 600),
 }

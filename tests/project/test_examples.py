@@ -109,7 +109,7 @@ def test_fine_tuning_on_digits(run, options, sweeps):
 )
 @pytest.mark.downloads
 def test_lora_with_transformers_and_peft(run, options, fits):
-    printed = run("lora", *options, "--sentences", 48, "--passes", 10)
+    printed = run("lora", *options, "--sentences", 48, "--calls", 10)
     *accuracies, commonest = numbers(r"(\S+)%", printed)
     assert len(accuracies) == fits
     assert min(accuracies) > commonest + 10
