@@ -16,6 +16,7 @@ import torch
 
 from benchmarks.harness import report, solving
 from benchmarks.harness.runners import climb
+from benchmarks.problems import attempts
 from benchmarks.problems.equations import EQUATIONS, HELD_OUT
 
 OURS, STOCK = "LBFGS", "torch.optim.LBFGS"
@@ -56,7 +57,7 @@ def measure(args: Any, problem: str, optimizer: str, points: int | None, seed: i
     if not (path.exists() and path.stat().st_mtime >= args.since):
         torch.set_num_threads(1)
         shape = tuple(args.hidden), getattr(torch, args.dtype)
-        attempt = solving.attempt(EQUATIONS[problem], seed, args.device, *shape)
+        attempt = attempts.attempt(EQUATIONS[problem], seed, args.device, *shape)
         error = solving.error_after(attempt, optimizer, points, args.seconds)
         path.write_text(json.dumps(error if math.isfinite(error) else math.inf))
     return json.loads(path.read_text())

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from matplotlib.figure import Figure
 
-from benchmarks.harness import report, solving
+from benchmarks.harness import report
+from benchmarks.problems import attempts
 from benchmarks.problems.equations import EQUATIONS
 from torch_lbfgs import LBFGS, collocation
 
@@ -25,7 +26,7 @@ class Point(NamedTuple):
 
 def follow(args: Any, name: str, seed: int) -> list[Point]:
     shape = tuple(args.hidden), getattr(torch, args.dtype)
-    problem = solving.attempt(EQUATIONS[name], seed, args.device, *shape)
+    problem = attempts.attempt(EQUATIONS[name], seed, args.device, *shape)
     closure, optimizer = collocation(problem.params, problem.terms), LBFGS(problem.params)
     points, spent = [], 0
     for calls in args.calls:

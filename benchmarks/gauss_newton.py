@@ -11,7 +11,9 @@ from torch import Tensor, nn
 from torch.func import functional_call, grad, vmap
 
 from benchmarks.harness import report
-from benchmarks.problems import evolving, published_pinns, workloads
+from benchmarks.problems import evolving, workloads
+from benchmarks.problems.attempts import on_fixed_points
+from benchmarks.problems.equations import EQUATIONS, LOGISTIC_GROWTH
 from benchmarks.problems.task import Task
 from examples.burgers import network
 from torch_lbfgs import LBFGS, GaussNewton, collocation
@@ -22,9 +24,9 @@ PROBLEMS: dict[str, Callable[[int, str], Task]] = {
     "absorption": partial(workloads.absorption, width=24, points=2048),
     "membrane": partial(workloads.membrane, width=24, points=2048),
     # No constant in GaussNewton was chosen on the rest.
-    "logistic-growth": partial(published_pinns.logistic_growth, width=24),
-    "two-wave-weighted": partial(published_pinns.two_wave_weighted, width=24),
-    "convection": published_pinns.convection,
+    "logistic-growth": partial(on_fixed_points, LOGISTIC_GROWTH, width=24),
+    "two-wave": partial(on_fixed_points, EQUATIONS["two-wave"], width=24),
+    "convection": partial(on_fixed_points, EQUATIONS["convection"]),
 }
 
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.distributed.tensor import Shard, distribute_tensor
 
 from benchmarks.harness import report, runners
-from benchmarks.harness.peaks import in_new_process, load_kernels, peak_bytes
+from benchmarks.harness.peaks import in_new_process, peak_bytes, warm_up
 from torch_lbfgs import LBFGS, full_batch
 
 LAYERS, WIDTH = 8, 1024
@@ -22,7 +22,7 @@ def sharded_rank(rank: int, ranks: int, m: int, scaling: str, folder: str, devic
     torch.set_num_threads(1)
     if device == "cuda":
         torch.cuda.set_device(rank)
-    load_kernels(device)
+    warm_up(device)
     store = dist.FileStore(str(Path(folder) / "store"), ranks)
     dist.init_process_group(
         "nccl" if device == "cuda" else "gloo", store=store, rank=rank, world_size=ranks

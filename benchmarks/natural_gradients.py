@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, func
 
 from benchmarks.harness import report, solving
+from benchmarks.problems import attempts
 from benchmarks.problems.equations import EQUATIONS, helmholtz_solution, liouville_solution
 from benchmarks.problems.task import relative_error
 from examples.burgers import VISCOSITY
@@ -96,9 +97,9 @@ def by_natural_gradient(name: str, points: int, **options: Any) -> Iterator[Call
 def by_broyden(name: str, points: int) -> Iterator[Callable[[], float]]:
     from scimba_torch.optimizers.ssbroyden import SSBroyden
 
-    problem = solving.attempt(EQUATIONS[name], 0, "cpu", HIDDEN)
+    problem = attempts.attempt(EQUATIONS[name], 0, "cpu", HIDDEN)
     optimizer = SSBroyden(problem.params, tolerance_grad=1e-30, method="ssbroyden")
-    closure = solving.plain_closure(problem, points)
+    closure = attempts.plain_task(problem, points).closure
     while True:
         for _ in range(50):
             optimizer.step(closure)

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from benchmarks.harness import report, solving
+from benchmarks.harness import report
+from benchmarks.problems import attempts
 from benchmarks.problems.equations import EQUATIONS
 from torch_lbfgs import LBFGS
 
@@ -100,8 +101,8 @@ def in_float32(name: str, seed: int, device: str) -> list[object]:
     if name == "offset fit":
         net, loss = offset_fit(seed)
     else:
-        problem = solving.attempt(EQUATIONS[name], seed, device, dtype=torch.float32)
-        net, loss = problem.net, solving.plain_closure(problem, 2048)
+        problem = attempts.attempt(EQUATIONS[name], seed, device, dtype=torch.float32)
+        net, loss = problem.net, attempts.plain_task(problem, 2048).closure
     result = LBFGS(net.parameters()).minimize(loss, max_eval=CALLS)
     error = "" if name == "offset fit" else f"{problem.error():.1e}"
     return [f"{result.loss:.1e}", error, result.n_eval, result.status.name, result.converged]

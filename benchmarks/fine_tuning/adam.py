@@ -18,7 +18,7 @@ import torch
 from torch.nn.functional import cross_entropy
 
 from benchmarks.harness import report
-from benchmarks.harness.peaks import load_kernels
+from benchmarks.harness.peaks import warm_up
 from benchmarks.harness.runners import climb
 from benchmarks.problems.pretrained import TUNINGS, with_adam
 from benchmarks.problems.task import Tuning
@@ -107,7 +107,7 @@ def main() -> None:
     args = parser.parse_args(namespace=argparse.Namespace(written=set()))
     report.print_machine(args.device)
     args.out.mkdir(parents=True, exist_ok=True)
-    load_kernels(args.device)
+    warm_up(args.device)
     report.print_header("workload", "middle rate", "Adam", "validate", "passes", *COLUMNS)
     columns = zip(*(compare(args, workload) for workload in args.workloads), strict=True)
     means = (f"{statistics.geometric_mean(each):.2f}" for each in columns)

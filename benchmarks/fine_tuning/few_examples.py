@@ -1,7 +1,7 @@
 """Fine-tune parts of pretrained networks on few examples, beside torch.optim.LBFGS."""
 
 from benchmarks.harness import report, runners
-from benchmarks.harness.peaks import in_new_process, load_kernels, peak_bytes
+from benchmarks.harness.peaks import in_new_process, peak_bytes, warm_up
 from benchmarks.harness.recording import Run, record_task, sooner
 from benchmarks.problems.pretrained import FEW_EXAMPLES
 from torch_lbfgs import LBFGS
@@ -18,7 +18,7 @@ PEERS = {"default": "torch", "history=10": "torch, 10", "scalar": "torch"}
 
 
 def measure(workload: str, name: str, device: str) -> tuple[Run, float]:
-    load_kernels(device)
+    warm_up(device)
     task = FEW_EXAMPLES[workload](0, device)
     run = record_task(RUNNERS[name], task.as_one_batch(), CALLS)
     return run, peak_bytes(device)

@@ -3,61 +3,22 @@
 import math
 import time
 from collections.abc import Callable
-from functools import cache
 
-import torch
-from torch import Tensor, nn
-from torch.nn.functional import cross_entropy
+from torch import Tensor
 
 from benchmarks.harness import report, runners
-from benchmarks.problems.pretrained import cached_features
-from examples import fine_tune
-from examples.burgers import network
+from benchmarks.problems.pretrained import MANY_EXAMPLES, with_adam
+from benchmarks.problems.task import Tuning
 from torch_lbfgs import LBFGS, Result, full_batch
 
-PASSES, CHUNK, HELD_OUT = 150, 850, 5000
+PASSES = 150
 Trace = list[tuple[float, float, float]]  # passes, seconds and the full loss
 
 
-@cache
-def dataset(name: str) -> tuple[Tensor, Tensor]:
-    if name == "probe-large":
-        front, _ = fine_tune.pretrained(10, "head")
-        return cached_features("resnet", front, "fashion-mnist", 40_000 + HELD_OUT, 32)
-    pixels, labels, _ = fine_tune.fashion_mnist(55_000 + HELD_OUT)
-    return pixels.flatten(1), labels
-
-
-class Problem:
-    """Cross-entropy plus 5e-5 of the squared weights."""
-
-    def __init__(self, name: str, device: str, seed: int = 0, chunk: int = CHUNK) -> None:
-        inputs, labels = (each.to(device) for each in dataset(name))
-        self.data = inputs[:-HELD_OUT], labels[:-HELD_OUT]
-        self._held_out = inputs[-HELD_OUT:], labels[-HELD_OUT:]
-        widths = [inputs.shape[1], *[32] * (name == "mlp-large"), 10]
-        self.model = network(widths, seed).to(device, torch.float32)
-        if name == "mlp-large":
-            self.model[1] = nn.GELU()
-        self.chunks = list(zip(*(each.split(chunk) for each in self.data), strict=True))
-
-    def loss(self, chunk: tuple[Tensor, Tensor]) -> Tensor:
-        squares = sum(param.square().sum() for param in self.model.parameters() if param.ndim > 1)
-        return cross_entropy(self.model(chunk[0]), chunk[1]) + 5e-5 * squares
-
-    def accuracy(self) -> float:
-        inputs, labels = self._held_out
-        return float((self.model(inputs).argmax(1) == labels).float().mean())
-
-    @torch.no_grad()
-    def log_loss(self) -> float:
-        inputs, labels = self._held_out
-        return float(cross_entropy(self.model(inputs), labels))
-
-
-def stock(problem: Problem, chunked: bool) -> Trace:
+def stock(problem: Tuning, chunked: bool) -> Trace:
     trace: Trace = []
-    total = full_batch(problem.model, problem.loss, problem.chunks if chunked else [problem.data])
+    chunked_closure = full_batch(problem.model, problem.loss, problem.chunks)
+    total = chunked_closure if chunked else problem.as_one_batch().closure
     start = time.perf_counter()
 
     def closure() -> Tensor:
@@ -67,11 +28,11 @@ def stock(problem: Problem, chunked: bool) -> Trace:
         trace.append((len(trace) + 1, time.perf_counter() - start, loss.item()))
         return loss
 
-    runners.run_until_finished(runners.stock(), list(problem.model.parameters()), closure, PASSES)
+    runners.run_until_finished(runners.stock(), problem.params, closure, PASSES)
     return trace
 
 
-def ours(problem: Problem, subsample: bool, goal: float) -> Trace:
+def ours(problem: Tuning, subsample: bool, goal: float) -> Trace:
     trace: Trace = []
     closure = full_batch(problem.model, problem.loss, problem.chunks, subsample=subsample)
     start = time.perf_counter()
@@ -84,30 +45,20 @@ def ours(problem: Problem, subsample: bool, goal: float) -> Trace:
     return trace
 
 
-def adam(problem: Problem, lr: float, passes: int) -> Trace:
-    """Batches of 256, with cosine decay."""
-    inputs, labels = problem.data
-    optimizer = torch.optim.Adam(problem.model.parameters(), lr)
-    steps = passes * math.ceil(len(labels) / 256)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+def adam(problem: Tuning, lr: float, passes: int) -> Trace:
     start = time.perf_counter()
-    for _ in range(passes):
-        for rows in torch.randperm(len(labels)).split(256):
-            optimizer.zero_grad()
-            problem.loss((inputs[rows], labels[rows])).backward()
-            optimizer.step()
-            schedule.step()
-    return [(passes, time.perf_counter() - start, problem.loss(problem.data).item())]
+    list(with_adam(problem, passes, lr))
+    return [(passes, time.perf_counter() - start, problem.as_one_batch().loss().item())]
 
 
 def compare(name: str, device: str) -> None:
     def run(method: Callable[..., Trace], *arguments: object) -> tuple[Trace, float]:
-        problem = Problem(name, device)
-        return method(problem, *arguments), problem.accuracy()
+        problem = MANY_EXAMPLES[name](0, device)
+        return method(problem, *arguments), problem.log_loss(problem.held_out)
 
-    def show(label: str, trace: Trace, accuracy: float, goal: float = -math.inf) -> int:
+    def show(label: str, trace: Trace, held_out: float, goal: float = -math.inf) -> int:
         passes, seconds, loss = next((each for each in trace if each[2] <= goal), trace[-1])
-        report.print_row(name, label, passes, f"{seconds:.1f}", f"{loss:.4f}", f"{accuracy:.3f}")
+        report.print_row(name, label, passes, f"{seconds:.1f}", f"{loss:.4f}", f"{held_out:.3f}")
         return int(passes)
 
     theirs = min((run(stock, chunked) for chunked in (False, True)), key=lambda r: r[0][-1][1])
@@ -121,11 +72,12 @@ def compare(name: str, device: str) -> None:
 
 
 def main() -> None:
-    names = ["pixels-large", "mlp-large", "probe-large"]
     parser = report.parser(__doc__)
-    parser.add_argument("--workloads", nargs="+", choices=names, default=names)
+    parser.add_argument(
+        "--workloads", nargs="+", choices=MANY_EXAMPLES, default=list(MANY_EXAMPLES)
+    )
     args = parser.parse_args()
     report.print_machine(args.device)
-    report.print_header("workload", "optimizer", "passes", "seconds", "loss", "accuracy")
+    report.print_header("workload", "optimizer", "passes", "seconds", "loss", "held-out log-loss")
     for name in args.workloads:
         compare(name, args.device)

@@ -30,7 +30,7 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.apply(function, arguments)
 
 
-def load_kernels(device: str) -> None:
-    """Run once at a length that loads the compiled kernels, so that their code is not counted."""
+def warm_up(device: str) -> None:
+    """Run once, so that what torch loads on first use is not counted."""
     warm = torch.ones(300_000, device=device, requires_grad=True)
     LBFGS([warm], history=1).step(lambda: warm.cosh().sum())

@@ -1,6 +1,7 @@
 """Every optimizer behind one signature: run on these parameters for so many closure calls."""
 
 import contextlib
+import time
 import warnings
 from collections.abc import Callable
 from functools import cache
@@ -12,6 +13,8 @@ import torch
 from threadpoolctl import threadpool_limits
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
+
+from benchmarks.harness.report import synchronize
 
 Closure = Callable[[], Tensor]  # clears the gradients, calls backward, and returns the loss
 Runner = Callable[[list[Tensor], Closure, int], object]
@@ -39,6 +42,28 @@ def run_until_finished(runner: Runner, params: list[Tensor], closure: Closure, c
         warnings.simplefilter("ignore")
         runner(params, closure, calls)
     return Iterations.count
+
+
+def milliseconds_between_calls(
+    runner: Runner, params: list[Tensor], closure: Closure, calls: int
+) -> list[float]:
+    """The optimizer's own time before each of so many calls."""
+    gaps: list[float] = []
+    left = time.perf_counter()
+
+    def timed() -> Tensor:
+        nonlocal left
+        synchronize(params[0].device)
+        gaps.append(1e3 * (time.perf_counter() - left))
+        if len(gaps) == calls:
+            raise Finished
+        loss = closure()
+        synchronize(params[0].device)
+        left = time.perf_counter()
+        return loss
+
+    run_until_finished(runner, params, timed, 10**6)
+    return gaps
 
 
 def climb(size: int, error: Callable[[int], float]) -> int:

@@ -5,7 +5,7 @@ import time
 from torch import Tensor
 
 from benchmarks.harness import report, runners
-from benchmarks.harness.peaks import in_new_process, load_kernels, peak_bytes
+from benchmarks.harness.peaks import in_new_process, peak_bytes, warm_up
 from benchmarks.overhead.vector import quadratic
 from torch_lbfgs import LBFGS
 
@@ -17,7 +17,7 @@ def measure(n: int, m: int, scaling: str, calls: int, device: str) -> list[str]:
     runner = (
         runners.stock(m) if scaling == "torch" else runners.ours(LBFGS, history=m, scaling=scaling)
     )
-    load_kernels(device)
+    warm_up(device)
     x, curvatures = quadratic(n, device)
     if scaling == "kronecker":
         x, curvatures = x.detach().view(2000, -1).requires_grad_(), curvatures.view(2000, -1)

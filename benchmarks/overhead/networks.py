@@ -1,7 +1,6 @@
 """Time the default's iteration outside the closure, on multilayer perceptrons."""
 
 import statistics
-import time
 
 import torch
 from torch import Tensor
@@ -30,25 +29,16 @@ def milliseconds_outside(runner: runners.Runner, widths: list[int], device: str)
     net = network(widths, 0).to(device, torch.float32)
     inputs = torch.randn(256, widths[0], device=device)
     targets = (3 * inputs[:, : widths[-1]]).sin() * inputs.flip(1)[:, : widths[-1]]
-    gaps: list[float] = []
-    left = time.perf_counter()
 
     def closure() -> Tensor:
-        nonlocal left
-        report.synchronize(inputs.device)
-        gaps.append(time.perf_counter() - left)
-        if len(gaps) == 170:
-            raise runners.Finished
         net.zero_grad()
         # The penalty keeps the widest network from fitting exactly, and so ending its run.
         loss = (net(inputs) - targets).square().mean() + 1e-6 * net(2 * inputs).square().mean()
         loss.backward()
-        report.synchronize(inputs.device)
-        left = time.perf_counter()
         return loss.detach()
 
-    runners.run_until_finished(runner, list(net.parameters()), closure, 10**6)
-    return 1e3 * statistics.mean(gaps[110:] or gaps)
+    gaps = runners.milliseconds_between_calls(runner, list(net.parameters()), closure, 170)
+    return statistics.mean(gaps[110:] or gaps)
 
 
 def print_table(names: list[str], device: str, rounds: int) -> None:

@@ -20,27 +20,17 @@ def quadratic(n: int, device: str, dtype: torch.dtype = torch.float32) -> tuple[
     return x, torch.logspace(0, 4, n, dtype=dtype).to(device)
 
 
-def milliseconds_between_calls(
+def iteration_milliseconds(
     runner: runners.Runner, x: Tensor, curvatures: Tensor, warm_up: int, timed: int
 ) -> float:
     """The median gap. Nearly every iteration makes one call, so this is an iteration's cost."""
-    gaps: list[float] = []
-    left = time.perf_counter()
 
     def closure() -> Tensor:
-        nonlocal left
-        report.synchronize(x.device)
-        gaps.append(time.perf_counter() - left)
-        if len(gaps) > warm_up + timed:
-            raise runners.Finished
         x.grad = curvatures * x.detach()
-        loss = x.grad.dot(x.detach()) / 2
-        report.synchronize(x.device)
-        left = time.perf_counter()
-        return loss
+        return x.grad.dot(x.detach()) / 2
 
-    runners.run_until_finished(runner, [x], closure, 10**6)
-    return 1e3 * statistics.median(gaps[warm_up:])
+    gaps = runners.milliseconds_between_calls(runner, [x], closure, warm_up + timed + 1)
+    return statistics.median(gaps[warm_up:])
 
 
 def reading_milliseconds(n: int, m: int, device: str) -> float:
@@ -56,7 +46,7 @@ def reading_milliseconds(n: int, m: int, device: str) -> float:
 def measure(n: int, m: int, device: str, rounds: int, with_scipy: bool) -> list[object]:
     def gap(runner: runners.Runner, *where: object) -> float:
         problem = quadratic(n, *where)  # type: ignore[arg-type]
-        return milliseconds_between_calls(runner, *problem, m + 8, 100 if n < 10**5 else 12)
+        return iteration_milliseconds(runner, *problem, m + 8, 100 if n < 10**5 else 12)
 
     # Taking turns spreads a busy machine's slow spells over all of them.
     turns = [
@@ -75,7 +65,7 @@ def measure(n: int, m: int, device: str, rounds: int, with_scipy: bool) -> list[
 
 def measure_dense(n: int, device: str) -> list[object]:
     mine, scipy = (
-        milliseconds_between_calls(runner, *quadratic(n, where, torch.float64), 3, timed)
+        iteration_milliseconds(runner, *quadratic(n, where, torch.float64), 3, timed)
         for runner, where, timed in [
             (runners.ours(BFGS), device, 30),
             (runners.scipy_method("BFGS", threads=None, gtol=0), "cpu", 5),

@@ -17,6 +17,9 @@ noisy-plume   u_t + c u_x = k u_xx, with c, k and the start unknown, from 200 no
 fisher        u_t = u_xx + 6 u (1 - u) on [-4, 6], with the solution (1 + exp(x - 5 t))^-2
 liouville     u_xx + u_yy + exp(u) = 0 on [0, 2]^2, with the solution log(8 / (1 + x^2 + y^2)^2)
 soil          T_t = 5e-7 T_xx in metres, seconds and kelvin, under a daily swing of 10 K
+
+Only the benchmarks of fixed losses have logistic growth, u_t = 5 u (1 - u) from a Gaussian. That,
+two-wave and convection are from Rathore, Lei, Frangella, Lu and Udell, arXiv 2402.01868.
 """
 
 import math
@@ -28,7 +31,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from benchmarks.problems.published_pinns import two_waves
 from benchmarks.problems.spectral import solve_periodic
 from examples.burgers import burgers, exact_solution
 from torch_lbfgs import derivatives
@@ -128,7 +130,8 @@ def allen_cahn_reference(modes: int = 8192, steps: int = 2) -> tuple[Tensor, Ten
 
 
 def two_wave_solution(p: Tensor) -> Tensor:
-    return two_waves(*p.split(1, 1))
+    x, t = (PI * p).split(1, 1)
+    return x.sin() * (2 * t).cos() + (5 * x).sin() * (10 * t).cos() / 2
 
 
 def two_wave(net: Function) -> Terms:
@@ -159,6 +162,23 @@ def convection(net: Function) -> Terms:
     return {
         "equation": (equation, [(0, 2 * PI), (0, 1)]),
         "initial": (misfit(net, convection_solution), [(0, 2 * PI), (0, 0)]),
+        "periodic": (periodic(net, 2 * PI, 0), [(0, 0), (0, 1)]),
+    }
+
+
+def growth_solution(p: Tensor) -> Tensor:
+    start = torch.exp(-((p[:, :1] - PI) ** 2) / (2 * (PI / 4) ** 2))
+    return start / (start + (1 - start) * torch.exp(-5 * p[:, 1:]))
+
+
+def logistic_growth(net: Function) -> Terms:
+    def equation(p: Tensor) -> Tensor:
+        u = net(p)
+        return derivatives(u, p)[1] - 5 * u * (1 - u)
+
+    return {
+        "equation": (equation, [(0, 2 * PI), (0, 1)]),
+        "initial": (misfit(net, growth_solution), [(0, 2 * PI), (0, 0)]),
         "periodic": (periodic(net, 2 * PI, 0), [(0, 0), (0, 1)]),
     }
 
@@ -376,3 +396,4 @@ HELD_OUT = {
     ),
 }
 EQUATIONS = TUNED_ON | HELD_OUT
+LOGISTIC_GROWTH = Equation(logistic_growth, on_grid(growth_solution, [(0, 2 * PI), (0, 1)]))

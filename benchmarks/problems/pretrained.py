@@ -11,6 +11,8 @@ vit-block      The whole last block of DINOv2-small, on 300 of scikit-learn's di
 small-convnet  All of three layers that knew Fashion-MNIST, on 960 of those digits
 text-lora      examples/lora.py
 mlp-large      All of an untrained perceptron, on 54,000 Fashion-MNIST images
+pixels-large   A linear classifier on those images
+probe-large    A linear head on ResNet-18's features of 39,000 of them
 
 These two had no part in choosing any constant:
 
@@ -227,11 +229,17 @@ def text_lora(seed: int, device: str) -> Tuning:
     return Tuning(own.model, own.loss, predict, own.chunks, own.validation, own.held_out)
 
 
-def mlp_large(seed: int, device: str) -> Tuning:
-    pixels, labels, _ = fine_tune.fashion_mnist(60_000)
+def many_examples(hidden: int, on_features: bool, seed: int, device: str) -> Tuning:
+    if on_features:
+        front, _ = fine_tune.pretrained(10, "head")
+        inputs, labels = cached_features("resnet", front, "fashion-mnist", 45_000, 32)
+    else:
+        pixels, labels, _ = fine_tune.fashion_mnist(60_000)
+        inputs = pixels.flatten(1)
     torch.manual_seed(seed)
-    model = nn.Sequential(nn.Linear(784, 32), nn.GELU(), nn.Linear(32, 10))
-    return anchored(model, pixels.flatten(1), labels, 54_000, device, 5e-5, 256, 2000)
+    layers = [nn.Linear(inputs.shape[1], hidden), nn.GELU()] if hidden else []
+    model = nn.Sequential(*layers, nn.Linear(hidden or inputs.shape[1], 10))
+    return anchored(model, inputs, labels, len(labels) - 6000, device, 5e-5, 256, 2000)
 
 
 _resnet = partial(few_examples, "resnet-4", partial(resnet_unit, 4), 500, 64)
@@ -245,12 +253,17 @@ FEW_EXAMPLES: dict[str, Callable[[int, str], Tuning]] = {
     "resnet-middle": partial(few_examples, "resnet-2", partial(resnet_unit, 2), 300, 32),
     "vit-block": partial(few_examples, "vit-block", partial(vit, True), 300, 28, data="digits"),
 }
+MANY_EXAMPLES: dict[str, Callable[[int, str], Tuning]] = {
+    "pixels-large": partial(many_examples, 0, False),
+    "mlp-large": partial(many_examples, 32, False),
+    "probe-large": partial(many_examples, 0, True),
+}
 _third = partial(few_examples, "resnet-3", partial(resnet_unit, 3), 400, 32, data="digits")
 TUNINGS: dict[str, Callable[[int, str], Tuning]] = {
     **FEW_EXAMPLES,
     "small-convnet": partial(transferred, _convnet, "fashion-mnist", "digits", 960),
     "text-lora": text_lora,
-    "mlp-large": mlp_large,
+    "mlp-large": MANY_EXAMPLES["mlp-large"],
     "resnet-digits": partial(_third, adapt=("0.conv1", "0.conv2")),
     "gru": partial(transferred, _gru, "digits", "fashion-mnist", 600),
 }

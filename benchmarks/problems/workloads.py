@@ -9,25 +9,15 @@ from sklearn.datasets import load_breast_cancer, load_sample_image
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 
-from benchmarks.problems import hard_burgers, published_pinns
+from benchmarks.problems.attempts import on_fixed_points
+from benchmarks.problems.equations import EQUATIONS, LOGISTIC_GROWTH
 from benchmarks.problems.pretrained import cached_features
 from benchmarks.problems.task import Task, from_residuals, relative_error
 from examples import fine_tune as resnet
-from examples.burgers import exact_solution, network
+from examples.burgers import network
 from torch_lbfgs import derivatives
 
 Field = Callable[[Tensor, Tensor], Tensor]
-
-
-def burgers(seed: int, device: str) -> Task:
-    net = network([2, 20, 20, 20, 1], seed).to(device)
-    x, t = (each.to(device) for each in hard_burgers.collocation_points(4096, seed))
-    *grid, exact = exact_solution()
-    return from_residuals(
-        list(net.parameters()),
-        lambda: [hard_burgers.residual(net, x, t)],
-        lambda: relative_error(hard_burgers.predict(net, *grid), exact),
-    )
 
 
 def laplacian(u: Tensor, x: Tensor, y: Tensor) -> Tensor:
@@ -160,7 +150,7 @@ def denoise(seed: int, device: str) -> Task:
 
 # Each builder, with its budget of closure calls.
 WORKLOADS: dict[str, tuple[Callable[[int, str], Task], int]] = {
-    "hard-burgers": (burgers, 3000),
+    "burgers": (partial(on_fixed_points, EQUATIONS["burgers"], width=20), 3000),
     "poisson": (poisson, 1500),
     "poisson-wide": (partial(poisson, width=128, points=512), 750),
     "poisson-32": (partial(poisson, dtype=torch.float32), 1500),
@@ -169,10 +159,9 @@ WORKLOADS: dict[str, tuple[Callable[[int, str], Task], int]] = {
     "relu": (relu, 750),
     "unscaled": (unscaled, 300),
     "denoise": (denoise, 100),
-    "convection": (published_pinns.convection, 2000),
-    "logistic-growth": (published_pinns.logistic_growth, 2000),
-    "two-wave": (published_pinns.two_wave, 1000),
-    "two-wave-weighted": (published_pinns.two_wave_weighted, 3000),
+    "convection": (partial(on_fixed_points, EQUATIONS["convection"]), 2000),
+    "logistic-growth": (partial(on_fixed_points, LOGISTIC_GROWTH), 2000),
+    "two-wave": (partial(on_fixed_points, EQUATIONS["two-wave"]), 1000),
     "membrane": (membrane, 1000),
     "bistable": (bistable, 1000),
     "absorption": (absorption, 1000),

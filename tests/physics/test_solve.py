@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from torch import nn
 from torch.testing import assert_close
 
+from benchmarks import solve as solve_benchmark
 from benchmarks import verdicts
 from benchmarks.problems.verdicts import ILL_POSED, MARCHED, SENSITIVE, WELL_POSED
 from tests.helpers import through_a_file
@@ -302,6 +303,13 @@ def test_a_missing_condition_leaves_the_error_unbounded():
     u, _, terms = verdicts.build(ILL_POSED["two missing sides"], 0, F64)
     result = solve(u, terms, tolerance=1e-2, max_eval=100)
     assert (result.converged, result.error) == (False, math.inf)
+
+
+def test_a_corner_that_holds_no_point_of_a_term_is_not_taken_for_a_freedom():
+    """On this seed, a steep feature of the pressure reaches one point of the solution alone."""
+    problem = solve_benchmark.build("equations", "kovasznay", 2, [20] * 3)
+    result = solve(problem.model, problem.terms, callback=lambda _: True)
+    assert problem.worst_error() / 3 < result.error < 1e-5
 
 
 def test_terms_that_leave_the_solution_free_end_it_with_the_cause():

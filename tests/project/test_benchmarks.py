@@ -14,7 +14,7 @@ from benchmarks.classic import published
 from benchmarks.harness import runners, solving
 from benchmarks.harness.counting import count_calls, gradient_below
 from benchmarks.harness.runners import climb
-from benchmarks.problems import classic, equations, evolving
+from benchmarks.problems import attempts, classic, equations, evolving
 from benchmarks.problems.practical import PRACTICAL
 from benchmarks.problems.spectral import solve_periodic
 from torch_lbfgs import LBFGS, collocation
@@ -76,13 +76,14 @@ CLOSED_FORMS = {
     "fisher": equations.fisher_solution,
     "liouville": equations.liouville_solution,
     "soil": equations.soil_solution,
+    "logistic-growth": equations.growth_solution,
 }
 
 
 @pytest.mark.parametrize("name", CLOSED_FORMS)
 def test_the_closed_forms_satisfy_their_terms(name):
     equation, true = (
-        equations.EQUATIONS[name],
+        equations.EQUATIONS.get(name, equations.LOGISTIC_GROWTH),
         torch.tensor([1, math.log(0.02)], dtype=torch.double),
     )
     terms = equation.terms(CLOSED_FORMS[name], *[true] * bool(equation.coefficients))
@@ -147,7 +148,7 @@ def test_the_spectral_method_carries_a_soliton():
 def test_every_contender_lowers_the_error(optimizer, points, monkeypatch):
     ticks = itertools.count()  # a clock that counts looks, so that nothing is timed
     monkeypatch.setattr(solving, "stopwatch", lambda looks: lambda: next(ticks) / looks)
-    problem = solving.attempt(equations.EQUATIONS["kovasznay"], 0, "cpu", (8,))
+    problem = attempts.attempt(equations.EQUATIONS["kovasznay"], 0, "cpu", (8,))
     before = problem.error()
     assert (
         solving.error_after(problem, optimizer, points, 2 if "torch" in optimizer else 50) < before

@@ -103,11 +103,8 @@ def test_the_built_package_runs_the_readme_outside_the_checkout_and_without_extr
     assert (site / "torch_lbfgs" / "py.typed").exists()
     script = [
         "import sys",
-        "sys.modules.update(dict.fromkeys(['numba', 'scipy', 'sklearn', 'matplotlib']))",
+        "sys.modules.update(dict.fromkeys(['scipy', 'sklearn', 'matplotlib']))",
         code_in(PAGES[0]),
-        "from torch_lbfgs import LBFGS",
-        "x = torch.ones(300_000, requires_grad=True)",  # long enough to ask for Numba
-        "assert LBFGS([x]).minimize(lambda: x.square().sum()).converged",
         "from importlib.metadata import version",
         "assert version('torch-lbfgs') == sys.modules['torch_lbfgs'].__version__",
         "print(sys.modules['torch_lbfgs'].__file__)",

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_lbfgs.batched import history, stopping, wolfe
 from torch_lbfgs.batched.flat_variables import FlatVariableTrials
+from torch_lbfgs.batched.newton_check import STALLED, BatchCheck
 from torch_lbfgs.batched.objective import BatchObjective, Losses
 from torch_lbfgs.batched.problems import (
     CODE,
@@ -19,7 +20,6 @@ from torch_lbfgs.batched.problems import (
     scale_for,
 )
 from torch_lbfgs.batched.result import BatchedResult
-from torch_lbfgs.batched.survey import STALLED, BatchSurvey
 from torch_lbfgs.closures.closure import Closure
 from torch_lbfgs.curvature.lbfgs.bounded import OVERSHOOT
 from torch_lbfgs.curvature.lbfgs.typical import typical_scales
@@ -81,7 +81,7 @@ class BatchSolver(Resumable):
     ) -> BatchedResult:
         objective, closure, stopped = self.objective, self.objective.closure, False
         everyone = p = self.problems
-        survey = BatchSurvey(p.x, objective.eps)
+        check = BatchCheck(p.x, objective.eps)
         suspects = closure.suspects(objective.parameters.params, objective.used)
         trials = FlatVariableTrials(p.x, objective.eps, limits, objective.by_variable(suspects))
         self._count(p, p.at_minimum)
@@ -95,7 +95,7 @@ class BatchSolver(Resumable):
                 if 2 * len(active) <= len(running):  # so that stragglers cost only their own rows
                     everyone.put(p)
                     p, running = p.take(active), running[active]
-                self._advance(p, running, indices, survey, trials, limits)
+                self._advance(p, running, indices, check, trials, limits)
                 if callback:
                     self._publish(p)
                     stopped = callback(self._result(limits, Status.RUNNING))
@@ -108,16 +108,16 @@ class BatchSolver(Resumable):
         p: Problems,
         running: Tensor,
         indices: Tensor,
-        survey: BatchSurvey,
+        check: BatchCheck,
         trials: FlatVariableTrials,
         limits: Limits,
     ) -> None:
         searching, on_trial = running & (p.stage == 0), running & (p.stage < STALLED)
-        surveyed = running & ~searching & ~on_trial
-        any_surveyed, any_on_trial, most = self._counts
-        if any_surveyed:
-            survey.begin(p)
-        self._aim(p, running, min(most, p.S.shape[1]), survey if any_surveyed else None)
+        checked = running & ~searching & ~on_trial
+        any_checked, any_on_trial, most = self._counts
+        if any_checked:
+            check.begin(p)
+        self._aim(p, running, min(most, p.S.shape[1]), check if any_checked else None)
 
         wanted = torch.addcmul(p.x, p.step, p.direction)
         inside, sound = p.projected(wanted), running & is_finite(max_norm(wanted))
@@ -144,8 +144,8 @@ class BatchSolver(Resumable):
         learns &= history.is_convex(sy, dot(free_y, free_y), promise)
         H0 = self._scaling(p, s, free_y, sy)
         p.set(learns & is_finite(max_norm(H0)), diagonal=H0)
-        if any_surveyed:
-            learns |= survey.advance(p, surveyed, s, y)
+        if any_checked:
+            learns |= check.advance(p, checked, s, y)
         history.push(p, learns, s, y, sy)
 
         if any_on_trial:
@@ -169,22 +169,20 @@ class BatchSolver(Resumable):
         found, *self._counts = torch.stack([*map(torch.sum, flags), p.count.max()]).tolist()
         return found
 
-    def _aim(self, p: Problems, running: Tensor, depth: int, survey: BatchSurvey | None) -> None:
+    def _aim(self, p: Problems, running: Tensor, depth: int, check: BatchCheck | None) -> None:
         """Give a new direction to each problem that needs one."""
         chosen, searching = running & p.needs_direction, p.stage == 0
-        g = p.g.where(searching, p.residual) if survey else p.g
+        g = p.g.where(searching, p.residual) if check else p.g
         if p.lower is None:
             direction = history.direction(p, g, None, depth)
         else:  # as in ``BoundedTwoLoop``, a variable that H0 would take to its bound goes there
             to_bound = p.to_bound()
-            held = to_bound.abs() <= p.g.abs().mul_(
-                p.diagonal * searching if survey else p.diagonal
-            )
+            held = to_bound.abs() <= p.g.abs().mul_(p.diagonal * searching if check else p.diagonal)
             direction = history.direction(p, g, (~held).to(g.dtype), depth)
             direction = to_bound.mul_(OVERSHOOT).where(held, direction)
         wolfe.begin(p, chosen & searching, direction)
-        if survey:
-            survey.aim(p, chosen & ~searching, direction)
+        if check:
+            check.aim(p, chosen & ~searching, direction)
 
     def _evaluate(self, p: Problems, x: Tensor, indices: Tensor) -> tuple[Tensor, ...]:
         if p is self.problems:

@@ -18,7 +18,7 @@ CODE = {status: code for code, status in enumerate(STATUSES)}
 
 _VECTORS = ("x", "g", "direction", "diagonal", "scales", "residual", "newton")
 _NUMBERS = (
-    *("loss", "loss_scale", "grad_norm", "step", "slope", "gain", "rounding", "surveyed_loss"),
+    *("loss", "loss_scale", "grad_norm", "step", "slope", "gain", "rounding"),
     *("best_loss", "best_grad", "first_grad", "extent", "change"),
 )
 _COUNTS = ("count", "trials", "stage", "idle", "status")
@@ -29,7 +29,10 @@ _FLAGS = ("needs_direction", "at_minimum", "met_nan")
 class Problems(Stateful):
     """Tensors with a row for each problem. Single numbers are columns, so that they broadcast."""
 
-    saved = keys(*_VECTORS, *_NUMBERS, *_COUNTS, *_FLAGS, "S", "Y", "sy", "low", "high")
+    saved = keys(
+        *(*_VECTORS, *_NUMBERS, *_COUNTS, *_FLAGS, "S", "Y", "sy", "low", "high"),
+        surveyed_loss="checked_loss",
+    )
 
     # The accepted point. The loss, g and all that derives from them are multiplied by loss_scale,
     # a power of two that keeps their squares in range.
@@ -48,7 +51,7 @@ class Problems(Stateful):
     trials: Tensor
     needs_direction: Tensor
     met_nan: Tensor
-    # The survey. Its stage is 0 while a problem is searching.
+    # The Newton check. Its stage is 0 while a problem is searching.
     stage: Tensor
     residual: Tensor
     newton: Tensor
@@ -56,7 +59,7 @@ class Problems(Stateful):
     rounding: Tensor
     at_minimum: Tensor
     # The stopping tests, in the user's units.
-    surveyed_loss: Tensor
+    checked_loss: Tensor
     grad_norm: Tensor
     best_loss: Tensor
     best_grad: Tensor
@@ -75,7 +78,7 @@ class Problems(Stateful):
         n = space.n // size
         for names, width, dtype in [
             (_VECTORS, n, space.dtype),
-            (_NUMBERS, 1, space.dtype),
+            ((*_NUMBERS, "checked_loss"), 1, space.dtype),
             ((*_COUNTS, "n_iter"), 1, torch.long),
             (_FLAGS, 1, torch.bool),
         ]:
@@ -103,7 +106,7 @@ class Problems(Stateful):
     def put(self, part: "Problems") -> None:
         """Take back the rows that ``take`` gave out."""
         if part is not self:
-            for name in (*self.saved, "n_iter"):
+            for name in (*self.saved.values(), "n_iter"):
                 put_rows_(getattr(self, name), part.rows, getattr(part, name))
 
     def projected(self, x: Tensor) -> Tensor:

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torch_lbfgs.batched.newton_check import STALLED
 from torch_lbfgs.batched.problems import CODE, Problems, dot, max_norm
-from torch_lbfgs.batched.survey import STALLED
 from torch_lbfgs.solver.probes import FLAT, LAST_PLACES, LEVEL, MARGIN
 from torch_lbfgs.solver.result import Status
 from torch_lbfgs.solver.stopping import CLEARLY_LOWER, PATIENCE, Limits
@@ -25,7 +25,7 @@ def restart(p: Problems, chosen: Tensor) -> None:
     """Measure progress from the present point, where the objective is new."""
     p.set(chosen, best_loss=p.loss / p.loss_scale, best_grad=p.grad_norm, idle=0, change=math.inf)
     p.set(chosen, status=CODE[Status.RUNNING], at_minimum=False, met_nan=False, stage=0)
-    p.set(chosen, surveyed_loss=math.inf, needs_direction=True)
+    p.set(chosen, checked_loss=math.inf, needs_direction=True)
 
 
 def apply_tolerances(p: Problems, chosen: Tensor, limits: Limits) -> None:

@@ -40,7 +40,7 @@ class Model(Stateful, ABC):
     def set_damped(self, damped: bool) -> None:
         """Say whether mini-batches or running statistics forbid long moves along flat ways."""
 
-    def doubts_minimum(self) -> bool:
+    def sees_flat_descent(self) -> bool:
         """Whether the model sees a descent that is too flat for probes of the gradient to find."""
         return False
 

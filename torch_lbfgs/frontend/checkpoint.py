@@ -20,7 +20,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from torch_lbfgs.frontend.defaults import DEFAULT_SEARCH, DefaultSearch, as_given
-from torch_lbfgs.frontend.migration import migrate
+from torch_lbfgs.frontend.encoding import encode
 from torch_lbfgs.frontend.plan import Plan
 from torch_lbfgs.solver.resumable import Resumable
 from torch_lbfgs.storage.memory import is_out_of_memory
@@ -43,12 +43,6 @@ def reading() -> Iterator[None]:
         if is_out_of_memory(error):
             raise
         raise damaged(f"reading it gave {error!r}") from error
-
-
-def load_solver(solver: Resumable, state: dict[str, Any], version: int) -> None:
-    if version < FORMAT_VERSION:
-        state = migrate(state, version, solver)
-    solver.load(state)
 
 
 def holder(params: list[Tensor]) -> int:
@@ -74,7 +68,7 @@ def pack(packed: dict[str, Any], method: str, plan: Plan, solver: Resumable) -> 
             *([-1] if is_lazy(param) else [param.ndim, *param.shape]),
         )
     ]
-    values, live = solver.state(full_size=True), solver.state()
+    values, live = encode(solver.state(full_size=True)), solver.state()
     state[keys[holder(plan.params)]]["solver"] = {
         "format_version": FORMAT_VERSION,
         "method": {method: values.pop("scatter", 0.0)},

@@ -7,6 +7,7 @@ import torch
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from torch_lbfgs.frontend import checkpoint, migration
+from torch_lbfgs.frontend.encoding import encode
 from torch_lbfgs.frontend.grouped import Grouped, RunState, SolverT
 from torch_lbfgs.frontend.plan import Plan, find_active
 
@@ -66,7 +67,7 @@ class Checkpointed(Grouped[SolverT]):
     def __getstate__(self) -> dict[str, Any]:
         run_state, saved = self._run_state, None
         if run_state.plan and run_state.solver and self.state:
-            saved = run_state.plan, run_state.solver.state()
+            saved = run_state.plan, encode(run_state.solver.state())
         # A process group cannot be pickled.
         kept = {"recover": run_state.recover}
         pickled = saved, run_state.result, run_state.warned, checkpoint.FORMAT_VERSION, kept

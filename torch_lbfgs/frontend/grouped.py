@@ -11,8 +11,9 @@ from torch.optim.optimizer import Optimizer, ParamsT
 from torch_lbfgs.closures.closure import Errors
 from torch_lbfgs.closures.returns import Returns
 from torch_lbfgs.distributed.ranks import shard_group
-from torch_lbfgs.frontend import checkpoint, defaults
+from torch_lbfgs.frontend import defaults
 from torch_lbfgs.frontend.bounds import Bounds
+from torch_lbfgs.frontend.migration import migrate
 from torch_lbfgs.frontend.options import (
     COMMON_OPTIONS,
     DEFAULT_RECOVER,
@@ -164,14 +165,12 @@ class Grouped(Optimizer, Generic[SolverT]):
         return counters
 
     def _new_solver(
-        self,
-        plan: Plan,
-        state: dict[str, Any] | None = None,
-        version: int = checkpoint.FORMAT_VERSION,
+        self, plan: Plan, state: dict[str, Any] | None = None, version: int | None = None
     ) -> SolverT:
+        """``state`` is another solver's, or with the ``version`` of its format, a file's."""
         solver = self._make_solver(plan)
         if state is not None:
-            checkpoint.load_solver(solver, state, version)
+            solver.load(migrate(state, version, solver) if version else state)
         return solver
 
     def _solver_for(self, plan: Plan) -> SolverT:

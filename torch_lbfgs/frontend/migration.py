@@ -1,4 +1,4 @@
-"""Bringing a solver's saved state from an older format to the present one."""
+"""Bringing a solver's saved state from any format to the form in which it is loaded."""
 
 from typing import Any
 
@@ -7,6 +7,8 @@ import torch
 from torch_lbfgs.curvature.learned.scaling import Learned
 from torch_lbfgs.curvature.learned.stacks import by_stack
 from torch_lbfgs.frontend.defaults import DEFAULT_SEARCH
+from torch_lbfgs.frontend.encoding import decode, encode
+from torch_lbfgs.solver.loop import Solver
 
 # What format 2 added. A new solver's values for these mean "nothing known".
 _NEW_IN_2 = (
@@ -21,16 +23,16 @@ _NO_LIMIT = 20.0
 
 
 def migrate(state: dict[str, Any], version: int, solver: Any) -> dict[str, Any]:
-    """Return ``state`` in the present format, given the new solver that is to load it."""
+    """Return what the new ``solver`` is to load, from a ``state`` that was saved in a file."""
     if version == 1:
-        fresh = solver.state()
+        fresh = encode(solver.state())
         state = {key: fresh[key] for key in _NEW_IN_2 if key in fresh} | state
         if isinstance(scaling := getattr(solver.model, "scaling", None), Learned):
             try:
                 state |= _stacked(state, scaling)
             except (KeyError, RuntimeError) as error:
                 raise ValueError(f"The checkpoint is damaged, or does not fit: {error}") from error
-    return state
+    return decode(state) if isinstance(solver, Solver) else state
 
 
 def migrate_pickle(

@@ -14,9 +14,9 @@ from torch_lbfgs.frontend.plan import Plan
 from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.search.base import Search
 from torch_lbfgs.solver.bar import ProgressBar
+from torch_lbfgs.solver.ending import final_result
 from torch_lbfgs.solver.loop import Solver
 from torch_lbfgs.solver.result import MESSAGES, Result, Status
-from torch_lbfgs.solver.review import reviewed
 from torch_lbfgs.solver.rounds import Rounds
 from torch_lbfgs.solver.stopping import Limits
 from torch_lbfgs.solver.validated import ValidatedRun
@@ -85,13 +85,14 @@ class QuasiNewton(EndsTogether):
                 if isinstance(started, Solver):
                     (solver := started).begin(limits, may_resume=True)
                     if observers is None:
-                        result = rounds.run(solver, limits, count)
+                        reason = rounds.run(solver, limits, count)
                     elif validation:
                         run = ValidatedRun(solver, observers, count, validation)
-                        result = run.run(rounds, limits)
+                        reason = run.run(rounds, limits)
                     else:
-                        result = WatchedRun(solver, observers, count).run(rounds, limits)
-                    result, fault = reviewed(result, solver.recovery.fault, closure, limits)
+                        reason = WatchedRun(solver, observers, count).run(rounds, limits)
+                    result, fault = final_result(solver, reason, limits)
+                    result = validation.best.noted_in(result) if validation else result
                     notices = [solver.search.notice, MESSAGES[fault] if fault else ""]
                     solver.end()
                 assert isinstance(result, Result)

@@ -1,6 +1,5 @@
 """The vector space that the numerics work in."""
 
-import contextlib
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -11,14 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_lbfgs.linalg.kernels import Kernels
+from torch_lbfgs.linalg import kernels
 from torch_lbfgs.linalg.metric import Metric
 from torch_lbfgs.linalg.tensors import has_float64
 
 Shape = tuple[int, ...]
 
-# Below this length torch's own products are about as quick, and not worth a compilation.
-COMPILED_FROM = 250_000
 _TINY = 100
 
 
@@ -44,7 +41,6 @@ class Space:
         self.on_any_rank: Callable[[Callable[[], bool]], bool] | None = None
         self.lags = False
         self.is_host = device.type == "cpu"
-        self._kernels = _kernels_for(self.n, device)
         # Algebra on m numbers is done in float64, which MPS lacks.
         self._small_device = device if self.is_host or has_float64(device) else torch.device("cpu")
 
@@ -119,22 +115,7 @@ class Space:
 
     def dots(self, rows: Tensor, vector: Tensor) -> Tensor:
         """Return ``rows @ vector`` as small float64 numbers."""
-        return self.total(self.to_small(self._kernels.dots(rows, vector)))
-
-    def combine(
-        self, scale: float, vector: Tensor, weights: Tensor, rows: Tensor, out: Tensor
-    ) -> Tensor:
-        """Set ``out = scale * vector + weights @ rows``. ``out`` may be ``vector``."""
-        self._kernels.combine(scale, vector, weights, rows, out)
-        return out
-
-    def combine_then_dots(
-        self, vector: Tensor, weights: Tensor, rows: Tensor, out: Tensor
-    ) -> Tensor:
-        """Set ``out = vector + weights @ rows``, and return ``rows @ out``."""
-        return self.total(
-            self.to_small(self._kernels.combine_then_dots(vector, weights, rows, out))
-        )
+        return self.total(self.to_small(kernels.dots(rows, vector)))
 
     def measure(
         self,
@@ -161,13 +142,3 @@ class Space:
         values = torch.stack(scalars).tolist()
         values[sums:] = [max(values[at + 1], -values[at]) for at in range(sums, len(values), 2)]
         return values
-
-
-def _kernels_for(n: int, device: torch.device) -> Kernels:
-    if device.type == "cpu" and n >= COMPILED_FROM:
-        # Numba may be missing, or have nowhere to keep its compiled code.
-        with contextlib.suppress(ImportError, RuntimeError):
-            from torch_lbfgs.linalg.numba_kernels import CompiledKernels
-
-            return CompiledKernels()
-    return Kernels()

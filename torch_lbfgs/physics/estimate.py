@@ -71,7 +71,7 @@ def estimate(
     del fit  # its memory
     with enriched(model, lambda: [term.evaluate(like) for term in terms], stream) as more:
         if more and not is_soft:
-            known = magnification(fit_for(PROBED, more), [solution])
+            known = magnification(fit_for(PROBED, more), [solution], errors.magnification)
     if not agrees(errors.magnification, known, torch.finfo(like.dtype).eps):
         return Estimate(error, size, FREE)
     reason = "" if error <= MOST_LINEAR * size else STUCK if is_stuck else FAR_OFF

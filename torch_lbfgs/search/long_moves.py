@@ -15,10 +15,10 @@ _PRICE = 0.1
 def longest_if_flat(objective: Objective, slope: float, size: float) -> float:
     """The step that keeps a fit near, if this slope could be rounding, and otherwise infinity.
 
-    Only the survey can tell such a slope from a true one in tiny units. A network is spared, since
-    it often makes true progress along such slopes, and ``longest_repaid`` already holds it.
+    Only the Newton check can tell such a slope from a true one in tiny units. A network is spared,
+    since it often makes true progress along such slopes, and ``longest_repaid`` already holds it.
     """
-    rounding = 10 * objective.relative_noise * _stake(objective)
+    rounding = 10 * objective.relative_noise * _attainable_decrease(objective)
     is_flat = -slope * objective.extent < rounding * size and not objective.space.is_network
     return NEAR * objective.extent / size if is_flat else math.inf
 
@@ -32,9 +32,9 @@ def longest_repaid(
     denominator leaves a true slope toward infinity. A good quasi-Newton method finds that slope,
     and multiplies the weights by 4/3 at each iteration for a gain of millionths.
     """
-    if not (objective.space.is_network and (stake := _stake(objective))):
+    if not (objective.space.is_network and (attainable := _attainable_decrease(objective))):
         return math.inf
-    paid, length = -slope * first / (_PRICE * stake), first * size / objective.extent
+    paid, length = -slope * first / (_PRICE * attainable), first * size / objective.extent
     if length <= NEAR or paid >= min(length, 1.0) ** 2:  # usually, and with no sums
         return math.inf
     x = objective.point.x
@@ -43,7 +43,7 @@ def longest_repaid(
     return first * max(paid / growth, NEAR) / growth if growth > 0 else math.inf
 
 
-def _stake(objective: Objective) -> float:
+def _attainable_decrease(objective: Objective) -> float:
     """What there is to gain. The loss may hold a large constant, but the first slope does not."""
     first_fall = objective.space.metric.loss_scale * objective.first_slope * objective.extent
     return min(abs(objective.point.loss), first_fall)

@@ -11,11 +11,11 @@ from torch_lbfgs.search.initial_step import InitialStep
 from torch_lbfgs.search.line import along
 from torch_lbfgs.solver import flat_variables
 from torch_lbfgs.solver.near import NEAR
-from torch_lbfgs.solver.survey import DIRECTIONS, Survey
+from torch_lbfgs.solver.newton_check import DIRECTIONS, NewtonCheck
 
 
-def try_steps(objective: Objective, found: Survey) -> Pair | None:
-    """Take the survey's Newton step if it is worth a call, or else a step off a plateau."""
+def try_steps(objective: Objective, found: NewtonCheck) -> Pair | None:
+    """Take the Newton step if it is worth a call, or else a step off a plateau."""
     loss, pair = objective.point.loss, None
     is_near = objective.space.measure(max_norms=[found.step])[0] <= NEAR * objective.extent
     is_polish = found.promise <= found.negligible  # which is worth only one call

@@ -32,11 +32,17 @@ class Solver(Resumable):
 
     def begin(self, limits: Limits, may_resume: bool = False) -> None:
         """Take up the objective, which has just been started."""
-        changed = self.recovery.begin(limits)
+        changed, self.status = self.recovery.begin(limits), None
         self.progress.begin(resumes=may_resume and not changed)
 
-    def run(self, limits: Limits, report: Callable[[Result], None]) -> Result:
-        """Iterate until a limit is met. ``report`` sees each new point, and may raise."""
+    def begin_again(self, limits: Limits, max_eval: float) -> None:
+        """Go on with the same curvature, after the parameters or the closure have changed."""
+        loss = (closure := self.objective.closure)()
+        self.objective.start(closure, loss, max(max_eval, closure.cost))
+        self.begin(limits)
+
+    def run(self, limits: Limits, report: Callable[[Result], None]) -> Status | None:
+        """Say why it stopped, unless for the budget. ``report`` sees each point, and may raise."""
         objective, recovery, progress = self.objective, self.recovery, self.progress
         self.status = recovery.verify(self.stopping.met(objective, limits) or recovery.verdict)
         while not self.status and progress.n_iter < limits.max_iter and objective.calls_left:
@@ -51,8 +57,7 @@ class Solver(Resumable):
             progress.commit(pair)
             if pair:
                 report(self.result(Status.RUNNING))
-        spent = Status.MAX_ITER if progress.n_iter >= limits.max_iter else Status.MAX_EVAL
-        return self.result(self.status or spent)
+        return self.status
 
     def end(self) -> None:
         """Leave the model at the accepted point, and let go of the user's closure and data."""

@@ -1,4 +1,4 @@
-"""Measurements of the loss that take a few calls each. ``survey.py`` has the thorough one."""
+"""Measurements of the loss that take a few calls each. ``newton_check.py`` has the thorough one."""
 
 import math
 from collections.abc import Iterator

@@ -1,7 +1,7 @@
-"""What happens when a search fails or a run stalls. Nothing else resets a model or ends a run.
+"""What happens when a search fails or a run stalls. Nothing else resets a model or judges a stall.
 
-    SEARCHING -- a search fails --> MEASURING --> SURVEYING --> ENDED
-    SEARCHING -- progress stops --> SURVEYING
+    SEARCHING -- a search fails --> MEASURING --> CHECKING --> ENDED
+    SEARCHING -- progress stops --> CHECKING
     SEARCHING -- nothing seems left to gain --> CONFIRMING --> ENDED
     SEARCHING -- a network's weights only run off --> ENDED
 
@@ -16,9 +16,9 @@ from torch_lbfgs.objective.objective import Objective
 from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.search.base import Failure, Search
 from torch_lbfgs.solver import diagnosis, escape, probes
+from torch_lbfgs.solver.newton_check import newton_check
 from torch_lbfgs.solver.result import Status
 from torch_lbfgs.solver.stopping import PATIENCE, Limits, StoppingTests
-from torch_lbfgs.solver.survey import survey
 from torch_lbfgs.storage.stateful import Stateful, keys
 
 log = logging.getLogger(__name__)
@@ -27,15 +27,14 @@ log = logging.getLogger(__name__)
 # Updates correct a model that is too flat at once, but one that is too stiff only slowly.
 _STALE = 1e3
 _FAULTS = (Status.WRONG_GRADIENT, Status.NOT_FINITE, Status.RANDOM_LOSS)
-# What a stall may be blamed on. A checkpoint holds the index.
-_CAUSES = (None, Status.PRECISION_LIMIT, Status.NOT_SMOOTH, Status.WRONG_GRADIENT)
+TOLERANCES = (Status.GRADIENT_TOLERANCE, Status.CHANGE_TOLERANCE)
 
 
 class Phase(Enum):
     SEARCHING = auto()  # the method is at work
     CONFIRMING = auto()  # is this an ordinary minimum? A call or two can tell
     MEASURING = auto()  # does the loss repeat, and how coarsely does it round?
-    SURVEYING = auto()  # is this a minimum, or are the variables badly scaled?
+    CHECKING = auto()  # is this a minimum, or are the variables badly scaled?
     ENDED = auto()  # until the objective changes
 
 
@@ -43,18 +42,14 @@ class Recovery(Stateful):
     """Its memory spans steps, so that many short steps end as one long run does.
 
     Attributes:
-        verdict: Why the present run must stop, once it must.
         cause: What a stall is blamed on.
         at_minimum: Whether the run has ended at one.
     """
 
     phase: Phase
-    verdict: Status | None
     cause: Status | None
     saved = keys(
-        cause="_cause_code",
-        ended="_has_ended",
-        at_minimum="at_minimum",
+        *("phase", "cause", "at_minimum"),
         **{key: f"stopping.{name}" for key, name in StoppingTests.saved.items()},
     )
     saved_in_run = keys(
@@ -93,7 +88,6 @@ class Recovery(Stateful):
         objective.first_slope = self.stopping.first_grad
         if self._changed or self.phase is Phase.MEASURING:
             self._enter(Phase.SEARCHING)
-        self.verdict = self.cause if self.phase is Phase.ENDED else None
         self.search.begin(self._changed, on_batches=self.stopping.batch_steps > 0)
         if self.search.initial_step.damps and not was_on_batches:
             self.search.model.reset()  # the search has fitted one batch, along its flattest ways
@@ -101,21 +95,27 @@ class Recovery(Stateful):
 
     def _forget_run(self) -> None:
         self._drifts, self._worth_confirming, self._reset_at = False, math.inf, math.inf
+        self._stopped_by: Status | None = None
+
+    @property
+    def verdict(self) -> Status | None:
+        """Why the present run must stop, once it must."""
+        return self.cause if self.phase is Phase.ENDED else self._stopped_by
 
     @property
     def fault(self) -> Status | None:
         """What this run found wrong with the closure, if anything."""
         return self.verdict if self.verdict in _FAULTS else self.faults.fault
 
-    def is_converged(self, status: Status) -> bool:
+    def is_converged(self, status: Status | None) -> bool:
         if status is Status.PRECISION_LIMIT:
             return self.at_minimum and not self._limits.grad_goal
-        return status in (Status.GRADIENT_TOLERANCE, Status.CHANGE_TOLERANCE)
+        return status in TOLERANCES
 
     def verify(self, status: Status | None) -> Status | None:
         """Every test of convergence trusts a slope of 0. Try such variables before the run ends."""
         objective = self.objective
-        if not (status and self.is_converged(status)):
+        if not self.is_converged(status):
             return status
         if objective.closure.calls > 1 and objective.point.loss:
             if escape.try_flat_variables(objective):
@@ -123,7 +123,7 @@ class Recovery(Stateful):
                 return None
             if diagnosis.has_cut_variables(objective):
                 self._enter(Phase.ENDED, Status.WRONG_GRADIENT, why="a variable has no gradient")
-            elif status is Status.PRECISION_LIMIT and self.search.model.doubts_minimum():
+            elif status is Status.PRECISION_LIMIT and self.search.model.sees_flat_descent():
                 self._enter(Phase.ENDED, status, why="the parameters are running off")
         return self.cause if self.cause is Status.WRONG_GRADIENT else status
 
@@ -155,15 +155,15 @@ class Recovery(Stateful):
             if outcome.held_back:
                 self._enter(Phase.ENDED, Status.PRECISION_LIMIT, why="the weights are running off")
             else:
-                self._enter(Phase.SURVEYING, Status.PRECISION_LIMIT, why="progress has stopped")
+                self._enter(Phase.CHECKING, Status.PRECISION_LIMIT, why="progress has stopped")
         elif probes.seems_converged(objective, outcome, stopping.first_grad) and self._may_confirm:
             self._enter(Phase.CONFIRMING, why="nothing seems left to gain")
         self._keep_in_range(is_new=False)
 
     def act(self) -> Pair | None:
         """Do what the present phase calls for. That may move the point."""
-        if self.phase is Phase.SURVEYING:
-            return self._survey()
+        if self.phase is Phase.CHECKING:
+            return self._check()
         (self._confirm if self.phase is Phase.CONFIRMING else self._measure)()
         return None
 
@@ -204,21 +204,21 @@ class Recovery(Stateful):
             return self._search_again("steepest descent may do better", 0)
         elif failure.trials or not math.isfinite(failure.slope):
             return self._stop(Status.NOT_FINITE)
-        self._enter(Phase.SURVEYING, Status.PRECISION_LIMIT, why="the loss repeats")
+        self._enter(Phase.CHECKING, Status.PRECISION_LIMIT, why="the loss repeats")
 
     def _search_again(self, why: str, cost: int) -> None:
         """The ``cost`` in iterations counts against the run's patience, so short steps end too."""
         if self.stopping.note_failure(cost):
             self._enter(Phase.SEARCHING, why=why)
         else:
-            self._enter(Phase.SURVEYING, Status.PRECISION_LIMIT, why=why)
+            self._enter(Phase.CHECKING, Status.PRECISION_LIMIT, why=why)
 
-    def _survey(self) -> Pair | None:
+    def _check(self) -> Pair | None:
         """Take the Newton step if it is worth a call. If it gains clearly, the stall was false."""
         objective, had_whole_budget = self.objective, self.objective.closure.calls == 1
         if pair := escape.try_origin(objective, self.stopping.extent):
             return pair
-        loss, found = objective.point.loss, survey(objective)
+        loss, found = objective.point.loss, newton_check(objective)
         pair = escape.try_steps(objective, found)
         fall = loss - objective.point.loss
         if pair:  # the next trials reuse its buffers
@@ -233,11 +233,11 @@ class Recovery(Stateful):
             (pair.yy,) = objective.space.measure([(pair.y, objective.space.metric.weighed(pair.y))])
         elif found.at_minimum:
             self._enter(Phase.ENDED, Status.PRECISION_LIMIT, True, "a Newton step gains nothing")
-        elif (found.complete and objective.calls_left) or had_whole_budget:  # or survey again
+        elif (found.complete and objective.calls_left) or had_whole_budget:  # or check again
             cause = Status.NOT_SMOOTH if diagnosis.has_kink(objective) else Status.PRECISION_LIMIT
             self._enter(Phase.ENDED, cause, why="a Newton step fails too")
         else:
-            self.verdict = Status.MAX_EVAL
+            self._stopped_by = Status.MAX_EVAL
         return pair
 
     def _keep_in_range(self, is_new: bool) -> None:
@@ -258,8 +258,7 @@ class Recovery(Stateful):
     def _enter(
         self, phase: Phase, cause: Status | None = None, at_minimum: bool = False, why: str = ""
     ) -> None:
-        self.phase, self.cause, self.at_minimum = phase, cause, at_minimum
-        self.verdict = cause if phase is Phase.ENDED else None
+        self.phase, self.cause, self.at_minimum, self._stopped_by = phase, cause, at_minimum, None
         if why:
             loss = self.objective.user_loss(self.objective.point)
             log.info("%s at a loss of %.6g: %s.", phase.name.capitalize(), loss, why)
@@ -267,27 +266,5 @@ class Recovery(Stateful):
     def _stop(self, status: Status) -> None:
         """End this run. The next may fare better, so it starts by searching."""
         self._enter(Phase.SEARCHING)
-        self.verdict = status
+        self._stopped_by = status
         log.info("Stopping: %s.", status.name)
-
-    # A checkpoint holds the phase in two numbers. MEASURING does not outlast a run.
-
-    @property
-    def _cause_code(self) -> int:
-        return len(_CAUSES) if self.phase is Phase.CONFIRMING else _CAUSES.index(self.cause)
-
-    @_cause_code.setter
-    def _cause_code(self, code: int) -> None:
-        if code == len(_CAUSES):
-            self._enter(Phase.CONFIRMING)
-        else:
-            self._enter(Phase.SURVEYING if code else Phase.SEARCHING, _CAUSES[code])
-
-    @property
-    def _has_ended(self) -> bool:
-        return self.phase is Phase.ENDED
-
-    @_has_ended.setter
-    def _has_ended(self, ended: bool) -> None:
-        if ended:
-            self._enter(Phase.ENDED, self.cause)

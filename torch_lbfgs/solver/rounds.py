@@ -30,32 +30,31 @@ class Rounds:
     def __init__(self, closure: Closure, period: int, redraws: bool) -> None:
         self._closure, self._period, self._redraws = closure, period, redraws
 
-    def run(self, solver: Solver, limits: Limits, report: Callable[[Result], None]) -> Result:
+    def run(
+        self, solver: Solver, limits: Limits, report: Callable[[Result], None]
+    ) -> Status | None:
         """``solver.run``, pausing whenever a revision falls due."""
-        objective, closure, progress = solver.objective, self._closure, solver.progress
+        objective, progress = solver.objective, solver.progress
         while periods := self._periods():
-            result = self._round(solver, limits, report, periods)
-            stalled = result.status in _STALLS
-            if not (stalled or result.status is Status.MAX_ITER):
-                return result
+            reason = self._round(solver, limits, report, periods)
+            stalled, converged = reason in _STALLS, solver.recovery.is_converged(reason)
             # A revision that allows no move either ends the run, as does the user's own tolerance.
-            is_met = result.converged and limits.grad_goal
-            if result.n_iter == limits.max_iter or not progress.has_moved or is_met:
-                return result
+            is_final = not progress.has_moved or (converged and limits.grad_goal)
+            if (reason and not stalled) or progress.n_iter == limits.max_iter or is_final:
+                return reason
             if not objective.calls_left:
-                return replace(result, status=Status.MAX_EVAL, converged=False)
+                return None
             objective.restore()
             if any(part.most_calls for part in periods):  # it may move the parameters
                 objective.note_displaced()
-            revision = self.revise_closure(objective.calls_left, stalled, result.converged)
+            revision = self.revise_closure(objective.calls_left, stalled, converged)
             if revision.differs:
                 objective.note_displaced()
-                objective.start(closure, closure(), objective.max_eval)
-                solver.begin(limits)
+                solver.begin_again(limits, objective.max_eval)
             if revision.is_astray:
-                return solver.result(Status.NOT_SOLVED)
+                return Status.NOT_SOLVED
             if stalled and not revision.differs:
-                return replace(result, n_eval=closure.cost)
+                return reason
         return solver.run(limits, report)
 
     def revise_closure(
@@ -78,7 +77,7 @@ class Rounds:
         limits: Limits,
         report: Callable[[Result], None],
         periods: dict[Revisable, int],
-    ) -> Result:
+    ) -> Status | None:
         def grow_older() -> None:
             for part in periods:
                 part.age += 1
@@ -91,10 +90,10 @@ class Rounds:
         waits = [period - part.age for part, period in periods.items() if part.age < period]
         before = solver.progress.n_iter
         pause = min(limits.max_iter, before + min(waits, default=math.inf))
-        result = solver.run(replace(limits, max_iter=pause), age_and_report)
-        if result.n_iter == before:  # steps that cannot move must age it too
+        reason = solver.run(replace(limits, max_iter=pause), age_and_report)
+        if solver.progress.n_iter == before:  # steps that cannot move must age it too
             grow_older()
-        return result
+        return reason
 
     def _periods(self) -> dict[Revisable, int]:
         closure, draw = self._closure, self._closure.draw

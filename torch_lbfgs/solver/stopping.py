@@ -46,8 +46,7 @@ class StoppingTests(Stateful):
 
     saved = keys(
         *("first_grad", "extent", "last_loss", "best_loss", "best_grad"),
-        *("start_loss", "last_grad", "batch_steps"),
-        idle="_signed_count",
+        *("start_loss", "last_grad", "batch_steps", "idle", "on_tail"),
     )
 
     def __init__(self) -> None:
@@ -83,7 +82,8 @@ class StoppingTests(Stateful):
 
     def note_failure(self, iterations: int) -> bool:
         """Count a failed search as so many idle iterations. Return whether patience is left."""
-        self._signed_count += iterations
+        if iterations:
+            self.idle, self.on_tail = self.idle + iterations, 0
         return not iterations or self.idle < PATIENCE
 
     def note_drift(self, objective: Objective) -> None:
@@ -124,15 +124,6 @@ class StoppingTests(Stateful):
     @property
     def has_vanished(self) -> bool:
         return self.on_tail >= _TAIL_ITERATIONS
-
-    @property
-    def _signed_count(self) -> int:
-        """One of the two counts is always 0, so a checkpoint holds their difference."""
-        return self.idle - self.on_tail
-
-    @_signed_count.setter
-    def _signed_count(self, count: int) -> None:
-        self.idle, self.on_tail = max(count, 0), max(-count, 0)
 
     def is_settled(self, objective: Objective, pair: Pair) -> bool:
         """Whether the move was below the rounding of the largest parameter."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 
 from torch_lbfgs.objective.objective import Stopped
 from torch_lbfgs.search.subsampled import SubsampledSearch
@@ -80,29 +80,27 @@ class ValidatedRun(WatchedRun):
             self._restarts = Restarts(objective, search, validation, saved) if may_restart else None
         self._scored, self._scored_at = objective.point.serial, self._closure.work
 
-    def run(self, rounds: Rounds, limits: Limits) -> Result:
+    def run(self, rounds: Rounds, limits: Limits) -> Status | None:
         try:
-            result = super().run(rounds, limits)
+            reason = super().run(rounds, limits)
         except _Stale:
-            result = self._solver.result(Status.VALIDATION)
-        validation = self._validation
+            reason = Status.VALIDATION
+        validation, solver = self._validation, self._solver
         if self._objective.point.serial != self._scored:  # as after an edit or a revision
-            validation.offer(validation.present(result.n_iter))
+            validation.offer(validation.present(solver.progress.n_iter))
         if (best := validation.best).score == math.inf:
             raise ValueError(_NEVER_FINITE)
         if best.serial != self._objective.point.serial and not self._is_at(best):
+            reason = Status.VALIDATION if solver.recovery.is_converged(reason) else reason
             self._go_to(best, limits)
-            status = Status.VALIDATION if result.converged else result.status
-            result = replace(self._solver.result(status), converged=False)
         validation.buffers.load(best.buffers)
-        return replace(result, validation=best.score, best_iter=best.n_iter)
+        return reason
 
-    def _iterate(self, rounds: Rounds, limits: Limits) -> Result:
+    def _iterate(self, rounds: Rounds, limits: Limits) -> Status | None:
         progress, objective = self._solver.progress, self._objective
         while restarts := self._restarts:
             if progress.n_iter >= limits.max_iter or objective.calls_left < 1:
-                is_counted = progress.n_iter >= limits.max_iter
-                return self._solver.result(Status.MAX_ITER if is_counted else Status.MAX_EVAL)
+                return None
             start = restarts.cycle(progress.n_iter + 1)
             progress.n_iter += 1
             ends = start is None or self._is_stopped or objective.calls_left < 2
@@ -111,7 +109,7 @@ class ValidatedRun(WatchedRun):
                 raise Stopped
             if start is None:
                 if restarts.has_overfitted(self._patience.first_loss):
-                    raise _Stale
+                    return Status.VALIDATION
                 self._restarts, self._patience.mark = None, self._validation.best.score
             self._show(self._solver.result(Status.RUNNING))
         return super()._iterate(rounds, limits)
@@ -128,7 +126,7 @@ class ValidatedRun(WatchedRun):
         restarts = self._restarts.state() if self._restarts else {}
         self._solver.kept = validation.state() | vars(self._patience) | restarts
         try:
-            super()._show(replace(result, validation=best.score, best_iter=best.n_iter))
+            super()._show(best.noted_in(result))
         except Edited:
             best = validation.best
             raise
@@ -146,8 +144,7 @@ class ValidatedRun(WatchedRun):
         closure, objective, validation = self._closure, self._objective, self._validation
         validation.write(candidate.x)
         validation.buffers.load(candidate.buffers)
-        objective.start(closure, closure(), objective.max_eval)
-        self._solver.begin(limits)
+        self._solver.begin_again(limits, objective.max_eval)
         if candidate is validation.best:
             validation.best = candidate._replace(serial=objective.point.serial)
         self._scored, self._scored_at = objective.point.serial, closure.work

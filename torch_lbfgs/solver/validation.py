@@ -33,6 +33,9 @@ class Candidate(NamedTuple):
     loss: float = math.nan
     grad_norm: float = math.nan
 
+    def noted_in(self, result: Result) -> Result:
+        return replace(result, validation=self.score, best_iter=self.n_iter)
+
 
 class Validation:
     """Scores the model in eval mode and without autograd, and leaves its buffers as they were."""
@@ -95,7 +98,7 @@ class Validation:
             for param in parameters.params:
                 param.grad = None
             result = replace(result, loss=best.loss, grad_norm=best.grad_norm)
-        return replace(result, validation=best.score, best_iter=best.n_iter)
+        return best.noted_in(result)
 
     @staticmethod
     def _at_point(

@@ -12,8 +12,6 @@ from torch_lbfgs.solver.result import Result, Status
 from torch_lbfgs.solver.rounds import Rounds
 from torch_lbfgs.solver.stopping import PATIENCE, Limits
 
-_TOLERANCES = (Status.GRADIENT_TOLERANCE, Status.CHANGE_TOLERANCE)
-
 
 class Edited(Exception):
     """A callback has changed the parameters, so the run must start again from them."""
@@ -63,28 +61,28 @@ class WatchedRun:
         self._has_callback = self._closure.agree(lambda: observers.callback is not None)
         self._is_stopped, self._shown_at = False, 0.0
 
-    def run(self, rounds: Rounds, limits: Limits) -> Result:
+    def run(self, rounds: Rounds, limits: Limits) -> Status | None:
         """``rounds.run``, going on from wherever a callback puts the parameters."""
         solver, objective, best, futile = self._solver, self._objective, math.inf, 0
         objective.before_work = self._show_if_due if self._closure.sampler else None
         while True:
             try:
-                result = self._iterate(rounds, limits)
-                return self._stopped() if self._is_stopped else result
+                reason = self._iterate(rounds, limits)
+                return Status.CALLBACK if self._is_stopped else reason
             except Stopped:
                 solver.progress.roll_back()
-                return self._stopped()
+                return Status.CALLBACK
             except Edited:
                 solver.progress.roll_back()
             self._start_from_edit(rounds, limits)
             loss = objective.sign * objective.user_loss(objective.point)
             best, futile = min(best, loss), 0 if loss < best else futile + 1
             if self._is_stopped:
-                return solver.result(Status.CALLBACK)
+                return Status.CALLBACK
             if futile >= PATIENCE:  # the edits undo the steps
-                return solver.result(Status.NOT_SMOOTH)
+                return Status.NOT_SMOOTH
 
-    def _iterate(self, rounds: Rounds, limits: Limits) -> Result:
+    def _iterate(self, rounds: Rounds, limits: Limits) -> Status | None:
         return rounds.run(self._solver, limits, self._show)
 
     def _show(self, result: Result) -> None:
@@ -108,16 +106,10 @@ class WatchedRun:
         if round(self._closure.work + passes - self._shown_at, 6) > MOST_UNSEEN:
             self._show(self._solver.result(Status.RUNNING))
 
-    def _stopped(self) -> Result:
-        status = self._solver.status
-        return self._solver.result(status if status in _TOLERANCES else Status.CALLBACK)
-
     def _start_from_edit(self, rounds: Rounds, limits: Limits) -> None:
         solver, closure = self._solver, self._closure
         max_eval = limits.max_eval - 1  # a call is kept for the loss after the last edit
         with closure.context.within_bounds():
             if not self._is_stopped and solver.progress.n_iter < limits.max_iter:
                 rounds.revise_closure(max_eval - closure.cost)
-            loss = closure()
-            self._objective.start(closure, loss, max(max_eval, closure.cost))
-        solver.begin(limits)
+            solver.begin_again(limits, max_eval)

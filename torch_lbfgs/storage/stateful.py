@@ -24,8 +24,9 @@ def entry_like(own: Any, state: Mapping[str, Any], key: str) -> Any:
     value = state[key]
     if isinstance(own, Tensor):
         fits = isinstance(value, Tensor) and value.is_floating_point() == own.is_floating_point()
-    else:
-        fits = isinstance(value, Integral if isinstance(own, int) else Real)
+    else:  # what is no number has been checked as it was decoded
+        kind = Integral if isinstance(own, int) else Real
+        fits = isinstance(value, kind) or not isinstance(own, Real)
     if not fits:
         raise damaged(f"its entry {key!r} is a {getattr(value, 'dtype', type(value).__name__)}")
     return value
@@ -49,8 +50,9 @@ def locate(root: Any, path: str) -> tuple[Any, str]:
 class Stateful:
     """A part whose memory between steps is the attributes listed in ``saved``.
 
-    Each is a number, a tensor, another part or a list of parts. The keys are the checkpoint
-    format, and must not change. To rename an attribute, map its old key to the new name.
+    Each is a number, a tensor, another part or a list of parts, or else needs an entry in
+    ``frontend/encoding.py``. The keys are the checkpoint format, and must not change.
+    To rename an attribute, map its old key to the new name.
 
     ``saved_in_run`` lists what each run sets up anew, which a checkpoint needs only if it is made
     in the middle of one.

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_lbfgs.curvature.lbfgs.ring import Ring, RowProducts
 from torch_lbfgs.curvature.model import DirectionModel
+from torch_lbfgs.linalg.kernels import combine
 from torch_lbfgs.linalg.space import Space
 from torch_lbfgs.objective.point import Pair, Point
 from torch_lbfgs.storage.stateful import keys
@@ -93,5 +94,5 @@ class LimitedBroyden(DirectionModel):
         """Set ``out = -H g``."""
         space, ring, used = self.space, self.ring, slice(self.ring.count)
         on_S, on_Y = torch.tensordot(self.M[:, used, :, used], torch.stack([Sg, self.gamma * Yg]))
-        space.metric.weigh_(space.combine(1.0, g, on_Y, ring.filled(ring.Y), out))
-        return space.combine(-self.gamma, out, -on_S, ring.filled(ring.S), out)
+        space.metric.weigh_(combine(1.0, g, on_Y, ring.filled(ring.Y), out))
+        return combine(-self.gamma, out, -on_S, ring.filled(ring.S), out)

@@ -145,7 +145,7 @@ class NormalEquations(Model):
             r = r - J.times(units * w)
         return -units * (units * J.transposed_times(self._inverse_times(r)) + w)
 
-    def doubts_minimum(self) -> bool:
+    def sees_flat_descent(self) -> bool:
         """Terms that grow and cancel, as a exp(-bt) + c does toward a line, never reach their best.
 
         The loss levels out, but J still promises a gain. It may also at a true minimum with a

@@ -6,6 +6,7 @@ from torch import Tensor
 from torch_lbfgs.curvature.hessians.secant import first_curvature, sr1_is_safe
 from torch_lbfgs.curvature.lbfgs.ring import Ring
 from torch_lbfgs.curvature.model import QuadraticModel
+from torch_lbfgs.linalg.kernels import combine
 from torch_lbfgs.linalg.space import Space
 from torch_lbfgs.objective.point import Pair
 from torch_lbfgs.storage.stateful import keys
@@ -39,8 +40,8 @@ class LimitedSR1(QuadraticModel):
         S, Y = ring.filled(ring.S), ring.filled(ring.Y)
         Pv = space.dots(Y, vector).sub_(space.dots(S, out), alpha=self.delta)
         weights = self.N_inverse[:count, :count].mv(Pv)
-        space.metric.weigh_(space.combine(1.0, vector, -weights, S, out), -1)
-        return space.combine(self.delta, out, weights, Y, out)
+        space.metric.weigh_(combine(1.0, vector, -weights, S, out), -1)
+        return combine(self.delta, out, weights, Y, out)
 
     def update(self, pair: Pair) -> None:
         space, ring, s = self.space, self.ring, pair.s

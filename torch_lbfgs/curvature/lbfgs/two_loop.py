@@ -9,6 +9,7 @@ from torch_lbfgs.curvature.lbfgs.history import CompactForm, History
 from torch_lbfgs.curvature.lbfgs.scaling import Scaling
 from torch_lbfgs.curvature.lbfgs.typical import FEW, is_wide, typical_scales
 from torch_lbfgs.curvature.model import DirectionModel
+from torch_lbfgs.linalg.kernels import combine
 from torch_lbfgs.linalg.space import Space
 from torch_lbfgs.objective.point import Pair, Point
 from torch_lbfgs.storage.stateful import keys
@@ -84,26 +85,23 @@ class TwoLoop(DirectionModel):
         scaling = self.scaling
         if Sg is None:
             return scaling.apply_(out.copy_(g)).mul_(-scaling.gamma)
-        apply_P = None if scaling.is_uniform else scaling.apply_
-        return two_loop(self.space, self.history.active(), scaling.gamma, apply_P, g, Sg, out)
+        pairs = self.history.active()
+        return two_loop(self.space, pairs, scaling.gamma, scaling.apply_, g, Sg, out)
 
 
 def two_loop(
     space: Space,
     pairs: CompactForm,
     gamma: float,
-    apply_P: Callable[[Tensor], Tensor] | None,
+    apply_P: Callable[[Tensor], Tensor],
     g: Tensor,
     Sg: Tensor,
     out: Tensor,
 ) -> Tensor:
-    """Set ``out = -H g``, with H0 = gamma P. ``apply_P`` works in place, or is None if P = I."""
+    """Set ``out = -H g``, with H0 = gamma P. ``apply_P`` works in place."""
     S, Y, R_inverse, sy = pairs
     minus_a = R_inverse.mv(Sg).neg_()
     # ``out`` becomes r / gamma: gamma is applied in the last product, which saves a pass.
-    if apply_P is None:  # nothing comes between the two products with Y
-        Yr = space.combine_then_dots(g, minus_a, Y, out)
-    else:
-        Yr = space.dots(Y, apply_P(space.combine(1.0, g, minus_a, Y, out)))
+    Yr = space.dots(Y, apply_P(combine(1.0, g, minus_a, Y, out)))
     minus_b = R_inverse.t().mv(minus_a.mul_(sy).add_(Yr, alpha=gamma))
-    return space.combine(-gamma, out, minus_b, S, out)
+    return combine(-gamma, out, minus_b, S, out)

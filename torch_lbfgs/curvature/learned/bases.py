@@ -47,7 +47,7 @@ class Basis(Stateful):
     def refresh(self, variance: Tensor, trust: Tensor) -> None:
         """Turn to F's present eigenvectors, and carry ``variance`` over to them in place."""
 
-    def pool(self, variance: Tensor, doubt: Tensor) -> None:
+    def pool(self, variance: Tensor, shrinkage: Tensor) -> None:
         """Average, in place, over coordinates that are not yet trusted to differ."""
 
 
@@ -151,9 +151,9 @@ class LeadingBasis(Basis):
         self.Z.copy_(columns)
         torch.where(found.to(Q.device), Q, self._cosines, out=self.test_matrix)
 
-    def pool(self, variance: Tensor, doubt: Tensor) -> None:
+    def pool(self, variance: Tensor, shrinkage: Tensor) -> None:
         _, rest = self._split(variance)
-        rest.lerp_(rest.mean(2, keepdim=True), doubt)
+        rest.lerp_(rest.mean(2, keepdim=True), shrinkage)
 
     def _split(self, coordinates: Tensor) -> list[Tensor]:
         return list(coordinates.split_with_sizes([self.rank, self.size], 2))

@@ -16,7 +16,7 @@ from torch_lbfgs.storage.stateful import Stateful, keys
 _FIRST, _LOWEST, _HIGHEST = 3.0, 1e-10, 100.0
 # Trust in the fine detail grows from none to full as the floor falls between these. From few
 # pairs that detail is noise, and H0 would amplify it.
-_DOUBTED, _TRUSTED = 1e-2, 3e-4
+_NOISY, _TRUSTED = 1e-2, 3e-4
 # H0's condition number may be (kappa / 7)^3, and always 1e4. kappa is averaged over ten pairs.
 # ``limit`` says what that guards against.
 _MILD, _POWER, _ALWAYS_ALLOWED, _KAPPA_RATE = 7.0, 3.0, 1e4, 0.1
@@ -51,9 +51,9 @@ class Floor(Stateful):
         total, length = self.space.totals(variance.sum(), self._length)
         return total.div_(length), self.log_height.exp()
 
-    def doubt(self) -> Tensor:
+    def shrinkage(self) -> Tensor:
         """From 1 while the fine detail of v is taken for noise, to 0 once it is trusted."""
-        span = math.log(_DOUBTED / _TRUSTED)
+        span = math.log(_NOISY / _TRUSTED)
         return torch.rsub(self.log_height, -math.log(_TRUSTED) / span, alpha=-1 / span).clamp_(0, 1)
 
     def follow_likelihood(

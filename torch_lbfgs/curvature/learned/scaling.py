@@ -201,7 +201,7 @@ class Learned(Scaling):
             # Stacks take turns, so that no iteration pays for all.
             period = _PERIOD * stack.slowness
             if stack.learns and samples >= period and (samples + index) % period == 0:
-                stack.refresh(variance, 1 - self.floor.doubt())
+                stack.refresh(variance, 1 - self.floor.shrinkage())
 
     def _test_variance(self, pair: Pair) -> None:
         floor = torch.mul(*self.floor.factors(self.variance))
@@ -220,9 +220,9 @@ class Learned(Scaling):
             self.floor.limit(flatness * (pair.yy / pair.sy), self.count, self._interval)
         inverse = torch.addcmul(self.variance, *self.floor.factors(self.variance), out=self.inverse)
         if self._mixes:
-            doubt = self.floor.doubt()
+            shrinkage = self.floor.shrinkage()
             for stack, variance in zip(self.stacks, self._inverses, strict=True):
-                stack.pool(variance, doubt)
+                stack.pool(variance, shrinkage)
         # Directions that have converged show no y, and would pass for flat. The step itself
         # lies along the flat ones, so its curvature s'y / s's is a second floor.
         uPu = self.space.dot(self._squares, inverse.reciprocal())

@@ -64,9 +64,9 @@ class Stack(Stateful):
         self.left.refresh(variance.mT, trust)
         self.right.refresh(variance, trust)
 
-    def pool(self, variance: Tensor, doubt: Tensor) -> None:
-        self.left.pool(variance.mT, doubt)
-        self.right.pool(variance, doubt)
+    def pool(self, variance: Tensor, shrinkage: Tensor) -> None:
+        self.left.pool(variance.mT, shrinkage)
+        self.right.pool(variance, shrinkage)
 
 
 def by_stack(stacks: Sequence[Stack], coordinates: Tensor) -> list[Tensor]:

@@ -172,7 +172,7 @@ class Corrector:
         if fit.data.is_soft:  # a poor basis could not show how little such readings leave free
             known, self._missed = 0.0, 0.0
         elif known is None and error < MOST_ERROR:
-            known = self._probe(sampler)
+            known = self._probe(sampler, errors.magnification)
         seen = errors.magnification
         if known and known > AGREE * seen:
             self._missed = max(self._missed, known)
@@ -208,7 +208,7 @@ class Corrector:
         has_one = sum(map(Tensor.numel, self._coefficients)) == 1
         return size_term(self._closure.terms, self._subject.fields, self._like) if has_one else None
 
-    def _probe(self, sampler: Sampler) -> float:
+    def _probe(self, sampler: Sampler, seen: float) -> float:
         """The magnification that steep features show, or 0 if there is no place for them."""
         subject, closure = self._subject, self._closure
         nets = nn.ModuleList(each.net for each in subject.holders)
@@ -229,7 +229,7 @@ class Corrector:
             basis = Basis(subject.holders, self._coefficients, closure.known_units, PROBED, more)
             with basis.varying():
                 fit = Fit(basis, sampler, subject.sensors, only_looks=True)
-                return magnification(fit, subject.judged)
+                return magnification(fit, subject.judged, seen)
 
     def enlarge(self, columns: int, with_waves: bool, seed: int) -> bool:
         """Add about so many columns, and return whether there was any place for them."""

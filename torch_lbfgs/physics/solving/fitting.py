@@ -114,7 +114,9 @@ class Fit:
         gradient = gradient + self.triangle.floor**2 * self.basis.damped()
         return self.triangle.inverse_times(gradient[:, None])[:, 0]
 
-    def loose_moves(self, triangle: Triangle, others: Tensor, count: int) -> Tensor:
+    def loose_moves(
+        self, triangle: Triangle, others: Tensor, count: int, also: Sequence[Part] = ()
+    ) -> Tensor:
         """Return random moves that change the loss's root by 1, as columns.
 
         They are long in the directions that the terms hardly fix. One that fresh points see and the
@@ -122,10 +124,12 @@ class Fit:
 
         Args:
             others: The triangle's rows that are not the equation's.
+            also: More points that measure them.
         """
         floor = triangle.floor[:, None]
         moves = triangle.inverse_root_times(self.sampler.stream.normal(floor.expand(-1, count)))
-        effects = [rows.J @ moves for rows in self._linearised(self.sampler.draw(self._unit))]
+        fresh = linearised(self.basis, self.sampler, [*self.sampler.draw(self._unit), *also])
+        effects = [rows.J @ moves for rows in fresh]
         # Making their effects orthogonal keeps a few such moves from swamping the rest.
         factor = torch.linalg.qr(torch.cat([*effects, others @ moves, floor * moves]), mode="r").R
         return torch.linalg.solve_triangular(factor, moves, upper=True, left=False)

@@ -10,6 +10,7 @@ discounted as outliers, and the rounding of the correction, whose parts may be l
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -104,7 +105,8 @@ def judge(fit: Fit, judged: Sequence[Solution], inherited: Inherited | None) -> 
         inherited: Gives ``DRAWS`` changes in a part's residuals, or None if it has none.
     """
     moves, data, columns = _moves(fit, inherited), fit.data, fit.basis.subspace.size
-    found = [_effects(fit, torch.cat(moves, 1), *each) for each in _places(fit, judged)]
+    places = _places(fit, judged, _inner_sample(fit))
+    found = [_effects(fit, torch.cat(moves, 1), *each) for each in places]
     squares, rounding, mean, variance, radii = map(torch.cat, zip(*found, strict=True))
     effects = _Moves(*squares.split([each.shape[1] for each in moves], 1))
     white, noise, size = effects.white.mean(1), effects.noise.sum(1), fit.size * fit.excess
@@ -134,12 +136,23 @@ def judge(fit: Fit, judged: Sequence[Solution], inherited: Inherited | None) -> 
     return Errors(own, rounding, carried, noise, mean, variance, radii, draws, spread, gain)
 
 
-def magnification(fit: Fit, judged: Sequence[Solution]) -> float:
-    """The same as that of ``Errors``, from a fit that has not been run."""
-    moves = fit.loose_moves(fit.triangle, fit.data.rows, _LOOSE_DRAWS)
-    found = [_effects(fit, moves, *each) for each in _places(fit, judged)]
-    squares, _, _, variance, radii = map(torch.cat, zip(*found, strict=True))
-    return _magnification(squares.mean(1), variance, radii)
+def magnification(fit: Fit, judged: Sequence[Solution], seen: float) -> float:
+    """The same as that of ``Errors``, from a fit that has not been run.
+
+    A steep feature may cut off a corner in which only the solution has a point, and seem to be
+    free. So if it is far above the one ``seen``, the terms are read at those points too.
+    """
+
+    def of(moves: Tensor) -> float:
+        found = [_effects(fit, moves, *each) for each in _places(fit, judged, sample)]
+        squares, _, _, variance, radii = map(torch.cat, zip(*found, strict=True))
+        return _magnification(squares.mean(1), variance, radii)
+
+    draw = partial(fit.loose_moves, fit.triangle, fit.data.rows, _LOOSE_DRAWS)
+    moves, sample = draw(), _inner_sample(fit)
+    if (first := of(moves)) <= AGREE * seen:
+        return first
+    return of(draw(also=[part for part in sample if any(part.term.weights)]))
 
 
 def agrees(seen: float, known: float, eps: float, most: float = MOST_MAGNIFIED) -> bool:
@@ -167,10 +180,15 @@ def _moves(fit: Fit, inherited: Inherited | None) -> _Moves:
     return _Moves(fit.next_step()[:, None], coarse, triangle.inverse_times(outlying), *others)
 
 
-def _places(fit: Fit, judged: Sequence[Solution]) -> Iterator[tuple[Solution, Tensor, Tensor]]:
-    """Each module with its points and their shares. A Field has those that the terms call it at."""
+def _inner_sample(fit: Fit) -> list[Part]:
     inside = domain_terms(fit.sampler.terms)
-    sample = fit.sampler.draw(max(_POINTS, 2 * fit.basis.subspace.size) * inside[0].width, inside)
+    return fit.sampler.draw(max(_POINTS, 2 * fit.basis.subspace.size) * inside[0].width, inside)
+
+
+def _places(
+    fit: Fit, judged: Sequence[Solution], sample: Sequence[Part]
+) -> Iterator[tuple[Solution, Tensor, Tensor]]:
+    """Each module with its points and their shares. A Field has those that the terms call it at."""
     seen: dict[Any, list[tuple[Tensor, Tensor]]] = {each: [] for each in judged}
     if len(judged) == 1 and not isinstance(judged[0], Field):
         seen[judged[0]] = [(part.points, part.shares) for part in sample if part.points is not None]

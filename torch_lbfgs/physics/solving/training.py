@@ -24,7 +24,7 @@ _A_CALL, _A_PAIR = 1e8, 100
 _A_JACOBIAN = 5  # calls
 _SHORTEST_SPELL, _SPELLS = 300, 4  # later ones are this part of all the work so far
 _HELD = 1 / 3  # of the first round, for which the coefficients keep their guesses
-_BOLDNESS = 100  # GaussNewton's lr. The network has been trained, so it needs less damping at first
+_LR = 100  # of GaussNewton. The network has been trained, so it needs less damping at first
 
 
 class Training:
@@ -56,7 +56,7 @@ class Training:
         self.closure, self._weights = closure, sum(map(Tensor.numel, params))
         self._optimizers: list[LBFGS | GaussNewton] = [
             LBFGS(params),
-            GaussNewton(params, _BOLDNESS ** (1 + is_warm)),
+            GaussNewton(params, _LR ** (1 + is_warm)),
         ]
         self._first = [LBFGS(networks)] if 0 < len(networks) < len(params) else []
         for optimizer in (*self._optimizers, *self._first):

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.devices.two_ranks import run_scenarios
+from tests.distributed.two_ranks import run_scenarios
 
 
 @pytest.fixture(scope="module")

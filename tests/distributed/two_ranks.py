@@ -41,4 +41,4 @@ def _worker(rank, scenarios, folder):
         function(rank, folder)
         (folder / f"{name}-{rank}").touch()
     dist.barrier()
-    dist.destroy_process_group()  # or gloo's threads may abort the process as it exits
+    os._exit(0)  # gloo's threads can abort an orderly exit

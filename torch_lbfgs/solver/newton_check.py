@@ -12,11 +12,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_lbfgs.linalg.kernels import combine
 from torch_lbfgs.objective.objective import Objective, relative_noise
 from torch_lbfgs.solver import near
 
 BALANCING_PROBES = 7  # every second one mirrors the one before
-# The most that a survey measures. That covers a fit, and keeps a network's ending cheap.
+# The most that a Newton check measures. That covers a fit, and keeps a network's ending cheap.
 DIRECTIONS = 16
 ATTEMPTS = 5  # at finding a direction's length
 # Earlier directions are kept, to restore the conjugacy that rounding loses, if they are this small.
@@ -24,7 +25,7 @@ _KEPT_NUMBERS = 2**22
 
 
 @dataclass
-class Survey:
+class NewtonCheck:
     """The Newton step, as far as the probes could find it.
 
     Attributes:
@@ -51,11 +52,11 @@ def slight_share(eps: float) -> float:
     return max(math.sqrt(eps) / 30, relative_noise(eps))
 
 
-def survey(objective: Objective) -> Survey:
-    return _Surveyor(objective).run()
+def newton_check(objective: Objective) -> NewtonCheck:
+    return _Checker(objective).run()
 
 
-class _Surveyor:
+class _Checker:
     def __init__(self, objective: Objective) -> None:
         self.objective, self.space, self.point = objective, objective.space, objective.point
         self.size = objective.measure_extent() or 1.0
@@ -69,7 +70,7 @@ class _Surveyor:
         root = math.sqrt(self.objective.eps)
         return max(root * abs(self.point.loss), self.floor / root, self.space.tiny)
 
-    def run(self) -> Survey:
+    def run(self) -> NewtonCheck:
         lengths, flat, saturated = self._balance()
         (longest,) = self.space.measure(max_norms=[lengths])
         shares = lengths.div_(longest)
@@ -83,7 +84,7 @@ class _Surveyor:
         sure = self.space.dimension <= DIRECTIONS or loss <= self.zero or promise <= tolerance
         sure &= not self.is_partial
         at_minimum = complete and sure and (promise <= negligible or loss <= 10 * self.floor)
-        return Survey(step, promise, negligible, scales, saturated, complete, at_minimum)
+        return NewtonCheck(step, promise, negligible, scales, saturated, complete, at_minimum)
 
     def _balance(self) -> tuple[Tensor, Tensor, Tensor]:
         """Return lengths over which all variables raise the loss alike, the flat and the saturated.
@@ -132,7 +133,7 @@ class _Surveyor:
             if not largest:
                 break
             p.div_(largest).mul_(shares).mul_(longest)
-            space.combine(1.0, p, -space.dots(Y, p), S, p)
+            combine(1.0, p, -space.dots(Y, p), S, p)
             measured = self._measure(p, residual, S, Y)
             if measured is None:
                 return step, promise, False
@@ -168,8 +169,8 @@ class _Surveyor:
                 return None
             s, y = near.probe(objective, p)
             overlap = -space.dots(S, y)
-            space.combine(1.0, s, overlap, S, s)
-            space.combine(1.0, y, overlap, Y, y)
+            combine(1.0, s, overlap, S, s)
+            combine(1.0, y, overlap, Y, y)
             sy, fall, size = space.measure([(s, y), (s, residual)], [s])
             numbers = _numbers(sy, fall, reach / size if size else math.inf, self.rise)
             factor = float(near.lengthening(*numbers, eps=objective.eps, may_go_far=is_fit))

@@ -1,20 +1,15 @@
-"""What a run meets only if it is long: callbacks under samples, revisions, and odd surroundings."""
+"""What a long run with ``collocation`` meets: budgets, NaNs, memory and odd settings."""
 
 import warnings
 from contextlib import contextmanager
-from itertools import pairwise
 
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
-from tests.closures.test_subsample import Classifier
-from tests.helpers import flat, links, solver_values, variable
+from tests.helpers import flat, links, variable
 from tests.pinns import network, slope
-from tests.runs import Run
-from torch_lbfgs import LBFGS, GaussNewton, Partitioned, Status, collocation
+from torch_lbfgs import LBFGS, GaussNewton, Partitioned, collocation
 
 
 def forced(net, hook=lambda p: None, **options):
@@ -26,70 +21,6 @@ def forced(net, hook=lambda p: None, **options):
 
     terms = {"equation": (equation, [(0, 3)]), "start": (lambda t: net(t) - 1, [(0, 0)])}
     return collocation(net, terms, **{"points": 8} | options)
-
-
-@settings(max_examples=8)
-@given(st.sampled_from([3, 5, 10, 32]), st.booleans())
-def test_with_samples_a_callback_runs_every_two_passes_and_changes_nothing(chunks, by_class):
-    watched, alone, passes = Classifier(by_class=by_class), Classifier(by_class=by_class), [0.0]
-    closure = watched.closure(chunks)
-
-    def validate(result):
-        passes.append(watched.seen)
-        assert closure.evaluate().item() == pytest.approx(result.loss, rel=1e-12)
-        watched.seen = passes[-1]
-
-    result = LBFGS(watched.model.parameters()).minimize(closure, max_eval=45, callback=validate)
-    assert max(after - before for before, after in pairwise([*passes, watched.seen])) < 2 + 1e-9
-    assert result == LBFGS(alone.model.parameters()).minimize(alone.closure(chunks), max_eval=45)
-
-
-@pytest.mark.parametrize("passes", [1, 4])
-def test_a_run_that_is_stopped_every_few_passes_keeps_its_work(passes):
-    problem, whole = Classifier(), Classifier()
-    closure, optimizer = problem.closure(), LBFGS(problem.model.parameters())
-    least = LBFGS(whole.model.parameters()).minimize(lambda: whole.loss(whole.data)).loss
-    results = [
-        optimizer.minimize(closure, callback=lambda result: result.n_eval >= passes)
-        for _ in range(20)
-    ]
-    assert results[0].status is Status.CALLBACK
-    assert max(result.n_eval for result in results) <= passes + 3
-    assert results[0].loss < Classifier().closure().evaluate()
-    assert results[-1].loss == pytest.approx(least, rel=1e-3)
-
-
-def test_a_callback_may_edit_the_parameters_within_a_cycle():
-    problem = Classifier()
-
-    @torch.no_grad()
-    def clamp(result):
-        problem.model.bias.fill_(0.25)
-
-    closure = problem.closure()
-    result = LBFGS(problem.model.parameters()).minimize(closure, max_eval=20, callback=clamp)
-    assert (problem.model.bias == 0.25).all()
-    assert result.loss == pytest.approx(closure.evaluate().item())
-    assert result.loss < 0.9 * Classifier().closure().evaluate()
-
-
-def test_only_the_users_reset_starts_the_stochastic_opening_again():
-    def turn():
-        return solver_values(run.optimizer.state_dict())["whole"]["search.turn"]
-
-    (run := Run("samples")).go(5)
-    before = turn()
-    run.optimizer._run_state.solver.recovery._start_afresh("a test")
-    assert turn() == before > 3
-    run.optimizer.reset()
-    assert turn() == 0
-
-
-def test_a_checkpoint_whose_last_cycle_was_cut_short_goes_on():
-    (run := Run("samples")).go(1)
-    saved = run.save()
-    solver_values(saved[2])["whole"].update({"search.turn": 3, "search.parts": 2**30})
-    assert Run("samples").load(saved).go(3).n_iter == 3
 
 
 @pytest.mark.parametrize("make", [LBFGS, GaussNewton])

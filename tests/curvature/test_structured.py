@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
+from tests.curvature.test_family import space_of, teach
 from tests.helpers import links, rosenbrock, solver_values, through_a_file, variable
-from tests.methods.test_family import space_of, teach
 from torch_lbfgs import LBFGS, Partitioned, TrustRegion
 from torch_lbfgs.curvature.hessians.sparse_psb import SparsePSB
 from torch_lbfgs.frontend.structure import as_pattern

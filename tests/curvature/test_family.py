@@ -22,6 +22,7 @@ from tests.helpers import (
     variable,
 )
 from torch_lbfgs import BFGS, LBFGS, ConjugateGradient, LBroyden, NewtonCG, TrustRegion
+from torch_lbfgs.curvature.directions import limited_broyden
 from torch_lbfgs.curvature.hessians.limited_sr1 import LimitedSR1
 from torch_lbfgs.curvature.hessians.secant import DensePSB, DenseSR1
 from torch_lbfgs.linalg.space import Space
@@ -102,9 +103,9 @@ def test_lbroyden_equals_the_dense_update_on_its_last_pairs(eta, m, iterations):
 def test_lbroyden_at_eta_1_is_lbfgs_and_reads_the_history_twice(monkeypatch):
     start, reads = torch.randn(9), []
     expected = trace(LBFGS, rosenbrock, variable(start), 25, history=4, scaling="scalar")[1]
-    for name in ("dots", "combine"):
-        method = getattr(Space, name)
-        monkeypatch.setattr(Space, name, lambda *args, m=method: reads.append(1) or m(*args))
+    for owner, name in [(Space, "dots"), (limited_broyden, "combine")]:
+        method = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *args, m=method: reads.append(1) or m(*args))
     assert_close(trace(LBroyden, rosenbrock, variable(start), 25, history=4, eta=1)[1], expected)
     assert len(reads) <= 2 * 2 * (25 + 1)  # S and Y, twice each
 

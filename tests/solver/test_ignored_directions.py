@@ -69,7 +69,7 @@ def test_a_bias_that_cancels_stays_put_and_costs_at_most_twice_torchs_calls(loss
 @given(loss=st.sampled_from(CONVEX), dtype=st.sampled_from(DTYPES), seed=st.integers(0, 1000))
 def test_no_optimizer_follows_a_slope_of_rounding(make, loss, dtype, seed):
     score, closure, seen = convex_fit(loss, dtype, seed)
-    # No gradient meets this tolerance, so the run goes on to a stall and its survey.
+    # No gradient meets this tolerance, so the run goes on to a stall and its Newton check.
     make(score.parameters(), tolerance_grad=1e-30).minimize(closure, max_eval=400)
     assert max(abs(bias - seen[0]) for bias in seen) < 1
     assert score.bias.item() == pytest.approx(seen[0], abs=0.02)

@@ -18,7 +18,6 @@ from tests.helpers import (
 )
 from torch_lbfgs import LBFGS
 from torch_lbfgs.linalg import space as vectors
-from torch_lbfgs.linalg.kernels import Kernels
 
 EXACT = {"c1": 1e-12, "c2": 1e-10}
 
@@ -155,31 +154,6 @@ def test_curvature_outlives_convergence():
     for _ in range(4):
         optimizer.step(lambda: x @ A @ x / 2 - b @ x)
     assert torch.linalg.cond(as_matrix(optimizer.inverse_hessian()) @ A) < 20
-
-
-@pytest.mark.parametrize("m", [1, 4, 7])
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_the_compiled_kernels_give_torchs_answers(m, dtype):
-    from torch_lbfgs.linalg.numba_kernels import BLOCK, CompiledKernels
-
-    rows, vector = (
-        torch.randn(m, 2 * BLOCK + 5, dtype=dtype),
-        torch.randn(2 * BLOCK + 5, dtype=dtype),
-    )
-    weights, answers = torch.randn(m, dtype=torch.float64), []
-    for kernels in (Kernels(), CompiledKernels()):
-        out = torch.empty_like(vector)
-        dots = kernels.dots(rows, vector), kernels.combine_then_dots(vector, weights, rows, out)
-        kernels.combine(-0.3, out, weights, rows, out)
-        answers.append([torch.cat(dots).to(dtype) / len(vector), out])
-    assert_close(*answers)
-
-
-def test_a_run_on_the_compiled_kernels_matches_one_without(monkeypatch):
-    plain = trace(LBFGS, rosenbrock, variable(torch.zeros(50)), 20, scaling="scalar")[1]
-    monkeypatch.setattr(vectors, "COMPILED_FROM", 1)
-    compiled = trace(LBFGS, rosenbrock, variable(torch.zeros(50)), 20, scaling="scalar")[1]
-    assert_close(compiled, plain)
 
 
 @given(st.integers(2, 9), st.integers(1, 6), st.integers(0, 99))

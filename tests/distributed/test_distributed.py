@@ -15,7 +15,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 
 from tests import inverse, pinns
-from tests.devices.two_ranks import from_both
+from tests.distributed.two_ranks import from_both
 from tests.helpers import flat, solver_values
 from torch_lbfgs import BFGS, LBFGS, Status, collocation, full_batch
 from torch_lbfgs.distributed import ranks

@@ -1,4 +1,4 @@
-"""The survey of ``solver/survey.py``, a closure call at a time, for each problem that has stalled.
+"""``solver/newton_check.py``, a closure call at a time, for each problem that has stalled.
 
 A problem's stage counts its probes. The first ones find a length for each variable. The rest run
 conjugate directions on the Newton equations, for which L-BFGS with exact steps serves.
@@ -12,16 +12,16 @@ from torch import Tensor
 from torch_lbfgs.batched import wolfe
 from torch_lbfgs.batched.problems import CODE, Problems, dot, is_finite, max_norm, scale_for
 from torch_lbfgs.solver import near
+from torch_lbfgs.solver.newton_check import ATTEMPTS, BALANCING_PROBES, DIRECTIONS, slight_share
 from torch_lbfgs.solver.probes import CANCELLING, LEVEL, MARGIN
 from torch_lbfgs.solver.result import Status
-from torch_lbfgs.solver.survey import ATTEMPTS, BALANCING_PROBES, DIRECTIONS, slight_share
 
-STALLED = -1  # the stage of a problem whose survey has yet to begin
+STALLED = -1  # the stage of a problem whose check has yet to begin
 # An ordinary minimum shows itself within so many probes. Later ones may pass by chance.
 _CONFIRMING_PROBES = 3
 
 
-class BatchSurvey:
+class BatchCheck:
     def __init__(self, like: Tensor, eps: float) -> None:
         n, self.eps, self.root = like.shape[1], eps, math.sqrt(eps)
         generator = torch.Generator().manual_seed(0)
@@ -116,9 +116,7 @@ class BatchSurvey:
         loss = p.loss.abs()
         negligible = slight_share(self.eps) * loss + 10 * p.rounding
         at_minimum = (p.gain <= negligible) | (loss <= 10 * p.rounding)
-        futile = (
-            p.surveyed_loss * p.loss_scale - p.loss <= negligible
-        )  # the last Newton step failed
+        futile = p.checked_loss * p.loss_scale - p.loss <= negligible  # the last Newton step failed
         status = torch.where(
             p.met_nan & ~at_minimum, CODE[Status.NOT_FINITE], CODE[Status.PRECISION_LIMIT]
         )
@@ -127,9 +125,9 @@ class BatchSurvey:
         # have no smallest step near 0, so a minimum there must be aimed at exactly.
         to_origin = (p.x + p.newton).abs() <= self.eps**0.25 * p.x.abs()
         wolfe.begin(p, chosen, p.newton.where(~to_origin, -p.x))
-        p.set(chosen, stage=0, surveyed_loss=p.loss / p.loss_scale, idle=0, extent=max_norm(p.x))
+        p.set(chosen, stage=0, checked_loss=p.loss / p.loss_scale, idle=0, extent=max_norm(p.x))
         p.set(chosen, first_grad=p.grad_norm, best_grad=p.grad_norm)
-        # The flat variables were left out of the survey alone.
+        # The flat variables were left out of the Newton check alone.
         p.set(chosen, diagonal=p.scales * max_norm(p.diagonal / p.scales))
 
     def _balancing(self, p: Problems) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
-from tests.devices.two_ranks import from_both
+from tests.distributed.two_ranks import from_both
 from tests.pinns import network, oscillator
 from tests.runs import ERRORS, KINDS, Run, assert_going_on_equals_loading, interrupted_runs
 from torch_lbfgs import LBFGS, collocation, full_batch

@@ -1,8 +1,5 @@
 """What torch promises of any optimizer: hooks, modes, dtypes, and its distributed checkpoints."""
 
-import os
-import subprocess
-import sys
 import weakref
 
 import pytest
@@ -130,28 +127,7 @@ def test_only_the_first_graph_outlives_its_call():
 def test_products_that_are_split_for_their_size_agree(monkeypatch):
     rows, vector, weights = torch.randn(7, 10), torch.randn(10), torch.randn(7)
     monkeypatch.setattr(kernels, "_MOST_ENTRIES", 25)
-    assert_close(kernels.Kernels().dots(rows, vector), rows @ vector)
+    assert_close(kernels.dots(rows, vector), rows @ vector)
     expected = 2 * vector + weights @ rows
-    kernels.Kernels().combine(2.0, vector, weights, rows, vector)
+    kernels.combine(2.0, vector, weights, rows, vector)
     assert_close(vector, expected)
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere a device cannot be hidden from fork")
-def test_numba_leaves_the_start_method_free_and_a_forked_child_alive():
-    script = """
-import multiprocessing, os, torch, torch_lbfgs
-torch.set_num_threads(1)
-x, c = torch.ones(300_000, requires_grad=True), torch.logspace(0, 3, 300_000)
-optimizer = torch_lbfgs.LBFGS([x], max_iter=3, scaling="scalar")
-optimizer.step(lambda: c @ x**2)
-multiprocessing.set_start_method("spawn")
-if not (child := os.fork()):
-    optimizer.step(lambda: c @ x**2)
-    os._exit(0)
-raise SystemExit(os.waitpid(child, 0)[1] != 0)
-"""
-    hidden = {**os.environ, "CUDA_VISIBLE_DEVICES": ""}  # torch cannot fork with a device's thread
-    done = subprocess.run(
-        [sys.executable, "-c", script], capture_output=True, text=True, env=hidden
-    )
-    assert done.returncode == 0, done.stderr
