@@ -102,7 +102,7 @@ def test_stepping_long_after_convergence_does_no_harm(make, function, dtype):
 @pytest.mark.parametrize("at", [1, 2, 3, 8])
 def test_an_exception_leaves_the_last_accepted_point(make, error, at):
     model, loss = regression()
-    optimizer, calls = make(model.parameters()), iter(range(1, 10**6))
+    optimizer, calls = make(model.parameters(), max_iter=3), iter(range(1, 10**6))
     accepted = [flat(model.parameters())]
 
     def closure():

@@ -246,6 +246,18 @@ def test_an_initial_state_inside_the_network_is_refused():
         march(u, terms)
 
 
+def test_a_warning_is_given_once_for_all_windows_at_the_users_line():
+    u = Field(network(), [(0, 1)])
+    terms = {
+        "still": (lambda t: slope(u(t), t), [(0, 1)]),
+        "energy": (lambda t: slope(u(t), t) ** 2, [(0, 1)]),
+        "start": (u, [(0, 0)]),
+    }
+    with pytest.warns(RuntimeWarning, match="energy density") as caught:
+        assert march(u, terms, tolerance=1e-2, callback=lambda r: r.windows == 2).windows == 2
+    assert [each.filename for each in caught] == [__file__]
+
+
 def test_the_progress_bar_shows_the_time(capsys):
     march(*spring(end=1), tolerance=1e-2, progress=True)
     shown = capsys.readouterr().err

@@ -177,7 +177,7 @@ def test_the_estimate_takes_readings_in_bands():
     LBFGS(u.parameters()).minimize(collocation(u, terms, points=32), max_eval=60)
     closure = collocation(u, terms | {"data": lambda: u(t) - (-t).exp()})
     with Traffic() as traffic:
-        assert closure.estimate_error() < 1
+        assert closure.estimate_error() < 1e-2
     assert traffic.largest <= 4 * 8 * len(t)  # four layers' activations
 
 

@@ -149,10 +149,9 @@ def test_every_contender_lowers_the_error(optimizer, points, monkeypatch):
     ticks = itertools.count()  # a clock that counts looks, so that nothing is timed
     monkeypatch.setattr(solving, "stopwatch", lambda looks: lambda: next(ticks) / looks)
     problem = attempts.attempt(equations.EQUATIONS["kovasznay"], 0, "cpu", (8,))
-    before = problem.error()
-    assert (
-        solving.error_after(problem, optimizer, points, 2 if "torch" in optimizer else 50) < before
-    )
+    assert problem.error() > 1
+    error = solving.error_after(problem, optimizer, points, 2 if "torch" in optimizer else 50)
+    assert error < (0.9 if "SOAP" in optimizer else 0.7)
 
 
 def test_the_benchmark_of_solve_credits_only_what_was_ready_in_time(monkeypatch):

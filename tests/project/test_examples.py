@@ -183,8 +183,8 @@ def test_marching(run):
 
 
 def test_cavity(run):
-    printed = run("cavity", "--reynolds", 10, "--iterations", 2, "--grid", 12)
-    assert numbers(r"velocity (\S+)", printed)[0] < 1
+    printed = run("cavity", "--reynolds", 10, "--iterations", 6, "--grid", 12)
+    assert numbers(r"velocity (\S+)", printed)[0] < 0.1
 
 
 def test_the_cavitys_reference_converges_and_conserves_mass():

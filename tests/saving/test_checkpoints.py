@@ -132,6 +132,17 @@ def test_every_released_format_loads_whole(name, saved):
     assert_goes_on(optimizer, closure, model, saved["next"], version)
 
 
+@pytest.mark.parametrize(("name", "saved"), ON_FILE)
+def test_with_todays_constants_a_released_run_goes_nearly_the_same_way(name, saved):
+    model, closure, optimizer = RUNS[name]()
+    model.load_state_dict(saved["model"])
+    optimizer.load_state_dict(saved["optimizer"])
+    start = flat(model.parameters())
+    optimizer.minimize(closure, max_iter=2)
+    before, after = ((each - saved["next"]).norm() for each in (start, flat(model.parameters())))
+    assert after <= before / (1 if isinstance(optimizer, GaussNewton) else 2)  # it damps more now
+
+
 @pytest.mark.parametrize(("name", "saved"), [each for each in ON_FILE if "format-2" in each.id])
 def test_a_new_optimizer_has_no_key_that_format_2_lacks(name, saved):
     """torch.distributed.checkpoint would look for it in a folder of that format, and fail."""
