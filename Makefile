@@ -7,7 +7,7 @@ demo: .venv/installed-examples
 	OMP_NUM_THREADS=1 $(BIN)/python -m examples.burgers
 
 test: setup
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --all --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --all --numprocesses 2 --dist loadfile
 
 lint: setup
 	$(BIN)/ruff check .
