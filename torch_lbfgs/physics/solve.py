@@ -7,7 +7,7 @@ from numbers import Integral
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torch_lbfgs.closures.randomness import Stream
 from torch_lbfgs.physics.closure import Collocation
@@ -41,6 +41,8 @@ _MOST_WORK = 200 * _FIRST_WORK
 _TRIAL_WORK = 5 * _FIRST_WORK  # that one network gets before it may be said not to span the time
 _EPSILONS = 300  # below which a march could gain nothing
 _MOST_COLUMNS = 4600  # for which J takes about half a gigabyte
+# A network of so many weights needs more memory itself, and gets fewer, to stay within 2 GB.
+_LARGE, _FEWER_COLUMNS = 20_000, 3400
 _MOST_POINTS = 4096  # for a term. GaussNewton on a large network needs their square in memory
 _CUT_SHORT = (Status.MAX_EVAL, Status.CALLBACK, Status.RUNNING)
 
@@ -144,7 +146,8 @@ class _Run:
         first_work = _FIRST_WORK * min(max(_MANY_READINGS / (readings or 1), 1 / 4), 1)
         networks = [each for each in subject.weights if each.requires_grad]
         training = Training(closure, params, told, networks, readings)
-        self._loop = Loop(training, self._corrector, first_work, _MOST_COLUMNS)
+        columns = _FEWER_COLUMNS if sum(map(Tensor.numel, networks)) > _LARGE else _MOST_COLUMNS
+        self._loop = Loop(training, self._corrector, first_work, columns)
         self._march = WholeMarch(fields, subject.judged[0], params, terms, time, told)
         if saved := self._field.progress:
             self._march.load(saved["march"])
