@@ -123,7 +123,8 @@ def main() -> None:
         problem.model.train(args.dropout)
         fit(problem, args)
         seconds, labels = time.perf_counter() - began, problem.held_out["labels"]
-        output = problem.model.eval()(**problem.held_out)
+        with torch.no_grad():
+            output = problem.model.eval()(**problem.held_out)
         right = (output.logits.argmax(1) == labels).float().mean()
         print(f"{name}, {seconds:.0f} s: held-out accuracy {right:.1%}, log-loss {output.loss:.3f}")
         axes.bar(name, output.loss.item())

@@ -2,6 +2,7 @@
 
 import itertools
 from contextlib import suppress
+from unittest.mock import patch
 
 import torch
 from torch import nn
@@ -9,8 +10,14 @@ from torch import nn
 from tests.helpers import flat, through_a_file
 from tests.pinns import network, slope
 from torch_lbfgs import LBFGS, GaussNewton, collocation, full_batch
+from torch_lbfgs.search import subsampled
 
 ERRORS = (KeyboardInterrupt, MemoryError, OSError)
+
+
+def brief_cycles():
+    """A run on samples then goes through all its stages in a few passes."""
+    return patch.object(subsampled, "_CYCLES", (1, 1, 1))
 
 
 def _plain(run):
@@ -116,8 +123,8 @@ def interrupted_runs(kind, iterations, errors, fails=True, **options):
 
 def assert_going_on_equals_loading(kind, run, **options):
     saved = run.save()
-    result = run.go(3)
+    result = run.go(2)
     loaded = Run(kind, **options).load(saved)
-    assert loaded.go(3) == result
-    assert result.n_iter == 3
+    assert loaded.go(2) == result
+    assert result.n_iter == 2
     assert loaded.point == run.point

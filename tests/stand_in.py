@@ -12,6 +12,7 @@ from functools import cache
 from importlib.resources import files
 
 import torch
+from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -27,6 +28,7 @@ READ_BY_HOST = {
     *("_linalg_eigh", "linalg_pinv", "_linalg_check_errors", "_linalg_svd"),
 }
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
+PLAIN = {int, float, bool, list, type(None)}
 PRODUCTS = {"mm", "bmm", "addmm", "baddbmm"}
 WITH_SCALARS = {"addmv", "addmm", "baddbmm", "addbmm", "addr"}
 
@@ -78,9 +80,27 @@ class OnDevice(torch.Tensor):
 
 
 def _map(function, value):
-    if isinstance(value, list | tuple):
+    if isinstance(value, Tensor):
+        return function(value)
+    if type(value) in (list, tuple):
         return type(value)([_map(function, each) for each in value])
-    return function(value) if isinstance(value, torch.Tensor) else value
+    return value
+
+
+def _unwrap(values, ours, theirs):
+    """Every operation passes through this, so it is one loop with no call for each value."""
+    hosts = []
+    for value in values:
+        kind = type(value)
+        if kind is OnDevice:
+            ours.append(value)
+            value = value.host
+        elif kind is list and value and type(value[0]) is not int:
+            value = _unwrap(value, ours, theirs)
+        elif kind not in PLAIN and isinstance(value, Tensor):
+            theirs.append(value)
+        hosts.append(value)
+    return hosts
 
 
 def _is_ours(device):
@@ -88,14 +108,11 @@ def _is_ours(device):
 
 
 def _run(operation, args, kwargs):
-    name, ours, theirs = operation.overloadpacket.__name__, [], []
-
-    def unwrap(tensor):
-        (ours if isinstance(tensor, OnDevice) else theirs).append(tensor)
-        return getattr(tensor, "host", tensor)
-
-    host_args, host_kwargs = _map(unwrap, args), {k: _map(unwrap, v) for k, v in kwargs.items()}
-    target = kwargs.get("device")
+    name, ours, theirs, host_kwargs, target = operation.overloadpacket.__name__, [], [], {}, None
+    host_args = _unwrap(args, ours, theirs)
+    if kwargs:
+        host_kwargs = dict(zip(kwargs, _unwrap(kwargs.values(), ours, theirs), strict=True))
+        target = kwargs.get("device")
     if not ours and not _is_ours(target):
         return operation(*args, **kwargs)
     stays = target is None or _is_ours(target)
@@ -105,7 +122,8 @@ def _run(operation, args, kwargs):
         crosses = any(name == "copy_" or tensor.ndim for tensor in theirs)
     else:
         crosses = False
-        _refuse_mixing(name, args, ours, theirs)
+        if ours and theirs:
+            _refuse_mixing(name, args, theirs)
     if Rules.kind == "mps" and not (name in ("_to_copy", "copy_") and crosses):
         _check_for_mps(operation, name, kwargs)
     if Rules.kind == "tf32" and name.rstrip("_") in PRODUCTS:
@@ -127,10 +145,10 @@ def _run(operation, args, kwargs):
     return _map(OnDevice, result) if stays else result
 
 
-def _refuse_mixing(name, args, ours, theirs):
+def _refuse_mixing(name, args, theirs):
     """CUDA takes a CPU tensor beside its own only as a scalar operand."""
-    written = name.endswith("_") and theirs and args[0] is theirs[0]
-    if ours and theirs and (written or name in ("cat", "stack") or any(t.ndim for t in theirs)):
+    written = name.endswith("_") and args[0] is theirs[0]
+    if written or name in ("cat", "stack") or any(t.ndim for t in theirs):
         raise RuntimeError(f"Expected all tensors to be on the same device, in {name}")
 
 

@@ -72,9 +72,9 @@ def poisson(waves: int, places: Any = ((0, 0), (0, 1)), **options: Any) -> Case:
 def wall(k: Function) -> Case:
     """(k u')' = 0 from u = 0 to u = 1, with the truth by quadrature."""
     fine = (torch.arange(10**6, dtype=torch.float64) + 0.5) / 10**6
+    resistance = torch.cat([fine[:1] * 0, (1 / k(fine)).cumsum(0)])
 
     def exact(x: Tensor) -> Tensor:
-        resistance = torch.cat([fine[:1] * 0, (1 / k(fine)).cumsum(0)])
         at = (x.detach().double() * 10**6).clamp(max=10**6 - 1e-6)
         between = resistance[at.long()].lerp(resistance[at.long() + 1], at.frac())
         return (between / resistance[-1]).to(x)

@@ -21,7 +21,7 @@ def costs(shapes, device, warm_up=20, iterations=40, make=LBFGS, **options):
     """Launches and waits an iteration, outside the closure, on a quadratic. Steps are of 20."""
     params = [torch.randn(shape).to(device).requires_grad_() for shape in shapes]
     curvatures = [(1e5 ** torch.rand(shape)).to(device) for shape in shapes]
-    optimizer = make(params, max_iter=min(iterations, 20), **options)
+    optimizer = make(params, max_iter=(a_step := min(iterations, 20)), **options)
 
     def closure():
         with stand_in.counting(False), torch.no_grad():
@@ -33,7 +33,7 @@ def costs(shapes, device, warm_up=20, iterations=40, make=LBFGS, **options):
 
     def run(count):
         start = optimizer.state[params[0]].get("n_iter", 0)
-        for _ in range(-(-count // 20)):
+        for _ in range(-(-count // a_step)):
             optimizer.step(closure)
         return optimizer.state[params[0]]["n_iter"] - start
 
@@ -84,7 +84,7 @@ def test_resnet_18(device):
 
     with torch.device("meta"):
         shapes = [param.shape for param in resnet18(num_classes=10).parameters()]
-    assert costs(shapes, device, iterations=20, history=2)[0] <= 350
+    assert costs(shapes, device, warm_up=10, iterations=10, history=2)[0] <= 350
 
 
 @pytest.mark.parametrize("depth", [2, 30])

@@ -1,7 +1,6 @@
 """Two ranks, against one process with all the data."""
 
 import copy
-import itertools
 import time
 from contextlib import nullcontext
 from functools import partial
@@ -75,9 +74,9 @@ def sharded(model):
 
 
 def count_collectives(run):
-    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
-        run()
-    return sum(event.name.startswith("c10d::") for event in profile.events())
+    before = dist.group.WORLD._get_sequence_number_for_group()
+    run()
+    return dist.group.WORLD._get_sequence_number_for_group() - before
 
 
 @scenario
@@ -170,14 +169,14 @@ def collocation_gives_each_rank_its_own_points(rank, folder):
         net, group = pinns.network(), {"process_group": dist.group.WORLD}
         model = DistributedDataParallel(net) if source == "ddp" else net
         options = group if source == "closure" else {}
-        closure = collocation(model, pinns.oscillator(model), points=5, **options)
+        closure = collocation(model, pinns.oscillator(model, frequency=2), points=3, **options)
         if rank == 0 and source == "optimizer":
             closure()  # these are no collectives, though they weigh the terms on this rank alone
             closure.report()
-        train(net, closure, 250, **(group if source == "optimizer" else {}))
+        train(net, closure, 90, **(group if source == "optimizer" else {}))
         assert_same_everywhere(net)
         assert_own_points_and_shared_weights(closure)
-        assert pinns.error(net) < 1e-2
+        assert pinns.error(net, frequency=2) < 1e-2
     closure.load_state_dict(from_both(closure.state_dict())[0])
     assert_own_points_and_shared_weights(closure)
     with pytest.raises(ValueError, match="does not support several ranks"):
@@ -359,16 +358,20 @@ def a_sharded_model_may_be_subsampled(rank, folder):
 @fsdp_scenario
 def a_sharded_model_learns_h0_and_keeps_only_its_shard(rank, folder):
     """One seed's gain can be anything from 1 to 100 times, so take a geometric mean."""
-    losses = {"auto": [], "scalar": []}
-    for seed, scaling in itertools.product(range(4), losses):
-        model, _, data = setup(seed)
-        sharded(model)
-        optimizer = train(
-            model, lambda m=model, d=data: loss(m, d[rank]), 120, history=10, scaling=scaling
+    gains = []
+    for seed in range(4):
+        model, twin, data = setup(seed)
+        ours = train(sharded(model), partial(loss, model, data[rank]), 100, history=10)
+        scalar = train_alone(
+            twin,
+            lambda t=twin, d=data: (loss(t, d[0]) + loss(t, d[1])) / 2,
+            iterations=100,
+            history=10,
+            scaling="scalar",
         )
-        losses[scaling].append(optimizer.result.loss)
-    assert geometric_mean(losses["auto"]) < geometric_mean(losses["scalar"]) / 3
-    values = solver_values(optimizer.state_dict())[f"rank {rank} of 2"]
+        gains.append(scalar.result.loss / ours.result.loss)
+    assert geometric_mean(gains) > 3
+    values = solver_values(ours.state_dict())[f"rank {rank} of 2"]
     assert values["model.history.S"].shape[1] == [24, 12][rank]
     with pytest.raises(ValueError, match="BFGS does not support sharded"):
         BFGS(model.parameters())

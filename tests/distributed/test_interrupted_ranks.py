@@ -11,7 +11,14 @@ from torch.nn.parallel import DistributedDataParallel
 
 from tests.distributed.two_ranks import from_both
 from tests.pinns import network, oscillator
-from tests.runs import ERRORS, KINDS, Run, assert_going_on_equals_loading, interrupted_runs
+from tests.runs import (
+    ERRORS,
+    KINDS,
+    Run,
+    assert_going_on_equals_loading,
+    brief_cycles,
+    interrupted_runs,
+)
 from torch_lbfgs import LBFGS, collocation, full_batch
 from torch_lbfgs.curvature.lbfgs import growing, history
 from torch_lbfgs.search import subsampled
@@ -40,6 +47,7 @@ def check_going_on(kind, run, rank):
 
 
 @scenario
+@brief_cycles()
 def an_exception_at_any_call_on_one_rank_loses_nothing(rank, folder):
     for kind in (kind for kind, (make, *_) in KINDS.items() if issubclass(make, LBFGS)):
         count, iterations = 0, 1 if kind == "samples" else 4
@@ -53,9 +61,12 @@ def an_exception_at_any_call_on_one_rank_loses_nothing(rank, folder):
 
 
 @scenario
+@brief_cycles()
 def so_does_one_on_all_ranks_while_a_sample_is_read_or_used(rank, folder):
+    (past_cycles := Run("samples", **shared(rank))).go(3)
+    saved = past_cycles.save()
     for at in range(1, 16):
-        (run := Run("samples", ERRORS[(at + rank) % 3], **shared(rank))).go(3)
+        run = Run("samples", ERRORS[(at + rank) % 3], **shared(rank)).load(saved)
         run.at = run.calls + at if rank or at % 2 else None
         with pytest.raises((*ERRORS, RuntimeError)):
             run.go(9)
@@ -112,6 +123,7 @@ def ctrl_c_on_all_ranks_before_backward_does_not_cut_ddp_off(rank, folder):
 
 
 @scenario
+@brief_cycles()
 def shards_of_any_size_are_subsampled_whoever_has_the_group(rank, folder):
     for owner in ("optimizer", "closure"):
         run, group = Run("plain", rank=rank), {"process_group": dist.group.WORLD}
@@ -124,7 +136,7 @@ def shards_of_any_size_are_subsampled_whoever_has_the_group(rank, folder):
         )
         optimizer = LBFGS(run.net.parameters(), **(group if owner == "optimizer" else {}))
         start = optimizer.minimize(run.closure, max_iter=0).loss
-        assert optimizer.minimize(run.closure, max_eval=40, callback=lambda _: None).loss < start
+        assert optimizer.minimize(run.closure, max_eval=14, callback=lambda _: None).loss < start
         assert_alike(run)
 
 

@@ -1,18 +1,24 @@
 """Two real processes on gloo over loopback."""
 
+import multiprocessing
 import os
+import sys
+import time
 import warnings
 from datetime import timedelta
 
 import torch
 import torch.distributed as dist
+from torch.multiprocessing import start_processes
 
 
 def run_scenarios(scenarios, folder):
     """Return a function that checks one by name. Starting is slow, so one pair runs them all."""
     error = ""
+    # The ranks are forked from one fresh interpreter, so that torch is imported only once.
+    multiprocessing.set_forkserver_preload(["torch_lbfgs", "torch.distributed.checkpoint"])
     try:
-        torch.multiprocessing.spawn(_worker, (scenarios, folder), nprocs=2)
+        start_processes(_worker, (scenarios, folder), nprocs=2, start_method="forkserver")
     except torch.multiprocessing.ProcessRaisedException as raised:
         error = str(raised)
 
@@ -30,6 +36,10 @@ def from_both(value):
 
 def _worker(rank, scenarios, folder):
     torch.set_num_threads(1)
+    if sys.platform == "linux":  # gloo's threads spin, so they do best taking turns on one core
+        cores, worker = sorted(os.sched_getaffinity(0)), os.getenv("PYTEST_XDIST_WORKER", "gw0")
+        os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     os.environ["CUDA_VISIBLE_DEVICES"] = ""  # or FSDP would move the models there
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo" if os.uname().sysname == "Linux" else "lo0")
     store = dist.FileStore(str(folder / "store"), 2)
@@ -40,5 +50,6 @@ def _worker(rank, scenarios, folder):
     for name, function in scenarios.items():
         function(rank, folder)
         (folder / f"{name}-{rank}").touch()
-    dist.barrier()
+    while not (folder / f"{name}-{1 - rank}").exists():  # no barrier: the group may have ended
+        time.sleep(0.01)
     os._exit(0)  # gloo's threads can abort an orderly exit

@@ -98,8 +98,10 @@ def test_stepping_long_after_convergence_does_no_harm(make, function, dtype):
     assert function(x) <= best * (1 + 10 * torch.finfo(dtype).eps)
 
 
-@pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
-@pytest.mark.parametrize("at", [1, 2, 3, 8])
+@pytest.mark.parametrize(
+    ("error", "at"),
+    [(RuntimeError, 1), (KeyboardInterrupt, 2), (RuntimeError, 3), (KeyboardInterrupt, 8)],
+)
 def test_an_exception_leaves_the_last_accepted_point(make, error, at):
     model, loss = regression()
     optimizer, calls = make(model.parameters(), max_iter=3), iter(range(1, 10**6))

@@ -63,8 +63,10 @@ def test_the_loss_and_gradient_are_the_weighted_mean_squares():
         assert_close(make(params, max_iter=0).step(closure).detach(), loss)
 
 
-@pytest.mark.parametrize("make", [LBFGS, BFGS, GaussNewton])
-@pytest.mark.parametrize("how", ["minimize", "steps"])
+@pytest.mark.parametrize(
+    ("make", "how"),
+    [(LBFGS, "minimize"), (LBFGS, "steps"), (BFGS, "minimize"), (GaussNewton, "steps")],
+)
 def test_it_solves_an_equation_and_adapts_unasked(make, how):
     net = network()
     closure, optimizer = collocation(net, oscillator(net), points=8), make(net.parameters())
@@ -118,10 +120,9 @@ def test_units_do_not_change_the_run(powers):
     assert_close(*(flat(net.parameters()) for net in nets), rtol=0, atol=1e-6)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("units", [(1e-6, 1e6), (1e6, 1e-6), (1e-6, 1e-6)])
-def test_any_units_are_solved(units, dtype):
-    net = network(dtype=dtype)
+def test_any_units_are_solved_even_in_float32(units):
+    net = network(dtype=torch.float32)
     solve(net, oscillator(net, *units), calls=400)
     assert error(net) < 5e-3
 

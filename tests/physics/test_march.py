@@ -12,6 +12,7 @@ from torch.testing import assert_close
 from tests.helpers import through_a_file, variable
 from tests.pinns import network, slope
 from torch_lbfgs import LBFGS, Field, Status, collocation, derivatives, march
+from torch_lbfgs.physics.marching import control
 
 END = 12.0
 T = torch.linspace(0, END, 601, dtype=torch.float64)[:, None]
@@ -114,7 +115,7 @@ def test_it_meets_its_tolerance(tolerance):
 
 def test_a_first_window_that_is_far_too_long_is_cut_until_it_can_be_solved():
     """It has 240 periods, which takes more than six halvings. The tolerance is loose too."""
-    u, terms = spring(end=4000)
+    u, terms = spring(end=4000, width=6)
     result = march(u, terms, tolerance=1e-2, callback=lambda _: True)
     assert (result.status, result.windows) == (Status.CALLBACK, 1)
     t = T * result.time / END
@@ -187,7 +188,8 @@ def test_time_first_with_a_sampled_moving_edge_and_a_hard_constraint():
     assert relative(u(p), exact(p)) < 5e-4
 
 
-def test_a_blow_up_ends_the_march_and_keeps_what_was_solved():
+def test_a_blow_up_ends_the_march_and_keeps_what_was_solved(monkeypatch):
+    monkeypatch.setattr(control, "_SHORTEST", 1e-2)  # it only gives up sooner
     u = Field(network(), [(0, 2)])
     terms = {
         "square": (lambda t: slope(now := u(t), t) - now**2, [(0, 2)]),
@@ -259,7 +261,7 @@ def test_a_warning_is_given_once_for_all_windows_at_the_users_line():
 
 
 def test_the_progress_bar_shows_the_time(capsys):
-    march(*spring(end=1), tolerance=1e-2, progress=True)
+    march(*spring(end=1, width=4), tolerance=1e-2, progress=True)
     shown = capsys.readouterr().err
     assert "100/100" in shown
     assert "time 1, error" in shown

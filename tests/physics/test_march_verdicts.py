@@ -31,12 +31,12 @@ def u(_marched):
     return copy.deepcopy(_marched)
 
 
-@pytest.mark.parametrize("dtype", [F32, F64])
 @pytest.mark.parametrize("name", ["from rest", "a brief dose"])
-def test_it_starts_from_rest_and_finds_the_jumps_of_a_source(name, dtype):
-    u, _, terms = verdicts.build(MARCHED[name], 0, dtype)
+def test_it_starts_from_rest_and_finds_the_jumps_of_a_source(name):
+    """test_solve.py marches these in float64."""
+    u, _, terms = verdicts.build(MARCHED[name], 0, F32)
     assert march(u, terms, max_eval=1000).converged
-    assert verdicts.true_error(MARCHED[name], u, dtype) < 1e-3
+    assert verdicts.true_error(MARCHED[name], u, F32) < 1e-3
 
 
 @pytest.mark.parametrize("name", ["dip", "late logistic"])

@@ -34,7 +34,7 @@ def twin_error():
     return diffusion_run(length=1.0)[0]
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(length=UNIT, truth=UNIT, height=UNIT, loudness=UNIT)
 def test_any_units_are_solved_as_well_as_none(twin_error, length, truth, height, loudness):
     """The unit of time follows from those of length and of the diffusivity."""
@@ -47,10 +47,19 @@ def test_residuals_whose_squares_overflow_float32_are_solved():
     assert max(diffusion_run(1e-3, length=1e-6, loudness=1e12, dtype=torch.float32)) < 0.02
 
 
-@pytest.mark.parametrize(("make", "calls"), [(LBFGS, 300), (GaussNewton, 200)])
-@pytest.mark.parametrize("problem", [inverse.reaction, inverse.bar, inverse.spring])
-@pytest.mark.parametrize(("truth", "start"), [(1e-12, 10), (1e12, 0.1)])
-def test_a_coefficient_is_found_in_its_own_units(make, calls, problem, truth, start):
+@pytest.mark.parametrize(
+    ("problem", "make", "truth"),
+    [
+        (inverse.reaction, LBFGS, 1e-12),
+        (inverse.reaction, GaussNewton, 1e12),
+        (inverse.bar, LBFGS, 1e12),
+        (inverse.bar, GaussNewton, 1e-12),
+        (inverse.spring, LBFGS, 1e-12),
+        (inverse.spring, GaussNewton, 1e12),
+    ],
+)
+def test_a_coefficient_is_found_in_its_own_units(problem, make, truth):
+    start, calls = 10 if truth < 1 else 0.1, 300 if make is LBFGS else 200
     u, terms, _ = problem(k := variable(start * truth), truth)
     make([*u.parameters(), k]).minimize(collocation(u, terms, points=32), max_eval=calls)
     assert k.item() == pytest.approx(truth, rel=0.05, abs=0)

@@ -313,7 +313,7 @@ def test_a_corner_that_holds_no_point_of_a_term_is_not_taken_for_a_freedom():
 
 
 def test_terms_that_leave_the_solution_free_end_it_with_the_cause():
-    u = field()
+    u = field(width=3)
     terms = {name: (lambda x: slope(u(x), x), [(at, at)]) for at, name in enumerate("ab")}
     result = solve(u, terms | {"bend": (lambda x: slope(slope(u(x), x), x), [(0, 1)])})
     assert (result.status, result.error) == (Status.NOT_SOLVED, math.inf)

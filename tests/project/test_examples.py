@@ -102,17 +102,18 @@ def test_fine_tuning_on_digits(run, options, sweeps):
     assert accuracies[0] > 50
 
 
-@pytest.mark.parametrize(
-    ("options", "fits"),
-    [(["--rates", 0.01, "--epochs", 5], 2), (["--dropout", "--rates"], 1)],
-    ids=["eval", "dropout"],
-)
 @pytest.mark.downloads
-def test_lora_with_transformers_and_peft(run, options, fits):
-    printed = run("lora", *options, "--sentences", 48, "--calls", 10)
-    *accuracies, commonest = numbers(r"(\S+)%", printed)
-    assert len(accuracies) == fits
-    assert min(accuracies) > commonest + 10
+def test_lora_with_transformers_and_peft(run, monkeypatch):
+    from examples import lora
+
+    def shortened(line):  # one long sentence would make all its batch as long
+        return " ".join([word for word in line.split() if word.isalpha()][:6])
+
+    short = [(shortened(line), label) for line, label in lora.sentences()]
+    monkeypatch.setattr(lora, "sentences", lambda: short)
+    options = "--dropout", "--rates", 0.02, "--epochs", 5, "--sentences", 48, "--calls", 12
+    ours, adams, commonest = numbers(r"(\S+)%", run("lora", *options))
+    assert min(ours, adams) > commonest + 10
 
 
 @pytest.fixture

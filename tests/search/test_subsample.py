@@ -35,11 +35,17 @@ class Classifier:
         return full_batch(self.model, self.loss, chunks, subsample=subsample)
 
 
-@settings(max_examples=12)
-@given(
-    st.sampled_from([1, 2, 3, 7, 16]),
-    st.booleans(),
-    st.sampled_from([{}, {"bounds": (-0.5, 1)}, {"weight_decay": 0.1}, {"memoryless": "shanno"}]),
+@pytest.mark.parametrize(
+    ("chunks", "by_class", "options"),
+    [
+        (1, False, {}),
+        (2, True, {}),
+        (3, True, {"memoryless": "shanno"}),
+        (7, False, {"bounds": (-0.5, 1)}),
+        (7, True, {"weight_decay": 0.1}),
+        (16, True, {}),
+    ],
+    ids=str,
 )
 def test_any_cut_and_any_order_of_the_data_give_the_full_minimum(chunks, by_class, options):
     ours, whole = Classifier(by_class=by_class), Classifier()

@@ -4,8 +4,6 @@ from itertools import pairwise
 
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from tests.helpers import solver_values
 from tests.runs import Run
@@ -13,8 +11,7 @@ from tests.search.test_subsample import Classifier
 from torch_lbfgs import LBFGS, Status
 
 
-@settings(max_examples=8)
-@given(st.sampled_from([3, 5, 10, 32]), st.booleans())
+@pytest.mark.parametrize(("chunks", "by_class"), [(3, True), (5, False), (10, True), (32, False)])
 def test_with_samples_a_callback_runs_every_two_passes_and_changes_nothing(chunks, by_class):
     watched, alone, passes = Classifier(by_class=by_class), Classifier(by_class=by_class), [0.0]
     closure = watched.closure(chunks)

@@ -13,14 +13,25 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.helpers import OPTIMIZERS, flat, solver_values
-from tests.runs import ERRORS, KINDS, Run, assert_going_on_equals_loading, interrupted_runs
+from tests.runs import (
+    ERRORS,
+    KINDS,
+    Run,
+    assert_going_on_equals_loading,
+    brief_cycles,
+    interrupted_runs,
+)
 from torch_lbfgs import Status
-from torch_lbfgs.search import subsampled
+
+
+@pytest.fixture(autouse=True)
+def _brief_cycles():
+    with brief_cycles():
+        yield
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_an_exception_at_any_call_loses_nothing(kind, monkeypatch):
-    monkeypatch.setattr(subsampled, "_CYCLES", (2, 3, 3))  # only to save time
+def test_an_exception_at_any_call_loses_nothing(kind):
     count = 0
     for run, last_shown in interrupted_runs(kind, 5, ERRORS):
         assert run.point == last_shown

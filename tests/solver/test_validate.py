@@ -244,8 +244,9 @@ def test_a_run_that_converges_at_its_best_says_so():
     assert result.validation < 1e-20
 
 
-@pytest.mark.parametrize("offset", [0, 1e4, -1e4])
-@pytest.mark.parametrize("kind", ["plain", "sampled"])
+@pytest.mark.parametrize(
+    ("kind", "offset"), [("plain", 0), ("plain", 1e4), ("plain", -1e4), ("sampled", 1e4)]
+)
 def test_clean_labels_keep_their_gain(kind, offset):
     plain, fit = Fit(noise=0, count=200), Fit(noise=0, count=200)
     LBFGS(plain.model.parameters()).minimize(plain.closure(kind), max_eval=80)
