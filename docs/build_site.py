@@ -64,11 +64,14 @@ def _api() -> str:
         "Result",
         "Status",
     ]
-    shared = "    options: {inherited_members: [step, minimize, result, reset, inverse_hessian]}"
+    options = {
+        "LBFGS": "{inherited_members: [step, minimize, result, reset, inverse_hessian]}",
+        "Field": "{members: false}",  # its methods are torch's, or serve march
+    }
+    paths = [f"{getattr(torch_lbfgs, n).__module__}.{n}" for n in [*first, *torch_lbfgs.__all__]]
     lines = ["# Classes and functions"]
-    for name in dict.fromkeys([*first, *torch_lbfgs.__all__]):
-        lines += ["", f"::: {getattr(torch_lbfgs, name).__module__}.{name}"]
-        lines += [shared] if name == "LBFGS" else []
+    for path in dict.fromkeys([*paths, "torch_lbfgs.physics.marching.result.MarchResult"]):
+        lines += ["", f"::: {path}", f"    options: {options.get(path.split('.')[-1], '{}')}"]
     return "\n".join(lines)
 
 

@@ -1,7 +1,6 @@
 """``march``, against closed forms."""
 
 import copy
-import math
 from pathlib import Path
 
 import pytest
@@ -11,7 +10,7 @@ from torch.testing import assert_close
 
 from tests.helpers import through_a_file, variable
 from tests.pinns import network, slope
-from torch_lbfgs import LBFGS, Field, Status, collocation, derivatives, march
+from torch_lbfgs import Field, Status, derivatives, march
 from torch_lbfgs.physics.marching import control
 
 END = 12.0
@@ -265,14 +264,3 @@ def test_the_progress_bar_shows_the_time(capsys):
     shown = capsys.readouterr().err
     assert "100/100" in shown
     assert "time 1, error" in shown
-
-
-@pytest.mark.filterwarnings("ignore:The network has saturated")
-def test_a_stuck_collocation_suggests_it():
-    for is_suggested in (True, False):
-        u, terms = spring(end=20 * math.pi)
-        extra = {} if is_suggested else {"end": (u, [(20 * math.pi,) * 2])}
-        closure = collocation(u, terms | extra, points=64)
-        assert "march" not in str(closure.report())
-        LBFGS(u.parameters()).minimize(closure, max_iter=250)
-        assert ("march(field, terms)" in str(closure.report())) == is_suggested

@@ -52,7 +52,7 @@ def full_batch(
             each chunk. It still tests them on all of it, and ``max_eval`` then counts passes.
             Make the chunks as small as you would make mini-batches.
 
-    Example:
+    Examples:
         >>> from torch_lbfgs import LBFGS
         >>> model = nn.Linear(1, 1)
         >>> chunks = torch.linspace(-1, 1, 100)[:, None].split(32)

@@ -44,7 +44,7 @@ class BatchedLBFGS(Stepping[BatchSolver, BatchedResult]):
 
     The other arguments are those of ``LBFGS``.
 
-    Example:
+    Examples:
         >>> squares, x = torch.tensor([4.0, 9.0, 16.0]), torch.ones(3, requires_grad=True)
         >>> BatchedLBFGS([x]).minimize(lambda: (x**2 - squares) ** 2).converged
         tensor([True, True, True])

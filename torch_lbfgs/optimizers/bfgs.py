@@ -33,7 +33,7 @@ class BFGS(WithInverseHessian):
 
     The other arguments are those of ``LBFGS``.
 
-    Example:
+    Examples:
         >>> import torch
         >>> x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
         >>> result = BFGS([x]).minimize(lambda: (x - 2).cosh().sum())

@@ -34,7 +34,7 @@ class ConjugateGradient(QuasiNewton):
 
     The other arguments are those of ``LBFGS``.
 
-    Example:
+    Examples:
         >>> import torch
         >>> x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
         >>> result = ConjugateGradient([x]).minimize(lambda: (x - 2).cosh().sum())

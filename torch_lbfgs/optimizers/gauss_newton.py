@@ -41,7 +41,7 @@ class GaussNewton(QuasiNewton):
 
     The other arguments are those of ``LBFGS``.
 
-    Example:
+    Examples:
         >>> import torch
         >>> t, b = torch.linspace(0, 4, 20), torch.ones(2, requires_grad=True)
         >>> data = 3 * (-t / 2).exp()

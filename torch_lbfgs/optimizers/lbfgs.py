@@ -112,7 +112,7 @@ class LBFGS(WithInverseHessian, torch.optim.LBFGS):
             parameters bring their own group.
         c1, c2: The Wolfe constants. c2 defaults to 0.9, and when memoryless to 0.1 or 0.2.
 
-    Example:
+    Examples:
         >>> x = torch.tensor([-1.2, 1.0], requires_grad=True)
         >>> def rosenbrock():
         ...     return (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2

@@ -35,12 +35,11 @@ class LBroyden(WithInverseHessian):
     Args:
         history: m.
         eta: A number (1 is L-BFGS, 0 is DFP, and below 0 H may lose definiteness), "hoshino"
-            for b / (a + b), or your own function of a and b. None that we tried beats 1. Lukšan and
-            Vlček do not state the rule that they used.
+            for b / (a + b), or your own function of a and b. None beats 1 in our benchmark.
 
     The other arguments are those of ``LBFGS``.
 
-    Example:
+    Examples:
         >>> import torch
         >>> x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
         >>> result = LBroyden([x], eta=1.2).minimize(lambda: (x - 2).cosh().sum())

@@ -35,7 +35,7 @@ class NewtonCG(QuasiNewton):
 
     The other arguments are those of ``LBFGS``.
 
-    Example:
+    Examples:
         >>> import torch
         >>> x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
         >>> result = NewtonCG([x], trust_region=True).minimize(lambda: (x - 2).cosh().sum())

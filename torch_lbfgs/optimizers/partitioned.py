@@ -34,7 +34,7 @@ class Partitioned(QuasiNewton):
 
     The other arguments are those of ``LBFGS``.
 
-    Example:
+    Examples:
         >>> import torch
         >>> ends, middle = torch.tensor([0.0, 3.0]), torch.zeros(2, requires_grad=True)
         >>> springs = Partitioned([ends, middle], elements=[[0, 2], [2, 3], [3, 1]])

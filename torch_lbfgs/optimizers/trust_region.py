@@ -38,7 +38,7 @@ class TrustRegion(QuasiNewton):
 
     The other arguments are those of ``LBFGS``.
 
-    Example:
+    Examples:
         >>> import torch
         >>> x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
         >>> result = TrustRegion([x]).minimize(lambda: (x - 2).cosh().sum())

@@ -22,7 +22,6 @@ from torch_lbfgs.physics.domain import takes_points
 from torch_lbfgs.physics.estimate import FAR_OFF, FREE, Estimate, estimate
 from torch_lbfgs.physics.field import Field
 from torch_lbfgs.physics.mistakes import Mistakes
-from torch_lbfgs.physics.regions import is_initial_value
 from torch_lbfgs.physics.report import FAR, SOLVED, Report, summary
 from torch_lbfgs.physics.rules import Evidence, hides_jumps, revised_points, revised_weights
 from torch_lbfgs.physics.sensitivity import Sensitivities
@@ -37,7 +36,6 @@ _FRESH_BATCHES = 3  # at most, each of as many points as a term has
 _MOST_CALLS = 5
 # One at the terms' own points, and one at fresh points.
 _VERIFYING_CALLS = 2
-_PATIENCE = 5  # revisions, after which a report may call a run stuck
 
 
 class _Findings(NamedTuple):
@@ -123,8 +121,6 @@ class Collocation(Source, Revisable):
         report = self._report(_FRESH_BATCHES)
         last = self._last_reason[1] if self._last_reason[0] == _sizes(report) else ""
         report.unbounded = last or (self._why_unbounded(report) if report.distance < SOLVED else "")
-        is_stuck = self._revisions > _PATIENCE and report.distance > SOLVED
-        report.wants_marching = is_stuck and is_initial_value([t.region for t in self.terms])
         return report
 
     def estimate_error(self, solution: Callable[[Tensor], Any] | None = None) -> float:

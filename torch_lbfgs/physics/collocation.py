@@ -60,7 +60,7 @@ def collocation(
         process_group: Each of these ranks holds points of its own, and all share the weights.
             ``LBFGS`` or a DDP model may name the group instead.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from torch_lbfgs import LBFGS, derivatives
         >>> net = nn.Sequential(nn.Linear(1, 8), nn.Tanh(), nn.Linear(8, 1)).double()

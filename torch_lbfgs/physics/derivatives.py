@@ -38,7 +38,7 @@ def derivatives(u: Tensor, p: Tensor | Sequence[Tensor]) -> tuple[Tensor, ...]:
         p: The (n, d) points that they were computed from, an (n,) tensor of one coordinate, or
             a tuple of such tensors.
 
-    Example:
+    Examples:
         >>> p = torch.tensor([[2.0, 3.0]], requires_grad=True)
         >>> u_x, u_t = derivatives(p[:, :1] ** 2 * p[:, 1:], p)
         >>> u_x.item(), u_t.item(), derivatives(u_x, p)[0].item()

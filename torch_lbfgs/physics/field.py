@@ -64,7 +64,7 @@ class Field(Corrected):
         outputs: A (low, high) pair for each output, to which [-1, 1] is mapped. They need only be
             rough, and are not limits. None leaves the outputs as they are.
 
-    Example:
+    Examples:
         >>> net = nn.Linear(2, 1, bias=False)
         >>> _ = nn.init.constant_(net.weight, 0.5)
         >>> temperature = Field(net, [(0, 0.02), (0, 3600)], outputs=[(300, 1000)])

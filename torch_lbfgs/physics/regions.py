@@ -110,18 +110,6 @@ def faces(regions: Sequence[Region | None], points: Sequence[Tensor | None]) -> 
     ]
 
 
-def is_initial_value(regions: Sequence[Region | None]) -> bool:
-    """Whether the first coordinate or the last has conditions at its low end, and nowhere else."""
-    ends = [region.ends for region in regions if isinstance(region, BoxRegion)]
-    if len(ends) < len(regions) or len({each.shape for each in ends}) > 1:
-        return False
-    lows, highs = torch.stack(ends).unbind(1)
-    for low, high in ((lows[:, axis], highs[:, axis]) for axis in (-1, 0)):
-        if len(fixed := low[low == high]) and fixed.max() == low.min() < high.max():
-            return True
-    return False
-
-
 def _dimension(points: Tensor) -> float:
     """The power of the radius by which the number of neighbours grows (Levina and Bickel, 2004)."""
     points = points.unique(dim=0)

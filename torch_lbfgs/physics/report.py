@@ -10,10 +10,6 @@ from torch_lbfgs.physics.terms import Reading, Term
 _CLEARLY_WORSE = 2
 # Below the first distance the benchmark's errors are under 3%, and above the second over 20%.
 SOLVED, FAR = 1e-5, 1e-2
-_MARCH = (
-    "This looks like an initial-value problem. If it stays unsolved, its time is too long for one "
-    "network: give the same terms to march(field, terms), which solves it window by window."
-)
 _SATURATED = "The network has saturated, so small residuals prove nothing. Scale it with Field."
 
 
@@ -57,11 +53,10 @@ class Report(dict[str, Row]):
 
     Attributes:
         is_saturated: Whether a layer is, so that residuals can vanish for the wrong reason.
-        wants_marching: Whether it is of an initial-value problem that training has not solved.
         unbounded: Why the error cannot be bounded, if that has been found at these weights.
     """
 
-    is_saturated = wants_marching = False
+    is_saturated = False
     unbounded = ""
 
     def add(
@@ -90,7 +85,7 @@ class Report(dict[str, Row]):
             fresh = "-" if row.fresh_rms is None else f"{row.fresh_rms:.2e}"
             cells = f"{row.weight:8.2e}  {row.points:6}  {row.rms:8.2e}  {fresh:>9}"
             lines.append(f"{name:{width}}  {cells}  {row.distance:8.1e}  {_advice(row)}")
-        lines += [_SATURATED] * self.is_saturated + [_MARCH] * self.wants_marching
+        lines += [_SATURATED] * self.is_saturated
         return "\n".join(
             lines + [f"The error is unknown: {self.unbounded}."] * bool(self.unbounded)
         )

@@ -81,7 +81,7 @@ def solve(
         callback: Gets the result after each estimate, and stops the solve by returning True.
         progress: Show a progress bar, with the estimated error.
 
-    Example:
+    Examples:
         >>> from torch_lbfgs import derivatives
         >>> net = nn.Sequential(nn.Linear(1, 16), nn.Tanh(), nn.Linear(16, 1))
         >>> u = Field(net, [(0, 1)]).double()

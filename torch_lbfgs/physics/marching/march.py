@@ -53,7 +53,7 @@ def march(
         callback: Gets the result after each window, and stops the march by returning True.
         progress: Show a progress bar over the time.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from torch import nn
         >>> from torch_lbfgs import derivatives
