@@ -65,7 +65,7 @@ def time_iterations(device: str) -> None:
     theirs = peer.training.LevenbergMarquardtModule(Laplacian(others[1]), solve_method="cholesky")
 
     def residuals() -> Tensor:
-        return workloads.laplacian(net(torch.stack([x, y], 1)), x, y) - source[:, 0]
+        return workloads.laplacian(net(torch.stack([x, y], 1)), x, y) - source
 
     def with_torch_func() -> None:
         params = {name: param.detach() for name, param in model.named_parameters()}

@@ -4,6 +4,7 @@ import io
 from functools import partial
 
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
 from examples.textbook import two_loops
@@ -122,3 +123,15 @@ def as_matrix(operator):
 
 def assert_parallel(a, b, tolerance=1e-6):
     torch.testing.assert_close(a / a.norm(), b / b.norm(), atol=tolerance, rtol=0)
+
+
+class Traffic(TorchDispatchMode):
+    """Counts the numbers in the tensors that operations make."""
+
+    largest = total = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        made = func(*args, **(kwargs or {}))
+        if isinstance(made, torch.Tensor) and not func.is_view:
+            self.largest, self.total = max(self.largest, made.numel()), self.total + made.numel()
+        return made

@@ -13,12 +13,14 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 from benchmarks import jacobians
-from tests.helpers import flat, through_a_file, variable
+from tests import pinns
+from tests.helpers import Traffic, flat, through_a_file, variable
 from torch_lbfgs import LBFGS, GaussNewton, Status
 from torch_lbfgs.closures.residuals import Residuals
 from torch_lbfgs.curvature.gauss_newton import gram, jacobian
 from torch_lbfgs.curvature.gauss_newton.jacobian import Jacobian
 from torch_lbfgs.objective.parameters import Parameters
+from torch_lbfgs.storage import capacity, memory
 
 
 def d(u, x):
@@ -334,3 +336,13 @@ def test_mistakes_are_named_and_change_nothing():
     huge = variable(torch.ones(10**6))
     with pytest.raises(MemoryError, match="Use LBFGS"):
         GaussNewton([huge]).step(huge.square)
+
+
+def test_residuals_that_have_been_broadcast_are_refused_before_they_fill_the_memory(monkeypatch):
+    monkeypatch.setattr(capacity, "limits", lambda _: [memory.Limit(1e9, 0, "this machine")])
+    net, x = pinns.network(width=24), variable(torch.rand(600, 1))
+    before = flat(net.parameters())
+    with Traffic() as traffic, pytest.raises(MemoryError, match=r"360000 resid.*\(n, 1\) tensor"):
+        GaussNewton(net.parameters()).step(lambda: d(d(net(x), x), x) - x[:, 0])
+    assert traffic.largest < 10 * 600**2
+    assert torch.equal(flat(net.parameters()), before)

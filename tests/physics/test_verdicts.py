@@ -6,12 +6,11 @@ import pytest
 import torch
 from scipy.optimize import curve_fit
 from torch import nn
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks import verdicts
 from benchmarks.problems import verdicts as problems
 from benchmarks.problems.verdicts import d
-from tests.helpers import flat
+from tests.helpers import Traffic, flat
 from tests.pinns import network, slope
 from torch_lbfgs import LBFGS, Field, GaussNewton, Status, collocation
 
@@ -153,18 +152,6 @@ def test_of_two_coefficients_only_the_ratio_is_known():
     _, k, closure, _ = trained(problems.fin(lambda k: k[0] / k[1], 20, 0), 300)
     assert closure.estimate_error(lambda p: k[0] + 0 * p) == math.inf
     assert closure.estimate_error(lambda p: k[0] / k[1] + 0 * p) < 1e-2
-
-
-class Traffic(TorchDispatchMode):
-    """Counts the numbers in the tensors that operations make."""
-
-    largest = total = 0
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        made = func(*args, **(kwargs or {}))
-        if isinstance(made, torch.Tensor) and not func.is_view:
-            self.largest, self.total = max(self.largest, made.numel()), self.total + made.numel()
-        return made
 
 
 def decay(width):

@@ -36,7 +36,8 @@ def check_least_squares(space: Space, residuals: int, dense_columns: int, chunk:
     side, chunk = min(residuals, space.n), min(chunk, residuals * space.n)
     size = 8 * (3 * side**2 + 3 * chunk + residuals * dense_columns)
     what = f"Gauss-Newton on {residuals} residuals"
-    _require(space, size, what, f"{_LINEAR}, or fewer residuals.")
+    fix = "If they are more than you meant, look for an (n, 1) tensor that meets an (n,) one."
+    _require(space, size, what, f"{_LINEAR}, or fewer residuals. {fix}")
 
 
 def could_ever_hold(space: Space, numbers: int) -> bool:

@@ -102,7 +102,7 @@ class Layers:
         Args:
             reserve: Is told first how many columns will be kept whole.
         """
-        graph, factors = self._graph, self._factors(grouping)
+        graph, factors = self._graph, self._factors(grouping, reserve)
         paths = Counter(index for weight, _ in factors for index in graph.sources(weight))
         parts: dict[int, Part] = {}
         for weight, factor in factors:
@@ -115,7 +115,9 @@ class Layers:
             parts.update(zip(rest, _chain(chained, params, self._residuals.numel()), strict=True))
         return parts
 
-    def _factors(self, grouping: Grouping) -> list[tuple[Edge, Factored]]:
+    def _factors(
+        self, grouping: Grouping, reserve: Callable[[int], None]
+    ) -> list[tuple[Edge, Factored]]:
         """A weight has two entries if it acts both in products and by entry."""
         found: dict[tuple[Edge, int], list[tuple[OuterProducts, Tensor]]] = defaultdict(list)
         for group, members in enumerate(grouping.members):
@@ -131,11 +133,10 @@ class Layers:
                     found[key].append((own, members))
         if grouping.is_in_order:
             return [(weight, _side_by_side(terms)) for (weight, _), terms in found.items()]
+        every = [_ByResidual(terms, grouping, at) for at, terms in enumerate(found.values())]
+        reserve(sum(each.columns for each in every))
         count = self._residuals.numel()
-        return [
-            (weight, _by_residual(terms, count, grouping, at))
-            for at, ((weight, _), terms) in enumerate(found.items())
-        ]
+        return [(key[0], each.padded(count)) for key, each in zip(found, every, strict=True)]
 
     def _backward(self, members: Tensor, marks: Tensor | float) -> dict[int, OuterProducts]:
         flows: dict[int, Tensor] = {}
@@ -210,17 +211,29 @@ def _side_by_side(parts: list[tuple[OuterProducts, Tensor]]) -> Factored:
     return Factored(*(torch.stack([terms[side] for terms, _ in parts], 1) for side in (0, 1)))
 
 
-def _by_residual(
-    parts: list[tuple[OuterProducts, Tensor]], count: int, grouping: Grouping, at: int
-) -> Factored:
-    """Sort the terms by the residual that they reach, padded with zeros to equal numbers."""
-    owners, order = torch.cat([owners for _, owners in parts]).sort(stable=True)
-    slots = torch.arange(len(owners), device=owners.device) - torch.searchsorted(owners, owners)
-    if at not in grouping.slots:
-        grouping.slots[at] = int(slots.max()) + 1 if len(slots) else 1
-    uses, sides = grouping.slots[at], []
-    slots.clamp_(max=uses - 1)  # if the graph has changed, the check must fail, and not the device
-    for side in (0, 1):
-        rows = torch.cat([terms[side] for terms, _ in parts])[order]
-        sides.append(rows.new_zeros(count, uses, rows.shape[1]).index_put_((owners, slots), rows))
-    return Factored(*sides)
+class _ByResidual:
+    """A weight's terms, sorted by the residual that they reach.
+
+    Attributes:
+        columns: The numbers that each residual will take, once all are padded to as many terms.
+    """
+
+    def __init__(
+        self, parts: list[tuple[OuterProducts, Tensor]], grouping: Grouping, at: int
+    ) -> None:
+        owners, self._order = torch.cat([owners for _, owners in parts]).sort(stable=True)
+        slots = torch.arange(len(owners), device=owners.device) - torch.searchsorted(owners, owners)
+        if at not in grouping.slots:
+            grouping.slots[at] = int(slots.max()) + 1 if len(slots) else 1
+        self._terms, self._uses = [terms for terms, _ in parts], grouping.slots[at]
+        # If the graph has changed, the check must fail, and not the device.
+        self._places = owners, slots.clamp_(max=self._uses - 1)
+        self.columns = self._uses * sum(side.shape[1] for side in self._terms[0][:2])
+
+    def padded(self, count: int) -> Factored:
+        sides = []
+        for side in (0, 1):
+            rows = torch.cat([terms[side] for terms in self._terms])[self._order]
+            zeros = rows.new_zeros(count, self._uses, rows.shape[1])
+            sides.append(zeros.index_put_(self._places, rows))
+        return Factored(*sides)
