@@ -207,6 +207,8 @@ def _launches(operation, name, args):
 
 
 class _Factories(TorchDispatchMode):
+    _should_skip_dynamo = classmethod(lambda _: False)  # its guard would wrap every operation
+
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         return _run(operation, args, kwargs or {})
 

@@ -64,7 +64,11 @@ def cooling(device, dtype):
     }
     t = torch.linspace(0, 3600, 200, dtype=dtype)[:, None]
     exact = 300 + 700 * (-t / 1800).exp()
-    return u, terms, lambda: ((u(t.to(device)).cpu() - exact).norm() / exact.norm()).item()
+
+    def error(end=3600):
+        return ((u(t.to(device)).cpu() - exact)[t <= end].norm() / exact[t <= end].norm()).item()
+
+    return u, terms, error
 
 
 def burgers(net):
@@ -76,6 +80,34 @@ def burgers(net):
         "equation": (equation, [(0, 1), (0, 1)]),
         "start": (lambda p: net(p) - p[:, :1], [(0, 1), (0, 0)]),
     }
+
+
+def put_ahead(ahead, behind):
+    """Make nodes in the thread that runs backward for one device, until it has the most."""
+    counts = []
+
+    def make_nodes(_):
+        with torch.enable_grad():
+            x = torch.ones(1, requires_grad=True)
+            while (number := (2 * x).grad_fn._sequence_nr()) < sum(counts):
+                pass
+        counts.append(number + 3000)
+
+    for place in (behind, ahead):
+        (y := 2 * variable([1.0], torch.float32, place)).register_hook(make_nodes)
+        y.sum().backward()
+
+
+@pytest.mark.parametrize("make", [LBFGS, GaussNewton])
+def test_a_seeded_run_repeats_whatever_either_thread_has_done(make, device):
+    """It comes first, since it must make more nodes than all the tests before it."""
+    ends = []
+    for places in (("cpu", device), (device, "cpu")):
+        put_ahead(*places)
+        net = network(2, 1, 8, torch.float32).to(device)
+        make(net.parameters()).minimize(collocation(net, burgers(net), points=16), max_eval=12)
+        ends.append(flat(net.parameters()).tolist())
+    assert ends[0] == ends[1]
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
@@ -140,13 +172,14 @@ def test_collocation_solves_in_real_units_and_estimates_its_error(make, calls, d
 def test_march_solves_and_leaves_the_random_numbers(dtype, device):
     u, terms, error = cooling(device, dtype)
     drawn = []
-    for work in (lambda: None, lambda: drawn.append(march(u, terms, tolerance=1e-3))):
+    options = {"tolerance": 1e-3, "callback": lambda result: result.windows == 2}
+    for work in (lambda: None, lambda: drawn.append(march(u, terms, **options))):
         torch.manual_seed(0)
         work()
         drawn.append(torch.rand(3, device=device).tolist())
     assert drawn[0] == drawn[2]
-    assert drawn[1].converged
-    assert error() < 3e-3
+    assert (drawn[1].windows, drawn[1].limit) == (2, "")
+    assert error(drawn[1].time) < 3e-3
 
 
 @FULL
@@ -168,7 +201,7 @@ def test_solve_finds_a_coefficient_and_its_standard_error(dtype, device):
     exact, by_time = (each.to(device) for each in (700 * (-t / 1800).exp(), t / 1800**2))
     terms["cooling"] = (lambda t: time * slope(u(t), t) + u(t) - 300, [(0, 3600)])
     terms["readings"] = lambda: u(t.to(device)) - 300 - exact
-    result = solve(model, terms, noise={"readings": 5.0})
+    result = solve(model, terms, noise={"readings": 5.0}, max_eval=160)
     error = 5 / (exact * by_time).norm().item()
     assert result.coefficients["1.0"] == pytest.approx((1800, error), abs=error / 10)
     assert_close(result.standard_error(u(t.to(device))), error * exact * by_time, rtol=0.1, atol=0)
@@ -233,33 +266,6 @@ def test_a_marched_field_moves_to_the_device(device):
     loaded, t = cooling(device, torch.float32)[0], torch.linspace(0, 900, 9)[:, None]
     loaded.load_state_dict(u.state_dict())
     assert_close(loaded(t.to(device)).cpu(), u(t), atol=0.1, rtol=0)
-
-
-def put_ahead(ahead, behind):
-    """Make nodes in the thread that runs backward for one device, until it has the most."""
-    counts = []
-
-    def make_nodes(_):
-        with torch.enable_grad():
-            x = torch.ones(1, requires_grad=True)
-            while (number := (2 * x).grad_fn._sequence_nr()) < sum(counts):
-                pass
-        counts.append(number + 3000)
-
-    for place in (behind, ahead):
-        (y := 2 * variable([1.0], torch.float32, place)).register_hook(make_nodes)
-        y.sum().backward()
-
-
-@pytest.mark.parametrize("make", [LBFGS, GaussNewton])
-def test_a_seeded_run_repeats_whatever_either_thread_has_done(make, device):
-    ends = []
-    for places in (("cpu", device), (device, "cpu")):
-        put_ahead(*places)
-        net = network(2, 1, 8, torch.float32).to(device)
-        make(net.parameters()).minimize(collocation(net, burgers(net), points=16), max_eval=12)
-        ends.append(flat(net.parameters()).tolist())
-    assert ends[0] == ends[1]
 
 
 @pytest.mark.stand_in

@@ -90,7 +90,9 @@ def test_resnet_18(device):
 @pytest.mark.parametrize("depth", [2, 30])
 def test_bounds_add_two_waits_whatever_the_number_of_tensors(depth, device):
     shapes = perceptron([6] * (depth + 1))
-    free, bounded = (costs(shapes, device, bounds=each)[1] for each in (None, (-50, 50)))
+    free, bounded = (
+        costs(shapes, device, iterations=20, bounds=each)[1] for each in (None, (-50, 50))
+    )
     assert bounded <= free + 2
 
 
@@ -186,8 +188,9 @@ def test_an_iteration_of_gauss_newton_waits_ten_times_at_most(problem, width, de
     assert waits <= 10
 
 
-@pytest.mark.parametrize("width", [8, 24])
-@pytest.mark.parametrize("problem", [regression_residuals, equation_residuals])
+@pytest.mark.parametrize(
+    ("problem", "width"), [(regression_residuals, 8), (equation_residuals, 24)]
+)
 def test_bounds_keep_to_ten_waits_beside_the_reading_of_each_loss(problem, width, device):
     net = pinns.network(2, 1, width).to(device)
     optimizer, closure = GaussNewton(net.parameters(), bounds=(-3, 3)), problem(net, device)

@@ -149,36 +149,34 @@ def test_the_callback_sees_each_iterate_and_can_stop(make):
     assert seen == [1, 2, 3]
 
 
-@pytest.mark.parametrize("how", [lambda opt: opt.reset(), lambda opt: opt.state.clear()])
-def test_a_reset_optimizer_runs_like_a_new_one(make, how):
+def test_a_reset_optimizer_runs_like_a_new_one(make):
     (model, loss), (twin, twin_loss) = regression(), regression()
     optimizer = make(model.parameters(), max_iter=12)
     optimizer.step(loss)
-    twin.load_state_dict(model.state_dict())
-    how(optimizer)
-    optimizer.step(loss)
-    make(twin.parameters(), max_iter=12).step(twin_loss)
-    assert torch.equal(flat(model.parameters()), flat(twin.parameters()))
+    for reset in (optimizer.reset, optimizer.state.clear):
+        twin.load_state_dict(model.state_dict())
+        reset()
+        optimizer.step(loss)
+        make(twin.parameters(), max_iter=12).step(twin_loss)
+        assert torch.equal(flat(model.parameters()), flat(twin.parameters()))
 
 
-@pytest.mark.parametrize("how", ["file", "deepcopy", "pickle"])
-def test_a_checkpoint_changes_no_bit(make, how, device):
+def test_a_checkpoint_changes_no_bit(make, device):
+    def go_on(x, optimizer):
+        for _ in range(2):
+            optimizer.step(lambda: rosenbrock(x.flatten()))
+
     x = variable(torch.randn(3, 4), torch.float32, device)
-    optimizer = make([x], max_iter=7)
-    for _ in range(2):
-        optimizer.step(lambda: rosenbrock(x.flatten()))
-    if how == "file":
-        twin = x.detach().clone().requires_grad_()
-        resumed = make([twin])
-        resumed.load_state_dict(through_a_file(optimizer.state_dict()))
-    else:
-        clone = copy.deepcopy if how == "deepcopy" else lambda v: pickle.loads(pickle.dumps(v))
-        twin, resumed = clone((x, optimizer))
-    for _ in range(2):
-        optimizer.step(lambda: rosenbrock(x.flatten()))
-        resumed.step(lambda: rosenbrock(twin.flatten()))
-    assert torch.equal(x, twin)
-    assert resumed.state[twin] == optimizer.state[x]
+    go_on(x, optimizer := make([x], max_iter=7))
+    loaded = make([twin := x.detach().clone().requires_grad_()])
+    loaded.load_state_dict(through_a_file(optimizer.state_dict()))
+    copies = [(twin, loaded), copy.deepcopy((x, optimizer))]
+    copies.append(pickle.loads(pickle.dumps((x, optimizer))))
+    go_on(x, optimizer)
+    for twin, resumed in copies:
+        go_on(twin, resumed)
+        assert torch.equal(x, twin)
+        assert resumed.state[twin] == optimizer.state[x]
 
 
 def test_nan_at_the_start_is_an_error_that_changes_nothing(make):

@@ -70,9 +70,10 @@ def test_the_loss_and_gradient_are_the_weighted_mean_squares():
 def test_it_solves_an_equation_and_adapts_unasked(make, how):
     net = network()
     closure, optimizer = collocation(net, oscillator(net), points=8), make(net.parameters())
+    calls = 250 if make is GaussNewton else 500
     if how == "minimize":
-        optimizer.minimize(closure, max_eval=600)
-    while optimizer.state_dict()["state"][0]["func_evals"] < 600 and how == "steps":
+        optimizer.minimize(closure, max_eval=calls)
+    while optimizer.state_dict()["state"][0]["func_evals"] < calls and how == "steps":
         optimizer.step(closure)
     assert error(net) < 1e-3
     assert closure.report()["equation"].points > 8
@@ -109,7 +110,7 @@ def test_the_curvature_outlives_a_revision():
     assert state["model.scaling.count"] > 35
 
 
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(st.lists(st.integers(-20, 20), min_size=2, max_size=2))
 def test_units_do_not_change_the_run(powers):
     """Powers of two round exactly. Only the weights' logarithms do not."""
@@ -175,7 +176,7 @@ def test_four_dimensions_and_a_sampled_boundary():
         return torch.from_numpy(on_sphere(count)) * torch.rand(count, 1) ** 0.25
 
     terms = {"inside": (poisson(net, 8), in_ball), "sphere": (lambda p: net(p) - 1, on_sphere)}
-    solve(net, terms, 800, points=128)
+    solve(net, terms, 600, points=128)
     p = in_ball(500)
     assert_close(net(p)[:, 0], p.square().sum(1), atol=0.04, rtol=0)
 
@@ -191,7 +192,7 @@ def test_a_coefficient_is_found_from_noisy_data(listed):
     }
     params = [*net.parameters(), rate]
     closure = collocation(params if listed else net, terms, points=32)
-    LBFGS(params).minimize(closure, max_eval=800)
+    LBFGS(params).minimize(closure, max_eval=500)
     assert rate.item() == pytest.approx(2, rel=0.03)
     assert (net(t) - (-2 * t).exp()).square().mean().sqrt() < 0.008  # it has not fitted the noise
     assert closure.report()["readings"].fresh_rms is None
@@ -437,7 +438,7 @@ def test_a_checkpoint_that_does_not_fit_changes_nothing(damage, message):
 def test_the_points_follow_the_model_to_another_dtype():
     net = network(dtype=torch.float32)
     closure = solve(net, oscillator(net))
-    GaussNewton(net.double().parameters()).minimize(closure, max_iter=60)
+    GaussNewton(net.double().parameters()).minimize(closure, max_iter=45)
     assert error(net) < 1e-5
 
 

@@ -32,9 +32,10 @@ def test_the_corners_of_the_domain_map_to_the_ends_of_the_outputs():
 def test_it_is_an_ordinary_module(device):
     field = Field(network(2, dtype=torch.float32), DOMAIN, [(0.1, 0.7)])
     p = torch.tensor([[0.15, 2e9]], dtype=torch.float64)
+    field, placed = field.to(device), p.float().to(device)
     with torch.inference_mode():
-        single = field.to(device)(p.float().to(device))
-    field(p.float().to(device)).backward()
+        single = field(placed)
+    field(placed).backward()
     field.cpu().double()
     assert_close(field(p), 0.4 + 0.3 * field.net(p.new_tensor([[-0.5, 0]])), atol=1e-15, rtol=0)
     assert_close(field(p).float(), single.cpu())

@@ -27,7 +27,9 @@ def forced(net, hook=lambda p: None, **options):
 @pytest.mark.parametrize("options", [{}, {"weights": {}}, {"max_points": 8}])
 def test_a_revision_is_charged_what_it_cost(make, options):
     net, calls = network(), []
-    result = make(net.parameters()).minimize(forced(net, calls.append, **options), max_iter=90)
+    result = make(net.parameters()).minimize(
+        forced(net, calls.append, **options), max_iter=90 if make is LBFGS else 20
+    )
     assert result.n_eval == len(calls)
 
 

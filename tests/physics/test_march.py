@@ -89,9 +89,16 @@ def test_a_march_that_was_cut_short_goes_on_as_an_unbroken_one(solved, how):
             march(u, terms | {"motion": (interrupted, [(0, END)])})
     again, terms = spring(seed=1)
     again.load_state_dict(through_a_file(u.state_dict()))
-    assert march(again, terms).error == solved[2].error
-    assert torch.equal(again(T), solved[0](T))
-    assert march(again, terms).n_eval == 0
+    third = march(again, terms, callback=lambda _: True)
+    assert (third.error, third.edges) == (solved[3][2].error, solved[3][2].edges)
+    assert torch.equal(again(t := T[third.time >= T][:, None]), solved[0](t))
+
+
+def test_a_finished_march_that_is_loaded_costs_nothing(solved):
+    again, terms = spring(seed=1)
+    again.load_state_dict(through_a_file(solved[0].state_dict()))
+    result = march(again, terms)
+    assert (result.n_eval, result.error) == (0, solved[2].error)
 
 
 def test_the_saved_format_loads_and_goes_on():
@@ -105,16 +112,19 @@ def test_the_saved_format_loads_and_goes_on():
 
 
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-11])
-def test_it_meets_its_tolerance(tolerance):
+def test_it_meets_its_tolerance_and_shows_its_progress(tolerance, capsys):
     u, terms = spring(end=3, width=4)
-    result, error = march(u, terms, tolerance=tolerance), relative(u(T / 4), (0.75 * T).cos())
+    result = march(u, terms, tolerance=tolerance, progress=True)
     assert result.converged
-    assert error < min(tolerance, 3 * result.error)
+    assert relative(u(T / 4), (0.75 * T).cos()) < min(tolerance, 3 * result.error)
+    shown = capsys.readouterr().err
+    assert "100/100" in shown
+    assert "time 3, error" in shown
 
 
 def test_a_first_window_that_is_far_too_long_is_cut_until_it_can_be_solved():
-    """It has 240 periods, which takes more than six halvings. The tolerance is loose too."""
-    u, terms = spring(end=4000, width=6)
+    """It has 120 periods, and the tolerance is so loose that a false solution might pass."""
+    u, terms = spring(end=2000, width=6)
     result = march(u, terms, tolerance=1e-2, callback=lambda _: True)
     assert (result.status, result.windows) == (Status.CALLBACK, 1)
     t = T * result.time / END
@@ -257,10 +267,3 @@ def test_a_warning_is_given_once_for_all_windows_at_the_users_line():
     with pytest.warns(RuntimeWarning, match="energy density") as caught:
         assert march(u, terms, tolerance=1e-2, callback=lambda r: r.windows == 2).windows == 2
     assert [each.filename for each in caught] == [__file__]
-
-
-def test_the_progress_bar_shows_the_time(capsys):
-    march(*spring(end=1, width=4), tolerance=1e-2, progress=True)
-    shown = capsys.readouterr().err
-    assert "100/100" in shown
-    assert "time 1, error" in shown

@@ -101,7 +101,7 @@ def test_gradients_bounds_and_decay_stay_in_the_users_units(make):
 def test_units_and_the_estimate_work_on_a_device(make, device):
     u, terms, _ = inverse.bar(k := variable(1e11, torch.float32), 2e11, dtype=torch.float32)
     closure = collocation(u.to(device), terms, points=16)
-    make([*u.parameters(), k]).minimize(closure, max_eval=100)
+    make([*u.parameters(), k]).minimize(closure, max_eval=60)
     assert k.item() == pytest.approx(2e11, rel=0.05)
     assert closure.estimate_error() < 0.05
 

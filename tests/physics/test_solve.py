@@ -350,7 +350,7 @@ def test_a_run_repeats_and_leaves_the_random_numbers():
 
 def test_the_progress_bar_shows_the_estimated_error(capsys):
     u = field()
-    result = solve(u, poisson(u), max_eval=100, progress=True)
+    result = solve(u, poisson(u), max_eval=40, progress=True)
     assert f"estimated error {result.error:.1e}" in capsys.readouterr().err
 
 

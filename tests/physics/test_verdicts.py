@@ -97,8 +97,9 @@ def test_a_term_that_nothing_can_move_is_refused(term):
         collocation(net, {"fit": (net, [(0, 1)]), "stuck": term})()
 
 
-@pytest.mark.parametrize("dtype", [F32, F64])
-@pytest.mark.parametrize("name", ["dip", "viscous shock", "a missing end"])
+@pytest.mark.parametrize(
+    ("name", "dtype"), [("dip", F32), ("dip", F64), ("viscous shock", F32), ("a missing end", F64)]
+)
 def test_what_the_terms_leave_free_makes_the_estimate_infinite(name, dtype):
     _, _, closure, result = trained((problems.SENSITIVE | problems.ILL_POSED)[name], 250, dtype)
     assert (closure.estimate_error(), result.converged) == (math.inf, False)

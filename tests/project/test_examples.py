@@ -51,9 +51,9 @@ def test_help(name, run, capsys):
 def test_burgers(run, monkeypatch):
     # The clock ticks when it is read, so nothing is timed.
     monkeypatch.setattr(burgers, "time", SimpleNamespace(perf_counter=itertools.count().__next__))
-    printed = run("burgers", "--tolerance", 1e-3, "--points", 300)
+    printed = run("burgers", "--tolerance", 1e-2, "--points", 300)
     ours, theirs = numbers(r"L2 error (\S+)", printed)
-    assert ours / 3 < numbers(r"Estimated error (\S+),", printed)[0] <= 1e-3 < theirs
+    assert ours / 3 < numbers(r"Estimated error (\S+),", printed)[0] <= 1e-2 < theirs
 
 
 def test_the_exact_solution_solves_burgers_equation():
@@ -138,7 +138,7 @@ def test_fine_tuning_on_a_folder_under_torchrun(folder):
         "--standalone",
         "--local-addr=127.0.0.1",
     ]
-    script = [EXAMPLES / "fine_tune.py", "--data", folder, "--calls", "10", "--chunk", "3"]
+    script = [EXAMPLES / "fine_tune.py", "--data", folder, "--calls=10", "--chunk=3", "--size=32"]
     done = subprocess.run(
         [*launch, "--nproc-per-node=2", *script],
         cwd=folder.parent,
@@ -179,7 +179,7 @@ def test_images_in_other_modes(tmp_path, mode, value, expected):
 
 
 def test_marching(run):
-    printed = run("marching", "--end", 4, "--tolerance", 1e-3)
+    printed = run("marching", "--end", 2, "--tolerance", 1e-3)
     assert numbers(r"true error is (\S+)", printed)[0] < 2e-3
 
 

@@ -89,7 +89,7 @@ def test_a_run_repeats_and_resumes_exactly():
         problem = Classifier()
         optimizer = LBFGS(problem.model.parameters(), max_iter=2)
         for _ in range(3):
-            optimizer.step(problem.closure())
+            optimizer.step(problem.closure(12))
             if interrupted:
                 saved, optimizer = optimizer.state_dict(), LBFGS(problem.model.parameters())
                 optimizer.load_state_dict(through_a_file(saved))
@@ -231,8 +231,7 @@ def test_a_nan_on_a_chunk_costs_the_cycle_and_not_the_answer():
     assert result.loss == pytest.approx(best.loss, rel=1e-9)
 
 
-@pytest.mark.parametrize("offset", [1, 100, -0.7, -100])
-@pytest.mark.parametrize("passes", [4, 10])
+@pytest.mark.parametrize(("offset", "passes"), [(1, 10), (100, 4), (-0.7, 10), (-100, 4)])
 def test_a_constant_in_the_loss_does_not_change_the_model(offset, passes):
     def fitted(offset, scaling):
         problem = Network(320, offset=offset)

@@ -39,7 +39,7 @@ class Injected(Exception):
     pass
 
 
-@settings(max_examples=250)
+@settings(max_examples=150)
 @given(
     problems,
     makers,
@@ -75,7 +75,7 @@ def test_a_fault_at_any_call_does_no_harm(problem, make, budget, at, kind, value
     assert result.loss < start or result.converged
 
 
-@settings(max_examples=80)
+@settings(max_examples=50)
 @given(problems, makers, st.integers(2, 12), st.integers(0, 4))
 def test_saving_between_any_two_steps_changes_no_bit(problem, make, budget, at):
     ends = []

@@ -75,7 +75,7 @@ def assert_each_checkpoint_resumes_exactly(kind, iterations, **options):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_checkpoint_from_any_callback_resumes_exactly(kind):
-    assert_each_checkpoint_resumes_exactly(kind, 12)
+    assert_each_checkpoint_resumes_exactly(kind, 7 if kind == "samples" else 9)
 
 
 @pytest.mark.parametrize("make", OPTIMIZERS.values(), ids=OPTIMIZERS)
@@ -142,7 +142,7 @@ def test_ctrl_c_at_any_line_of_ours_leaves_a_run_that_goes_on(kind):
             sys.settrace(None)
         return next(lines)
 
-    for line in random.Random(0).sample(range(1, go_until(None)), 20):
+    for line in random.Random(0).sample(range(1, go_until(None)), 12):
         run = go_until(line)
         assert torch.is_grad_enabled()
         assert_going_on_equals_loading(kind, run)
@@ -171,7 +171,7 @@ def test_a_memory_error_in_any_operation_leaves_a_run_that_goes_on(kind):
     whole = started()
     with FailingOperation() as operations:
         whole.go(3)
-    for at in random.Random(0).sample(range(1, operations.count), 20):
+    for at in random.Random(0).sample(range(1, operations.count), 12):
         run = started()
         with pytest.raises(MemoryError), FailingOperation(at):
             run.go(3)

@@ -3,9 +3,9 @@
 import copy
 import logging
 import os
-import subprocess
 import sys
 import weakref
+from pathlib import Path
 
 import pytest
 import torch
@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from tests import stand_in
 from tests.helpers import as_matrix, flat, through_a_file, variable
-from torch_lbfgs import LBFGS, BatchedLBFGS, Status, full_batch
+from torch_lbfgs import LBFGS, BatchedLBFGS, GaussNewton, Status, full_batch
 from torch_lbfgs.curvature.lbfgs import growing, history
 from torch_lbfgs.curvature.learned import layout
 from torch_lbfgs.linalg.space import Space
@@ -93,17 +93,17 @@ def test_padding_keeps_to_the_stated_memory_and_older_padding_still_loads(monkey
 
 @on_linux
 def test_a_refusal_heeds_the_ulimit():
-    program = """
-import resource, torch, torch_lbfgs
-x = torch.ones(12_000, requires_grad=True)
-optimizer = torch_lbfgs.GaussNewton([x])
-used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
-resource.setrlimit(resource.RLIMIT_AS, (used + 2**30, resource.getrlimit(resource.RLIMIT_AS)[1]))
-optimizer.step(lambda: x * x - 2)
-"""
-    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert "MemoryError: Gauss-Newton" in done.stderr
-    assert "ulimit" in done.stderr
+    import resource
+
+    optimizer = GaussNewton([x := torch.ones(12_000, requires_grad=True)])
+    used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    before = resource.getrlimit(resource.RLIMIT_AS)
+    resource.setrlimit(resource.RLIMIT_AS, (used + 2**30, before[1]))
+    try:
+        with pytest.raises(MemoryError, match=r"Gauss-Newton.*ulimit"):
+            optimizer.step(lambda: x * x - 2)
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, before)
 
 
 @on_linux

@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
-from tests.distributed.two_ranks import from_both
+from tests.distributed.ranks import from_both
 from tests.pinns import network, oscillator
 from tests.runs import (
     ERRORS,
@@ -148,8 +148,3 @@ def a_report_on_one_rank_does_not_communicate(rank, folder):
         assert len(closure.report()) == 3
     dist.barrier()
     assert LBFGS(net.parameters()).minimize(closure, max_iter=3).n_iter == 3
-
-
-@pytest.mark.parametrize("name", SCENARIOS)
-def test_on_two_ranks(name, check):
-    check(name)

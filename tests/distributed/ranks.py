@@ -16,7 +16,7 @@ def run_scenarios(scenarios, folder):
     """Return a function that checks one by name. Starting is slow, so one pair runs them all."""
     error = ""
     # The ranks are forked from one fresh interpreter, so that torch is imported only once.
-    multiprocessing.set_forkserver_preload(["torch_lbfgs", "torch.distributed.checkpoint"])
+    multiprocessing.set_forkserver_preload(sorted({f.__module__ for f in scenarios.values()}))
     try:
         start_processes(_worker, (scenarios, folder), nprocs=2, start_method="forkserver")
     except torch.multiprocessing.ProcessRaisedException as raised:

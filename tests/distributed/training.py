@@ -14,7 +14,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 
 from tests import inverse, pinns
-from tests.distributed.two_ranks import from_both
+from tests.distributed.ranks import from_both
 from tests.helpers import flat, solver_values
 from torch_lbfgs import BFGS, LBFGS, Status, collocation, full_batch
 from torch_lbfgs.distributed import ranks
@@ -480,8 +480,3 @@ def a_rank_that_raises_before_backward_releases_the_others(rank, folder):
     (folder / f"released-{rank}").touch()
     while not (folder / "released-0").exists():
         time.sleep(0.05)
-
-
-@pytest.mark.parametrize("name", SCENARIOS)
-def test_on_two_ranks(name, check):
-    check(name)
