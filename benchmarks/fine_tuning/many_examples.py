@@ -17,8 +17,11 @@ Trace = list[tuple[float, float, float]]  # passes, seconds and the full loss
 
 def stock(problem: Tuning, chunked: bool) -> Trace:
     trace: Trace = []
-    chunked_closure = full_batch(problem.model, problem.loss, problem.chunks)
-    total = chunked_closure if chunked else problem.as_one_batch().closure
+    total = (
+        full_batch(problem.model, problem.loss, problem.chunks)
+        if chunked
+        else problem.as_one_batch().closure
+    )
     start = time.perf_counter()
 
     def closure() -> Tensor:
