@@ -336,6 +336,54 @@ def test_what_one_network_cannot_span_is_marched(name):
     assert solve(u, terms, tolerance=1e-8).n_eval == 0
 
 
+def test_an_initial_value_problem_that_training_cannot_learn_is_marched():
+    u = field(width=2)
+    rate = lambda t: slope(u(t), t) - 100 * (100 * t).cos(), [(0, 1)]
+    result = solve(u, {"rate": rate, "start": (u, [(0, 0)])}, tolerance=1e-2)
+    assert len(u.windows) > 1
+    assert off(u(X), (100 * X).sin()) / 3 < result.error <= 1e-2
+
+
+def unstable(u, growth):
+    """The solution is sin(6 t), and errors grow as exp(growth t). The break makes it a march."""
+
+    def rate(t):
+        return slope(u(t), t) - growth * (u(t) - (6 * t).sin()) - 6 * (6 * t).cos()
+
+    return {"early": (rate, [(0, 0.5)]), "late": (rate, [(0.5, 1)]), "start": (u, [(0, 0)])}
+
+
+def test_a_march_whose_errors_have_grown_is_repeated_more_tightly():
+    u, errors = field(width=2), []
+    result = solve(u, unstable(u, 18), tolerance=1e-6, callback=lambda r: errors.append(r.error))
+    assert next(each for each in errors if each < math.inf) > 1e-6
+    assert off(u(X), (6 * X).sin()) / 3 < result.error <= 1e-6
+
+
+def test_a_march_that_can_be_no_tighter_asks_for_a_shorter_time():
+    u = field(width=4, dtype=F32)
+    result = solve(u, unstable(u, 20))
+    assert (result.status, result.error) == (Status.NOT_SOLVED, math.inf)
+    assert "magnifies errors. Use a shorter time" in result.message
+
+
+def test_a_network_that_is_too_small_is_named_as_the_limit():
+    torch.manual_seed(0)
+    u = Field(nn.Sequential(nn.Linear(1, 1), nn.Tanh()), [(0, 1)]).double()
+    result = solve(u, {"line": (lambda x: u(x) - x / 10, [(0, 1)])})
+    assert result.status is Status.NOT_SOLVED
+    assert "can resolve, and the residual is largest in the term 'line'" in result.message
+    assert 1 / 3 < result.error / off(u(X), X / 10) < 5
+
+
+def test_terms_that_contradict_each_other_have_no_solution():
+    u = field(width=2)
+    ends = {"left": (u, [(0, 0)]), "right": (lambda x: u(x) - 1, [(1, 1)])}
+    result = solve(u, ends | {"level": (lambda x: slope(u(x), x), [(0, 1)])})
+    assert (result.status, result.error) == (Status.NOT_SOLVED, math.inf)
+    assert "No solution was found" in result.message
+
+
 def test_a_run_repeats_and_leaves_the_random_numbers():
     values = []
     for _ in range(2):

@@ -18,6 +18,7 @@ from torch_lbfgs.solver.result import MESSAGES, Status
 # An error that is so many times any window's own, and as large as this, has not converged.
 _MAGNIFIED, _WRONG = 10, 1e-2
 _MOST_PROPAGATED = 0.03  # it is known only roughly, so beyond this the answer may be wholly wrong
+MAGNIFIES = "The problem magnifies the windows' errors. Use a tighter tolerance, and float64."
 STUCK = (
     "No window beyond this time could be solved, however short. The solution may blow up here, or "
     "become too sharp or too large for the network. Check the equation, widen the Field's outputs, "
@@ -92,8 +93,7 @@ def summarise(
         )
     error = error if error < MOST_LINEAR else math.inf
     if records and error > max(_MAGNIFIED * worst, _WRONG):
-        limit = "The problem magnifies the windows' errors. Use a tighter tolerance, and float64."
-        error = error if error < _MOST_PROPAGATED else math.inf
+        limit, error = MAGNIFIES, error if error < _MOST_PROPAGATED else math.inf
     return MarchResult(edges[-1], edges, calls, error, worst, status, limit)
 
 

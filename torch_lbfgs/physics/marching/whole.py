@@ -13,14 +13,14 @@ from torch import Tensor, nn
 from torch_lbfgs.physics.field import Field
 from torch_lbfgs.physics.marching.control import Control
 from torch_lbfgs.physics.marching.problem import Problem
-from torch_lbfgs.physics.marching.result import STUCK, worst_error
+from torch_lbfgs.physics.marching.result import MAGNIFIES, STUCK, MarchResult, worst_error
 from torch_lbfgs.physics.solving.result import NEAR_ROUNDING, rounding_limit
 from torch_lbfgs.physics.terms import template
 from torch_lbfgs.solver.result import Status
 
 _MARGIN = 3  # a window gets so many times less than the whole may have
 _MOST_TIGHTENING = 1e-4
-_MAGNIFIES = "The limit is that the problem magnifies errors. Use a shorter time, and float64."
+_TOO_LONG = "The limit is that the problem magnifies errors. Use a shorter time, and float64."
 
 
 class WholeMarch:
@@ -103,13 +103,7 @@ class WholeMarch:
             self._note(problem)
             result, error = control.result(status), worst_error(field, problem.start)
             if result.tolerance > goal or goal < NEAR_ROUNDING * eps / 100:
-                is_rounding = self.error < NEAR_ROUNDING * eps
-                self.limit = (
-                    Status.NOT_SOLVED,
-                    result.limit if result.tolerance > goal else _MAGNIFIES,
-                )
-                if is_rounding:
-                    self.limit = Status.PRECISION_LIMIT, rounding_limit(self._dtype)
+                self.limit = self._limit_of(result, tolerance)
                 return Status.FINISHED if self.error <= tolerance else Status.NOT_SOLVED
             if self.error > tolerance:
                 shortfall = max(tolerance / error / _MARGIN, _MOST_TIGHTENING)
@@ -138,6 +132,13 @@ class WholeMarch:
         if state["shown"] is self._field.windows:
             like = template(self._field.net.parameters())
             self.latest, self._tightening = state["latest"].to(like), state["tightening"]
+
+    def _limit_of(self, result: MarchResult, tolerance: float) -> tuple[Status, str]:
+        """Why a march falls short, when its windows can be made no tighter."""
+        if self.error < NEAR_ROUNDING * torch.finfo(self._dtype).eps:
+            return Status.PRECISION_LIMIT, rounding_limit(self._dtype)
+        is_magnified = result.tolerance <= tolerance / _MARGIN or result.limit == MAGNIFIES
+        return Status.NOT_SOLVED, _TOO_LONG if is_magnified else result.limit
 
     def _read_best(self, problem: Problem) -> None:
         """The field may have come with a whole march of these terms."""
