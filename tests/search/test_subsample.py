@@ -174,6 +174,23 @@ def test_it_is_not_behind_full_passes(passes, options, chunks):
     assert ours - sampled.offset < 1.1 * (theirs - plain.offset)
 
 
+@pytest.mark.parametrize("seed", [1, 4, 7])
+def test_large_weights_behind_a_norm_do_not_throw_the_first_cycle_off(seed):
+    """As in a pretrained transformer. Far from the start, the loss rises in a straight line."""
+    torch.manual_seed(seed)
+    x = torch.randn(400, 8)
+    model = nn.Sequential(nn.Linear(8, 128), nn.LayerNorm(128), nn.Linear(128, 3))
+    model[0].weight.data *= 30
+    model[1].weight.data *= 2
+    chunks = [(each, each[:, :3].argmax(1)) for each in x.split(20)]
+
+    def loss(chunk):
+        return nn.functional.cross_entropy(model(chunk[0]), chunk[1])
+
+    closure = full_batch(model, loss, chunks, subsample=True)
+    assert LBFGS(model.parameters()).minimize(closure, max_iter=1).loss < 0.35
+
+
 def test_weights_that_start_at_zero_move():
     sampled, plain = Classifier(), Classifier()
     for param in [*sampled.model.parameters(), *plain.model.parameters()]:

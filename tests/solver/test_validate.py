@@ -272,22 +272,6 @@ def test_restarts_beat_the_best_iterate_of_full_batches():
     assert result.n_eval < 40
 
 
-def test_a_first_cycle_that_kills_the_network_is_tried_again_with_shorter_steps():
-    x = torch.randn(600, 8)
-    model = nn.Sequential(nn.Linear(8, 16), nn.Tanh(), nn.Linear(16, 3))
-    start, y = model[0].weight.detach().clone(), x[:, :3].argmax(1)
-
-    def loss(rows):  # its output fades to nothing once the first layer has moved far
-        alive = torch.sigmoid(40 * (6 - (model[0].weight - start).square().sum().detach()))
-        return cross_entropy(alive * model(x[rows]), y[rows])
-
-    closure = full_batch(model, loss, torch.arange(400).split(20), size=len, subsample=True)
-    optimizer = LBFGS(model.parameters())
-    result = optimizer.minimize(closure, validate=lambda: loss(slice(400, None)), max_iter=1)
-    assert result.n_eval > 5
-    assert result.validation < 0.7
-
-
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_a_loss_that_rises_in_a_straight_line_is_not_taken_for_a_wide_parabola(seed):
     torch.manual_seed(seed)

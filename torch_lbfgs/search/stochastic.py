@@ -1,7 +1,6 @@
 """A cycle of stochastic steps, one for each chunk of the data, with no learning rate."""
 
 import math
-from typing import NamedTuple
 
 import torch
 
@@ -26,21 +25,11 @@ _ROAM, _SAFE = 4.0, 0.25
 _FIRST_MOVE, _TRIES, _TRUSTED = 2, 6, 4
 # f - f* as a share of the examples' spread, as it was on the problems of that benchmark.
 _SPREAD = 0.7
-
-
-class Caution(NamedTuple):
-    """Limits on a cycle.
-
-    Attributes:
-        step: On each, as a share of the parameters' norm.
-        rise: On that of the loss along the first parabola, as a share of the loss.
-    """
-
-    step: float = math.inf
-    rise: float = math.inf
-
-
-_NO_CAUTION = Caution()
+# Of a network's norm, in one step. One chunk can be learned by heart, so its parabola may allow
+# steps that leave the network dead.
+_MOST = 0.5
+# A parabola's slope grows by twice its bend over the step, and a straight rise's by once.
+_STRAIGHT = 1.25
 
 
 class Cycle:
@@ -72,12 +61,11 @@ class Cycle:
         self._longest, self._next_check = math.inf, 0
         self.late_loss, self.left = 0.0, 1.0
 
-    def run(
-        self, passes: float, number: int, lr: float, seed: int, most: Caution = _NO_CAUTION
-    ) -> None:
+    def run(self, passes: float, number: int, lr: float, seed: int, most: float = _MOST) -> None:
         """Spend at most so many passes, with ``lr`` times the usual steps.
 
-        Cycles have a ``number`` from 1. A loss that is not finite ends one.
+        Cycles have a ``number`` from 1. No step is longer than ``most`` times a network's weights.
+        A loss that is not finite ends a cycle.
         """
         inner, sampler, steps, late = self.inner, self.inner.sampler, 0, 0.0
         with sampler.one_by_one(seed):
@@ -89,7 +77,7 @@ class Cycle:
                     return
                 inner.adopt()
                 self._learn(sampler)
-                if not (steps or self._start(budget, number, most.rise)):
+                if not (steps or self._start(budget, number)):
                     return
                 excess = max(self._loss - self._least, self.spread)
                 step = rate * excess / (self._gPg + inner.space.tiny)
@@ -97,27 +85,33 @@ class Cycle:
                     if not self._check(step, steps):
                         return
                 steps, self.left = steps + 1, 1 - sampler.spent / budget
-                step = self.left * min(step, self._limit(passes * sampler.count, most.step))
+                step = self.left * min(step, self._limit(passes * sampler.count, most))
                 if self.left < 0.5:
                     late += sampler.weight
                     self.late_loss += (inner.point.loss - self.late_loss) * sampler.weight / late
 
-    def _start(self, budget: float, number: int, rise: float) -> bool:
+    def _start(self, budget: float, number: int) -> bool:
         """Find the first parabola, which each cycle leaves shorter. Say if that worked."""
-        inner, sampler = self.inner, self.inner.sampler
+        sampler = self.inner.sampler
         step = _FIRST_MOVE * self._norm_step(1.0) / number**2
         for _ in range(_TRIES):
             self._longest = math.inf
             if sampler.spent + 2 * sampler.largest > budget or not self._check(step, 0):
                 return False
             self._longest = min(self._longest, _TRUSTED * step)
-            # A loss that rises in a straight line passes for a parabola at any distance.
-            is_far = inner.trial.loss - inner.point.loss > rise * abs(inner.point.loss)
+            is_far = self._rises_straight(step)
             if 1 / _TRUSTED <= self._longest / step < _TRUSTED and not is_far:
                 break
             step = min(2 * self._longest, step / 3 if is_far else math.inf)
         self._least = self._loss - number * self._longest * self._gPg
         return True
+
+    def _rises_straight(self, step: float) -> bool:
+        """Such a loss passes for a parabola at any distance, but for its slope at the trial."""
+        point, trial, direction = self.inner.point, self.inner.trial, self._direction
+        first, last = self.inner.space.measure([(point.g, direction), (trial.g, direction)])
+        rise = trial.loss - point.loss
+        return rise > 0 and step * (last - first) < _STRAIGHT * (rise - step * first)
 
     def _norm_step(self, least: float) -> float:
         """The step that is as long as the parameters, or as ``least`` if they are all 0."""
@@ -141,7 +135,8 @@ class Cycle:
         """The longest step. One parabola says little of a network whose weights change wholly."""
         norm = self._norm_step(0.0)
         roaming = max(_SAFE * self._longest, 2 * _ROAM / steps * norm)
-        return min(self._longest, roaming, most * norm if norm else math.inf)
+        is_limited = norm and self.inner.space.is_network
+        return min(self._longest, roaming, most * norm if is_limited else math.inf)
 
     def _check(self, step: float, steps: int) -> bool:
         """Measure the curvature along the direction, on the same chunk. Say if that worked."""

@@ -11,19 +11,13 @@ from contextlib import suppress
 from typing import Any
 
 from torch_lbfgs.objective.objective import Objective, Stopped
-from torch_lbfgs.search.stochastic import Caution
 from torch_lbfgs.search.subsampled import SubsampledSearch
 from torch_lbfgs.solver.validation import Candidate, Validation
 from torch_lbfgs.storage.stateful import copy_entry, entry_like
 
 _PASSES, _STEPS = 3, 30  # the least of each in a cycle, which must regain more than a pull loses
 _LR = 2.5  # the pulls undo the noise of longer steps
-# Of a network's norm, in one step. One chunk can be learned by heart, so its parabola may allow
-# steps that leave the network dead.
-_MOST = 0.12
-# A first cycle may have done that all the same if it lowers the loss by less than this share of the
-# examples' spread, or of a third of the loss. It is then tried again, with its steps scaled so.
-_LEARNED, _SCALES = 0.3, (1.0, 1 / 4, 1 / 16)
+_MOST = 0.12  # of a network's norm, in one step
 _PULL, _MOST_PULLS = 0.85, 8  # the share of the way from the origin that one pull keeps
 _RESTART = 0.8  # that which the next cycle keeps, of the best point on that line
 _GAIN = 0.005  # of the score, for which a cycle is worth another
@@ -45,18 +39,19 @@ class Restarts:
         self._objective, self._search, self._validation = objective, search, validation
         self._origin, self._cycles, self._is_close = objective.point.x.clone(), 0, False
         self._first_score = entry_like(0.0, saved, "first") if saved else validation.first_score
-        self._scale = entry_like(0.0, saved, "scale") if saved else 1.0
         if saved:
             copy_entry(self._origin, entry_like(self._origin, saved, "origin"), "origin")
             self._cycles = entry_like(0, saved, "cycles")
 
     def state(self) -> dict[str, Any]:
-        return {"origin": self._origin, "cycles": self._cycles, "scale": self._scale}
+        return {"origin": self._origin, "cycles": self._cycles}
 
     def cycle(self, n_iter: int) -> Candidate | None:
         """Return where the next one starts, or None if this one has not paid."""
         validation, before = self._validation, self._validation.best
-        end = self._run(n_iter)[0] if self._cycles else self._run_first(n_iter)
+        end = self._run(n_iter)
+        if not self._cycles:
+            self._forget_new_layer(end)
         self._cycles += 1
         validation.offer(found := self._pulled(end))
         if self._cycles > 1:
@@ -74,31 +69,13 @@ class Restarts:
         is_ahead = 0 < _OVERFITTED * loss * self._first_score < first_loss * score
         return has_ratio and is_ahead and not self._is_close
 
-    def _run(self, n_iter: int) -> tuple[Candidate, bool]:
-        """Also return whether it is to be tried again with shorter steps, if it is the first."""
-        objective, seed = self._objective, self._cycles + 1
-        cycle, left, has_failed = self._search.new_cycle(objective), objective.calls_left, False
+    def _run(self, n_iter: int) -> Candidate:
+        cycle, left = self._search.new_cycle(self._objective), self._objective.calls_left
         usual = max(_PASSES, math.ceil(_STEPS / cycle.inner.sampler.count))
-        passes = left if left < 2 * usual else usual
-        most = _MOST * self._scale if objective.space.is_network else math.inf
         with suppress(Stopped):  # what it has found so far is worth keeping
-            cycle.run(passes, 1, _LR * self._scale, seed, Caution(most, rise=1.0))
-            loss = objective.point.loss
-            least = _LEARNED * max(cycle.spread, abs(loss) / 3)
-            has_failed = cycle.left > 1 / 2 or loss - cycle.late_loss < least
+            cycle.run(left if left < 2 * usual else usual, 1, _LR, self._cycles + 1, _MOST)
         self._validation.offer(end := self._validation.trial(cycle.inner.point.x, n_iter))
-        return end, has_failed and objective.calls_left >= usual
-
-    def _run_first(self, n_iter: int) -> Candidate:
-        found = {}
-        for scale in _SCALES:
-            self._scale = scale
-            found[scale], has_failed = self._run(n_iter)
-            if not has_failed:
-                break
-        self._scale = min(found, key=lambda scale: found[scale].score)
-        self._forget_new_layer(found[self._scale])
-        return found[self._scale]
+        return end
 
     def _pulled(self, end: Candidate) -> Candidate:
         found = end
