@@ -93,6 +93,18 @@ def test_a_kink_is_named():
     assert (result.status, x.tolist()) == (Status.NOT_SMOOTH, [0, 0])
 
 
+@pytest.mark.parametrize("budget", [2, 3, 5, 10])
+def test_short_runs_at_a_kink_keep_to_their_budgets(budget):
+    x = variable([0.0, 0.0])
+    optimizer = LBFGS([x])
+    for _ in range(30):
+        result = optimizer.minimize(
+            lambda: 1 + (3 * x).where(x >= 0, -4 * x).sum(), max_eval=budget
+        )
+        assert result.n_eval <= budget
+    assert x.tolist() == [0, 0]
+
+
 @pytest.mark.parametrize("seed", [2, 4, 10, 12])
 def test_a_crawl_among_kinks_ends(seed):
     torch.manual_seed(seed)
